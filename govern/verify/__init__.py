@@ -1,0 +1,25 @@
+"""State claims about a design, then prove them, test them or find where they fail."""
+
+from .claims import Checkable, Claim, CustomClaim, NumericClaim
+from .findings import Budget, Finding, Remedy, Verdict, combine
+from .regions import Region, box, ellipsoid, points
+from .remedies import largest_passing
+from .tape import enclose
+
+__all__ = [
+    "Budget",
+    "Checkable",
+    "Claim",
+    "CustomClaim",
+    "Finding",
+    "NumericClaim",
+    "Region",
+    "Remedy",
+    "Verdict",
+    "box",
+    "combine",
+    "ellipsoid",
+    "enclose",
+    "largest_passing",
+    "points",
+]

@@ -1,0 +1,215 @@
+"""The sets over which a claim is made: boxes, ellipsoids, lists of points and their products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from .interval import Array
+
+_TESTS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """A union of boxes: `lower` and `upper` have shape (symbols, boxes)."""
+
+    symbols: ca.SX
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid:
+    symbols: ca.SX
+    names: tuple[str, ...]
+    center: ca.SX
+    matrix: Array
+    level: ca.SX
+
+    def slack(self) -> ca.SX:
+        offset = self.symbols - self.center
+        return self.level - ca.dot(offset, ca.DM(self.matrix) @ offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A set of values of some symbols. Make one with `box`, `ellipsoid` or `points`.
+
+    `a * b` is the product of two regions in different symbols.
+    """
+
+    factors: tuple[Boxes | Ellipsoid, ...]
+    conditions: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
+
+    def __mul__(self, other: Region) -> Region:
+        if shared := identities(self.symbols) & identities(other.symbols):
+            name = next(s for s in ca.symvar(self.symbols) if s.element_hash() in shared)
+            raise ModelError(f"{name} is in both regions; bound it in one, and use `where`.")
+        return Region(self.factors + other.factors, ca.vertcat(self.conditions, other.conditions))
+
+    def where(self, *conditions: ca.SX) -> Region:
+        """The part in which each condition holds: `a <= b`, or a margin that is at least 0."""
+        added = [as_margins(condition, "A condition") for condition in conditions]
+        return Region(self.factors, ca.vertcat(self.conditions, *added))
+
+    @property
+    def symbols(self) -> ca.SX:
+        return ca.vertcat(*(factor.symbols for factor in self.factors))
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each symbol. Primes tell apart those that share one."""
+        names: list[str] = []
+        for factor in self.factors:
+            for name in factor.names:
+                while name in names:
+                    name += "'"
+                names.append(name)
+        return names
+
+    def membership(self) -> ca.SX:
+        """Margins that are all at least 0 at those points of the boxes that are in the region."""
+        slacks = [factor.slack() for factor in self.factors if isinstance(factor, Ellipsoid)]
+        return ca.vertcat(*slacks, self.conditions)
+
+
+def box(
+    symbols: ca.SX, lower: ArrayLike, upper: ArrayLike, names: Sequence[str] | None = None
+) -> Region:
+    """`lower <= symbols <= upper`. One number bounds every symbol; equal bounds fix one.
+
+    `names` label the symbols in a witness, in place of their own names.
+    """
+    labels = _labels(symbols, names)
+    low, high = (_numbers(bound, f"The bounds of {symbols}").ravel() for bound in (lower, upper))
+    if not {len(low), len(high)} <= {1, len(labels)}:
+        raise ModelError(f"Each bound of {symbols} needs one number, or {len(labels)}.")
+    low, high = (np.broadcast_to(bound, len(labels))[:, None] for bound in (low, high))
+    if np.any(low > high):
+        raise ModelError(f"The lower bound of {labels[np.argmax(low > high)]} is above its upper.")
+    return Region((Boxes(symbols, labels, low, high),))
+
+
+def points(symbols: ca.SX, rows: ArrayLike, names: Sequence[str] | None = None) -> Region:
+    """Finitely many values of `symbols`, one in each row. One search and one proof cover all."""
+    labels = _labels(symbols, names)
+    values = _numbers(rows, f"The points of {symbols}")
+    if values.ndim < 2:
+        values = values.reshape((-1, 1) if len(labels) == 1 else (1, -1))
+    if values.ndim != 2 or values.shape[1] != len(labels) or not len(values):
+        raise ModelError(f"The points of {symbols} need one or more rows of {len(labels)} numbers.")
+    return Region((Boxes(symbols, labels, values.T, values.T),))
+
+
+def ellipsoid(
+    symbols: ca.SX,
+    center: ArrayLike | ca.SX,
+    matrix: ArrayLike,
+    level: float | ca.SX = 1.0,
+    names: Sequence[str] | None = None,
+) -> Region:
+    """`(symbols - center)' matrix (symbols - center) <= level`, for a positive definite matrix.
+
+    A vector stands for a diagonal matrix. `center` and `level` may depend on the symbols of a
+    `box` or `points` that this region is multiplied by, which gives a family of ellipsoids.
+    """
+    labels = _labels(symbols, names)
+    size, what = len(labels), f"the ellipsoid in {symbols}"
+    shape = _numbers(matrix, f"The matrix of {what}")
+    shape = np.diag(shape.ravel()) if shape.ndim < 2 else shape
+    if not isinstance(center, ca.SX):
+        center = ca.SX(ca.DM(_numbers(center, f"The center of {what}").ravel()))
+    if shape.shape != (size, size) or center.shape != (size, 1):
+        raise ModelError(f"An ellipsoid in {size} symbols needs a center and matrix of that size.")
+    try:
+        np.linalg.cholesky((shape + shape.T) / 2)
+    except np.linalg.LinAlgError:
+        raise ModelError(f"The matrix of {what} is not positive definite.") from None
+    bound = ca.SX(level)
+    if bound.numel() != 1 or (bound.is_constant() and not 0 <= float(bound) < np.inf):
+        raise ModelError(f"The level of {what} must be one finite number, at least 0.")
+    return Region((Ellipsoid(symbols, labels, center, shape, bound),))
+
+
+def as_margins(inequality: Any, what: str) -> ca.SX:
+    """A column that is at least 0 where `inequality` holds.
+
+    A comparison is worth 0 or 1, so taken as a margin it would always seem to hold.
+    """
+    if not isinstance(inequality, ca.SX) or not inequality.numel():
+        raise ModelError(
+            f"{what} must be a CasADi SX expression with at least one entry, "
+            f"not this {type(inequality).__name__}."
+        )
+    margins = []
+    for entry in ca.densify(inequality).nonzeros():
+        if entry.is_zero():
+            raise ModelError(
+                f"{what} has an entry that is the constant 0, which is also what CasADi makes of "
+                "a comparison that is always false. Correct that entry, or leave it out."
+            )
+        if _is_truth_value(entry) and not entry.is_op(ca.OP_LE):
+            raise ModelError(
+                f"{what} is a strict, equality or logical test. Write `a <= b`, `a >= b` or a "
+                "margin that is at least 0; stack several with vertcat."
+            )
+        margins.append(entry.dep(1) - entry.dep(0) if entry.is_op(ca.OP_LE) else entry)
+    return ca.vertcat(*margins)
+
+
+def _is_truth_value(entry: ca.SX) -> bool:
+    waiting = [entry]
+    while waiting:
+        node = waiting.pop()
+        if node.op() in (ca.OP_MUL, ca.OP_FMIN, ca.OP_FMAX):
+            waiting += [node.dep(0), node.dep(1)]
+        elif node.op() not in _TESTS and not node.is_constant():
+            return False
+    return not entry.is_constant()
+
+
+def identities(expression: ca.SX) -> set[int]:
+    """The symbols in an expression, as numbers that can be compared."""
+    return {symbol.element_hash() for symbol in ca.symvar(expression)}
+
+
+def require_bound(expression: ca.SX, symbols: ca.SX, what: str) -> None:
+    known = identities(symbols)
+    if free := [str(s) for s in ca.symvar(expression) if s.element_hash() not in known]:
+        raise ModelError(
+            f"{what} depends on {', '.join(free)}, with no range given. "
+            "Multiply the region by a `box` or `points` for each."
+        )
+
+
+def _labels(symbols: Any, names: Sequence[str] | None) -> tuple[str, ...]:
+    if not (
+        isinstance(symbols, ca.SX)
+        and symbols.is_column()
+        and symbols.is_valid_input()
+        and 0 < symbols.numel() == len(identities(symbols))
+    ):
+        raise ModelError(f"A region needs a column of distinct CasADi SX symbols, not {symbols!r}.")
+    labels = tuple(names or map(str, symbols.nonzeros()))
+    if len(labels) != symbols.numel():
+        raise ModelError(f"{symbols} needs {symbols.numel()} names, not {len(labels)}.")
+    return labels
+
+
+def _numbers(values: Any, what: str) -> Array:
+    symbolic = isinstance(values, ca.SX | ca.MX)
+    try:
+        array = np.array(np.nan if symbolic else values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.all(np.isfinite(array)):
+        raise ModelError(f"{what} must be finite numbers.")
+    return array

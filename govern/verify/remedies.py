@@ -1,0 +1,47 @@
+"""Turn a failed claim into a number: the largest setting at which it passes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from decimal import ROUND_FLOOR, Context
+
+from ..errors import InputError
+from .claims import Checkable
+from .findings import Budget, Verdict
+
+_BACK_OFF = (0.0, 1e-3, 1e-2, 0.1, 0.5)  # a proof needs slack, and costs less with more
+
+
+def largest_passing(
+    claim_at: Callable[[float], Checkable],
+    lower: float,
+    upper: float,
+    budget: Budget | None = None,
+    tolerance: float = 1e-3,
+) -> float | None:
+    """The largest value in [lower, upper] whose claim passes, or None if none was found.
+
+    The claim should get harder as the value grows. The edge is found, to the relative
+    `tolerance`, by searches alone. The value returned has six significant digits, and passed a
+    full check as it is written.
+    """
+    if not (0 < lower <= upper < float("inf") and 1e-6 <= tolerance < 1):
+        raise InputError("largest_passing needs 0 < lower <= upper and 1e-6 <= tolerance < 1.")
+    budget = budget or Budget()
+
+    def survives(value: float) -> bool:
+        finding = claim_at(value).check(replace(budget, boxes=0))
+        return finding.passed or (
+            finding.verdict == Verdict.UNKNOWN and (finding.worst_margin or 0.0) > 0
+        )
+
+    good, bad = (upper, upper) if survives(upper) else (lower, upper)
+    while bad > good * (1 + tolerance):
+        middle = good * (bad / good) ** 0.5
+        good, bad = (middle, bad) if survives(middle) else (good, middle)
+    for share in _BACK_OFF:
+        value = float(Context(6, ROUND_FLOOR).create_decimal(repr(float(good * (1 - share)))))
+        if claim_at(max(value, lower)).check(budget).passed:
+            return max(value, lower)
+        if value <= lower:
+            break
+    return None
