@@ -1,6 +1,83 @@
-"""Constrained feedback control with governors."""
+"""Constrained feedback control with governors: design studies, verification and embedded C."""
 
 from pathlib import Path
+
+from .design import Design, Panel
+from .errors import InfeasibleError, InputError, ModelError
+from .governors.base import Decision, Governor, Outcome, Pilot, Situation
+from .governors.convergence import ConvergenceGovernor
+from .governors.reference import ReferenceGovernor
+from .governors.scalar import TerminalSet
+from .integrate import Solver, runge_kutta
+from .levels import LevelSolver, quadratic_level
+from .loop.closed_loop import ClosedLoop
+from .loop.input_sets import Ball, Box, Polytope
+from .loop.parts import Boundary, Constraint, Law, Output, Plant, Schedule, Truth
+from .loop.signals import Array, Expression, Parameter, Signals
+from .loop.status import Status
+from .native import PerformanceWarning
+from .one_step import one_step_input, without_rise
+from .predict import Predictor
+from .simulation import simulate
+from .study.catalogue import list_studies
+from .study.panels import kappa_panels
+from .study.results import Result, load_result
+from .study.running import run
+from .study.scenario import Study, load_study, new_study
+from .study.schema import Scenario, Table
+from .trajectory import Trajectory
+
+__all__ = [
+    "Array",
+    "Ball",
+    "Boundary",
+    "Box",
+    "ClosedLoop",
+    "Constraint",
+    "ConvergenceGovernor",
+    "Decision",
+    "Design",
+    "Expression",
+    "Governor",
+    "InfeasibleError",
+    "InputError",
+    "Law",
+    "LevelSolver",
+    "ModelError",
+    "Outcome",
+    "Output",
+    "Panel",
+    "Parameter",
+    "PerformanceWarning",
+    "Pilot",
+    "Plant",
+    "Polytope",
+    "Predictor",
+    "ReferenceGovernor",
+    "Result",
+    "Scenario",
+    "Schedule",
+    "Signals",
+    "Situation",
+    "Solver",
+    "Status",
+    "Study",
+    "Table",
+    "TerminalSet",
+    "Trajectory",
+    "Truth",
+    "kappa_panels",
+    "list_studies",
+    "load_result",
+    "load_study",
+    "new_study",
+    "one_step_input",
+    "quadratic_level",
+    "run",
+    "runge_kutta",
+    "simulate",
+    "without_rise",
+]
 
 _checkout = Path(__file__).resolve().parent.parent
 if (_checkout / "pyproject.toml").is_file():

@@ -1,0 +1,95 @@
+"""Everything that one study needs: the loop, its governor, where it starts and where it goes."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .errors import InputError
+from .governors.base import Governor
+from .integrate import Solver
+from .loop.closed_loop import ClosedLoop
+from .loop.equations import least
+from .loop.flown import Flown, flown
+from .loop.parts import Formula, Truth, require_positive
+from .loop.signals import Array
+from .trajectory import Trajectory
+
+Vector: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One figure of a report. `draw` is given Matplotlib axes; `name` is its file's."""
+
+    name: str
+    title: str
+    draw: Callable[[Any], object]
+    _: KW_ONLY
+    caption: str = ""
+    projection: str | None = None  # "3d" for a path in space
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A loop to fly from the state `start` toward the reference `target` for `duration` seconds.
+
+    Vectors are given in order or by name. `arrival` is a formula whose entries are all at least 0
+    once the loop is at `s.target`. A run has arrived if that holds at its end, and its arrival time
+    is when that last became so; with `stop_on_arrival` it ends the first time. `target_changes`
+    holds (time, target) pairs. Signals are recorded every `output_step` seconds.
+
+    `metrics`, `figures`, `claims` and `files` are the model's own. Each is called with the
+    Trajectory, and gives numbers by name, Panels, claims for `govern verify`, or text files for the
+    output folder by name. `warnings` are shown with every result, and `conventions` (frames,
+    branches of angles) is put in the header of an export.
+    """
+
+    loop: ClosedLoop
+    _: KW_ONLY
+    start: Vector
+    target: Vector
+    duration: float
+    arrival: Formula
+    governor: Governor | None = None
+    truth: Truth | None = None
+    target_changes: Sequence[tuple[float, Vector]] = ()
+    stop_on_arrival: bool = False
+    solver: Solver = field(default_factory=Solver)
+    output_step: float | None = None
+    title: str = "Design"
+    warnings: Sequence[str] = ()
+    conventions: str = ""
+    metrics: Callable[[Trajectory], Mapping[str, Any]] | None = None
+    figures: Callable[[Trajectory], Iterable[Panel]] | None = None
+    claims: Callable[[Trajectory], Iterable[Any]] | None = None
+    files: Callable[[Trajectory], Mapping[str, str]] | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(self.duration, "The duration")
+        if self.output_step is not None:
+            require_positive(self.output_step, "The output step")
+        times = np.array([0.0, *(time for time, _ in self.target_changes)], dtype=float)
+        if not (np.all(np.diff(times) > 0) and times[-1] < self.duration):
+            raise InputError("Target changes need rising times, between 0 and the duration.")
+        self.x0, self.targets, self.flown  # noqa: B018  (mistakes surface where they are written)
+
+    @cached_property
+    def x0(self) -> Array:
+        """The start, as the design model's state."""
+        return self.loop.plant.state.pack(self.start, "The start")
+
+    @cached_property
+    def targets(self) -> list[tuple[float, Array]]:
+        """Each target, with the time from which it holds."""
+        pack = self.loop.law.reference.pack
+        return [(t, pack(r, "The target")) for t, r in [(0.0, self.target), *self.target_changes]]
+
+    @cached_property
+    def flown(self) -> Flown:
+        scope = self.loop.scope
+        arrival = scope.function(least(scope.evaluate(self.arrival, "The arrival test")))
+        return flown(self.loop, self.truth, arrival)

@@ -1,0 +1,1 @@
+"""The symbolic description of a closed loop."""

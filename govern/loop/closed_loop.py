@@ -1,0 +1,235 @@
+"""A plant, a law and their limits, checked and traced together."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from .equations import Equations, least
+from .parts import Boundary, Constraint, Formula, Law, Output, Parameters, Plant, Schedule
+from .signals import Array, Expression, Parameter, Signals, finite_array
+from .tracing import Point, Scope
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """A plant under a law, with its constraints and the signals to record.
+
+    `parameters` join those of the plant and the law, and any formula may read any of them. A
+    discrete plant that varies periodically reads its coefficients from `schedule`. `equilibrium`
+    is a formula for the state at which the loop rests under the reference, followed by the law's
+    memory if it has any; governors that need it find it themselves for a linear loop.
+    """
+
+    plant: Plant
+    law: Law
+    constraints: Sequence[Constraint] = ()
+    _: KW_ONLY
+    parameters: Parameters = field(default_factory=dict)
+    outputs: Sequence[Output] = ()
+    schedule: Schedule | None = None
+    equilibrium: Formula | None = None
+
+    def __post_init__(self) -> None:
+        law = self.law
+        if self.discrete and law.hold is not None:
+            raise ModelError("A law on a discrete plant is sampled at each step. Remove its hold.")
+        if self.sampled and (law.rate or law.trigger or law.update_period):
+            raise ModelError(
+                "A sampled law has no rate, trigger or update_period. Advance its memory in update."
+            )
+        if not self.sampled and bool(law.update) != bool(law.trigger or law.update_period):
+            raise ModelError("A continuous law's update goes with an update_period or a trigger.")
+        if self.schedule and self.schedule.period != self.plant.period:
+            raise ModelError("A loop's schedule needs a discrete plant with the same period.")
+        names = [constraint.name for constraint in self.constraints]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ModelError(f"Two constraints are named {twice[0]}. Rename one of them.")
+        self.equations  # noqa: B018  (mistakes surface where the loop is written)
+
+    @property
+    def discrete(self) -> bool:
+        return self.plant.step is not None
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the command is held between samples."""
+        return self.discrete or self.law.hold is not None
+
+    @property
+    def sample_period(self) -> float | None:
+        """The seconds between samples, if the law is sampled at a constant rate."""
+        return None if callable(self.law.hold) else self.plant.period or self.law.hold
+
+    @property
+    def boundaries(self) -> list[Boundary]:
+        return [*self.plant.domain, *self.law.domain]
+
+    @cached_property
+    def all_parameters(self) -> dict[str, Parameter]:
+        """Every parameter, in the order of p. A constant period is one, named `period`."""
+        period = self.sample_period or self.law.update_period
+        timing = {"period": Parameter(period, "s", positive=True)} if period else {}
+        return merge_parameters(self.plant.parameters, self.law.parameters, self.parameters, timing)
+
+    @cached_property
+    def p(self) -> Array:
+        """The parameters' values as one vector, with each matrix row by row."""
+        return parameter_vector(self.all_parameters)
+
+    @cached_property
+    def schedule_rows(self) -> Array:
+        return finite_array(self.schedule.rows, "The schedule") if self.schedule else np.empty(0)
+
+    @cached_property
+    def scope(self) -> Scope:
+        return self.scope_for(self.plant, self.all_parameters, self.schedule_signals)
+
+    @property
+    def schedule_signals(self) -> Signals:
+        return self.schedule.signals if self.schedule else Signals()
+
+    def scope_for(self, plant: Plant, parameters: dict[str, Parameter], tail: Signals) -> Scope:
+        """Symbols for this law on a plant, with p made of `parameters` and then `tail`."""
+        sized = Signals(**{k: (v.unit, int(np.size(v.value))) for k, v in parameters.items()})
+        law = self.law
+        return Scope(
+            {
+                "x": plant.state,
+                "z": law.memory,
+                "r": law.reference,
+                "u": plant.input,
+                "p": sized + tail,
+            },
+            {name: np.shape(parameter.value) for name, parameter in parameters.items()},
+        )
+
+    def trace(
+        self, formula: Formula, what: str, size: int | None = None, without: Collection[str] = ()
+    ) -> ca.Function:
+        """A formula as a CasADi Function of (t, x, z, r, target, u, p)."""
+        return self.scope.trace(formula, what, size, without)
+
+    def point(self, **given: Expression) -> Point:
+        """Arguments for a traced formula: the loop's own p, and zero for what is not given."""
+        zeros = {name: np.zeros(size) for name, size in self.equations.sizes.items()}
+        if self.schedule and "p" not in given:
+            row = round(given.get("t", 0.0) / self.schedule.period) % len(self.schedule_rows)
+            given["p"] = np.concatenate([self.p, self.schedule_rows[row]])
+        return Point(**(zeros | {"p": self.p} | given))
+
+    def evaluate(self, formula: Formula, **given: Expression) -> Any:
+        """A formula at the given t, x, z, r, target and u, with the loop's parameters.
+
+        The result is a NumPy vector, or a CasADi expression if any argument is symbolic. The
+        input defaults to the law's command there.
+        """
+        at = self.point(**given)
+        at = at if "u" in given else self.equations.sample(at)
+        value = self.trace(formula, "The formula")(*at)
+        return value.full().ravel() if isinstance(value, ca.DM) else value
+
+    @cached_property
+    def equations(self) -> Equations:
+        plant, law, scope = self.plant, self.law, self.scope
+        size = law.memory.size
+
+        def memory(formula: Formula | None, what: str, without: Collection[str]) -> ca.Function:
+            return scope.trace(formula or (lambda s: s.z), f"The law's {what}", size, without)
+
+        timed = self.sampled or law.update_period is not None
+        period = law.hold if callable(law.hold) else lambda s: s.period if timed else 0
+        return Equations(
+            discrete=self.discrete,
+            sampled=self.sampled,
+            timed=timed,
+            scheduled=self.schedule_signals.size,
+            advance=trace_plant(scope, plant),
+            command=scope.trace(law.command, "The law's command", plant.input.size, ["u"]),
+            period=scope.trace(period, "The law's hold", 1),
+            initial=memory(law.initial or (lambda s: np.zeros(size)), "initial memory", ["u", "z"]),
+            memory_rate=memory(law.rate, "rate", []) if law.rate else None,
+            update=memory(law.update, "update", []),
+            trigger=scope.trace(law.trigger, "The law's trigger", 1) if law.trigger else None,
+            retarget=memory(law.retarget, "retarget", ["u"]),
+            margins=trace_margins(scope, self.constraints),
+            domain=trace_domain(scope, self.boundaries),
+            outputs=trace_outputs(scope, self.outputs, accumulated=False),
+            accumulated=trace_outputs(scope, self.outputs, accumulated=True),
+        )
+
+    @cached_property
+    def enforced(self) -> ca.Function:
+        """Every entry of every constraint that a governor must keep, with its tolerance added."""
+        entries = [
+            self.scope.evaluate(c.margin, f"The constraint {c.name}") + c.tolerance
+            for c in self.constraints
+            if not c.advisory
+        ]
+        return self.scope.function(ca.vertcat(ca.SX(0, 1), *entries))
+
+    def scale(self, plant: Plant | None = None) -> Array:
+        """The typical size of each integrated value: the state, then memory that has a rate."""
+        plant = plant or self.plant
+        parts = [_scale(plant.state, plant.scale, "The plant's scale")]
+        if self.law.rate:
+            parts.append(_scale(self.law.memory, self.law.scale, "The law's scale"))
+        return np.concatenate(parts)
+
+
+def _scale(signals: Signals, given: ArrayLike | None, what: str) -> Array:
+    scale = np.ones(signals.size) if given is None else signals.pack(given, what)
+    if np.any(scale <= 0):
+        raise ModelError(f"{what} must be above 0.")
+    return scale
+
+
+def merge_parameters(*sources: Parameters) -> dict[str, Parameter]:
+    """One checked table of parameters. A name may repeat only with the same value."""
+    merged: dict[str, Parameter] = {}
+    for source in sources:
+        for name, given in source.items():
+            parameter = given if isinstance(given, Parameter) else Parameter(given)
+            value = finite_array(parameter.value, f"The parameter {name}")
+            if value.ndim > 2 or value.size == 0:
+                raise ModelError(f"The parameter {name} must be a number, a vector or a matrix.")
+            if parameter.positive and np.any(value <= 0):
+                raise ModelError(f"The parameter {name} must be above 0.")
+            if name in merged and not np.array_equal(merged[name].value, value):
+                raise ModelError(f"The parameter {name} has two values. Rename one of them.")
+            merged[name] = Parameter(value, parameter.unit, parameter.positive)
+    return merged
+
+
+def parameter_vector(parameters: dict[str, Parameter]) -> Array:
+    return np.concatenate([np.empty(0), *(np.ravel(p.value) for p in parameters.values())])
+
+
+def trace_plant(scope: Scope, plant: Plant) -> ca.Function:
+    formula, kind = (plant.rate, "rate") if plant.rate else (plant.step, "step")
+    assert formula is not None
+    return scope.trace(formula, f"The plant's {kind}", plant.state.size)
+
+
+def _stack(scope: Scope, values: Sequence[Expression]) -> ca.Function:
+    return scope.function(ca.vertcat(ca.SX(0, 1), *values))
+
+
+def trace_margins(scope: Scope, constraints: Sequence[Constraint]) -> ca.Function:
+    return _stack(
+        scope, [least(scope.evaluate(c.margin, f"The constraint {c.name}")) for c in constraints]
+    )
+
+
+def trace_domain(scope: Scope, boundaries: Sequence[Boundary]) -> ca.Function:
+    return _stack(scope, [least(scope.evaluate(b.margin, "A boundary")) for b in boundaries])
+
+
+def trace_outputs(scope: Scope, outputs: Sequence[Output], accumulated: bool) -> ca.Function:
+    chosen = [output for output in outputs if output.accumulated == accumulated]
+    return _stack(scope, [scope.evaluate(o.value, f"The output {o.name}", 1) for o in chosen])

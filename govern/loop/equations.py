@@ -1,0 +1,93 @@
+"""A closed loop as traced Functions, with no numbers in it."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from .signals import Expression
+from .tracing import Point
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Each Function takes a Point. Compiled code depends on this object and never on values."""
+
+    discrete: bool  # `advance` is the next state, not the rate
+    sampled: bool  # the command is held between samples
+    timed: bool  # `period` sets when the law is next sampled or updated
+    scheduled: int  # how many entries at the end of p come from a schedule
+    advance: ca.Function
+    command: ca.Function
+    period: ca.Function
+    initial: ca.Function
+    memory_rate: ca.Function | None
+    update: ca.Function
+    trigger: ca.Function | None
+    retarget: ca.Function
+    margins: ca.Function  # the least entry of each constraint
+    domain: ca.Function
+    outputs: ca.Function
+    accumulated: ca.Function
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each field of a Point."""
+        return {name: self.advance.numel_in(i) for i, name in enumerate(Point._fields)}
+
+    @property
+    def steady(self) -> bool:
+        """Whether the law's period is a constant."""
+        at = self.symbols()
+        return not ca.depends_on(self.period(*at), ca.vertcat(*at[:-1]))
+
+    def symbols(self) -> Point:
+        return Point(**{name: ca.SX.sym(name, size) for name, size in self.sizes.items()})
+
+    def closed(self, at: Point) -> Point:
+        """The point with the input that acts there: the held one, or continuous feedback."""
+        return at if self.sampled else at._replace(u=self.command(*at))
+
+    def sample(self, at: Point) -> Point:
+        """The point with a fresh command."""
+        return at._replace(u=self.command(*at))
+
+    def fresh_memory(self, at: Point) -> Expression:
+        """The law's memory as a run starts at this point."""
+        return self.retarget(*at._replace(z=self.initial(*at)))
+
+    def integrated(self, at: Point) -> Expression:
+        """What an integrator advances: the state, then the law's memory if it has a rate."""
+        return ca.vertcat(at.x, at.z) if self.memory_rate else at.x
+
+    def rates(self, at: Point) -> Expression:
+        """The time derivative of `integrated`."""
+        rate = self.advance(*at)
+        return ca.vertcat(rate, self.memory_rate(*at)) if self.memory_rate else rate
+
+    def moved(self, at: Point, t: Expression, y: Expression) -> Point:
+        """The closed point at time t, where y begins with the integrated values."""
+        states, memory = at.x.numel(), at.z.numel()
+        z = y[states : states + memory] if self.memory_rate else at.z
+        return self.closed(at._replace(t=t, x=y[:states], z=z))
+
+    def next_sample(self, at: Point) -> Expression:
+        """When the law is next due, after a sample or an update at this point."""
+        period = self.period(*at)
+        if not self.timed:
+            return ca.SX(ca.inf)
+        if self.steady:  # a multiple, so that rounding does not build up
+            return (ca.floor(at.t / period + 1e-6) + 1) * period
+        return at.t + period
+
+
+def finite(values: Expression) -> Expression:
+    """1 if no entry is NaN or infinite. Ask this first: fmin and fmax drop a NaN."""
+    return ca.sum1(ca.fabs(ca.SX(values))) < 1e300
+
+
+def least(values: Expression) -> Expression:
+    """The smallest entry; infinity if there is none, and minus infinity if any is NaN."""
+    values = ca.SX(values)
+    if values.numel() == 0:
+        return ca.SX(ca.inf)
+    return ca.if_else(ca.sum1(ca.fabs(values)) >= 0, ca.mmin(values), -ca.inf)

@@ -1,0 +1,175 @@
+"""What an engineer writes: a plant, a law and limits, each as formulas of named values.
+
+A formula is a function of one argument, `s`, that returns CasADi expressions. Every signal and
+parameter is an attribute of `s`. So are the time `s.t` and the whole vectors `s.x` (state), `s.u`
+(input), `s.z` (the law's memory), `s.r` (the reference in force) and `s.target`.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from .signals import Expression, Parameter, Signals, require_name
+from .status import Status
+
+Formula: TypeAlias = Callable[[Any], Expression]
+Parameters: TypeAlias = Mapping[str, Parameter | ArrayLike]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A limit that is met while every entry of `margin` is at least 0.
+
+    A run counts as a violation only what lies more than `tolerance` below 0: a saturated input
+    needs that much for rounding. An `advisory` margin is reported, but is never enforced and never
+    fails a run. `labels` name the entries of a vector margin in messages.
+    """
+
+    name: str
+    margin: Formula
+    unit: str = ""
+    _: KW_ONLY
+    tolerance: float = 0.0
+    advisory: bool = False
+    labels: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        require_name(self.name)
+        if not 0 <= self.tolerance < np.inf:
+            raise ModelError(f"The tolerance of {self.name} must be finite and at least 0.")
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The edge of where a model holds. A run ends with `status` when `margin` falls to 0."""
+
+    status: Status
+    margin: Formula
+    message: str
+
+
+@dataclass(frozen=True)
+class Output:
+    """A derived signal to record.
+
+    If `accumulated`, the record is the formula's integral over time (its sum over the steps of a
+    discrete plant), `unit` is that total's, and its last value is a metric: `delta_v` in "m/s"
+    gives `delta_v_m_s`.
+    """
+
+    name: str
+    value: Formula
+    unit: str = ""
+    _: KW_ONLY
+    accumulated: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Signals that follow a table: one of `rows` for each `period` seconds, then over again."""
+
+    signals: Signals
+    period: float
+    rows: ArrayLike
+
+    def __post_init__(self) -> None:
+        require_positive(self.period, "A schedule's period")
+        shape = np.shape(self.rows)
+        if len(shape) != 2 or shape[0] < 1 or shape[1] != self.signals.size:
+            raise ModelError(f"A schedule needs rows of {self.signals.size} values, not {shape}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """The system to control.
+
+    Give `rate` (dx/dt) for a continuous plant, or `step` (the next x) and `period` in seconds for
+    a discrete one. `scale` is the typical size of each state, below which integration errors are
+    judged absolutely; it is 1 by default.
+    """
+
+    state: Signals
+    input: Signals
+    rate: Formula | None = None
+    _: KW_ONLY
+    step: Formula | None = None
+    period: float | None = None
+    domain: Sequence[Boundary] = ()
+    scale: ArrayLike | None = None
+    parameters: Parameters = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if (self.rate is None) == (self.step is None):
+            raise ModelError("Give a plant either rate (continuous) or step (discrete).")
+        if (self.step is None) != (self.period is None):
+            raise ModelError("A discrete plant needs both step and period; a continuous, neither.")
+        if self.period is not None:
+            require_positive(self.period, "The plant's period")
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Feedback that steers the plant to a reference: `command` gives the plant's input.
+
+    With `hold` (seconds, or a formula for them) the command is sampled and held. On a discrete
+    plant it is sampled at every step. Otherwise it acts continuously.
+
+    A law may have `memory`, which starts at `initial` (zero by default) and changes by:
+
+    - `rate`, its time derivative, for a continuous law; `scale` is as for a plant;
+    - `update`, its value at the next sample. A continuous law is updated at the start, every
+      `update_period` seconds, and whenever the formula `trigger` is below 0, which the update
+      must mend;
+    - `retarget`, its new value at the start and whenever the reference has moved.
+    """
+
+    reference: Signals
+    command: Formula
+    _: KW_ONLY
+    hold: float | Formula | None = None
+    memory: Signals = field(default_factory=Signals)
+    initial: Formula | None = None
+    rate: Formula | None = None
+    update: Formula | None = None
+    update_period: float | None = None
+    trigger: Formula | None = None
+    retarget: Formula | None = None
+    domain: Sequence[Boundary] = ()
+    scale: ArrayLike | None = None
+    parameters: Parameters = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.hold is not None and not callable(self.hold):
+            require_positive(self.hold, "The law's hold")
+        if self.update_period is not None:
+            require_positive(self.update_period, "The law's update_period")
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The plant that is really flown, where it differs from the one that the design assumes.
+
+    `plant` takes the same input, and starts at `start`. `observe` gives the design model's state
+    from the true one: limits and arrival are judged on that. The law and the governor see `sense`,
+    and `applied` is the input that really acts; by default neither has an error. These formulas
+    may read the design's parameters and the signals of `noise`, which no prediction knows.
+    """
+
+    plant: Plant
+    start: ArrayLike
+    _: KW_ONLY
+    observe: Formula = lambda s: s.x
+    sense: Formula | None = None
+    applied: Formula = lambda s: s.u
+    noise: Schedule | None = None
+    constraints: Sequence[Constraint] = ()
+    outputs: Sequence[Output] = ()
+
+
+def require_positive(value: Any, what: str) -> None:
+    if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
+        raise ModelError(f"{what} must be a finite number above 0, not {value!r}.")

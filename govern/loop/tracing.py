@@ -1,0 +1,171 @@
+"""Turn a formula into a CasADi Function, and tell its mistakes in the user's terms."""
+
+import math
+import traceback
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError, ModelError, suggestion
+from .parts import Formula
+from .signals import Expression, Signals
+
+
+class Point(NamedTuple):
+    """The arguments of every traced formula."""
+
+    t: Expression  # time
+    x: Expression  # the plant's state
+    z: Expression  # the law's memory
+    r: Expression  # the reference in force
+    target: Expression
+    u: Expression  # the commanded input
+    p: Expression  # parameters, then scheduled signals
+
+
+_MEANINGS = {"t": "time", "x": "state", "z": "law's memory", "r": "reference", "u": "input"}
+
+
+class Values:
+    """The `s` of a formula: signals and parameters as attributes."""
+
+    def __init__(self, values: Mapping[str, Expression]) -> None:
+        self.__dict__.update(values)
+
+    def __getattr__(self, name: str) -> Expression:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise ModelError(f"there is no value named {name}. {suggestion(name, self.__dict__)}")
+
+
+class Scope:
+    """Symbols for one loop, on which its formulas are traced."""
+
+    def __init__(
+        self,
+        groups: Mapping[str, Signals],
+        shapes: Mapping[str, tuple[int, ...]],
+    ) -> None:
+        """`groups` holds the signals of x, z, r, u and p; `shapes` marks the matrices in p."""
+        sizes = {"t": 1, "target": groups["r"].size} | {k: v.size for k, v in groups.items()}
+        self.point = Point(**{name: ca.SX.sym(name, sizes[name]) for name in Point._fields})
+        self._values = {k: v for k, v in self.point._asdict().items() if k != "p"}
+        for group, signals in groups.items():
+            for signal in signals:
+                whole_vector = signal.name == group and signal.size == signals.size
+                if signal.name in self._values and not whole_vector:
+                    raise ModelError(
+                        f"The name {signal.name} is taken. Names must differ from one another and "
+                        "from t, x, z, r, u and target."
+                    )
+                value = getattr(self.point, group)[signal.span]
+                if len(shape := shapes.get(signal.name, ())) == 2:
+                    value = ca.reshape(value, shape[1], shape[0]).T  # stored row by row
+                self._values[signal.name] = value
+
+    def trace(
+        self, formula: Formula, what: str, size: int | None = None, without: Collection[str] = ()
+    ) -> ca.Function:
+        """The formula as a Function of a Point, with a column of `size` entries as its result."""
+        return self.function(self.evaluate(formula, what, size, without))
+
+    def function(self, value: Expression) -> ca.Function:
+        return ca.Function("formula", list(self.point), [ca.densify(ca.SX(value))])
+
+    def evaluate(
+        self, formula: Formula, what: str, size: int | None = None, without: Collection[str] = ()
+    ) -> Expression:
+        """The formula's checked expression. It may not read the fields of Point in `without`."""
+        if not callable(formula):
+            raise ModelError(f"{what} must be a function of one argument, as in `lambda s: ...`.")
+        with explained(what):
+            value = _column(formula(Values(self._values)))
+        if size is not None and value.numel() != size:
+            raise ModelError(f"{what} gives {value.numel()} values, but needs {size}.")
+        probe = ca.Function("probe", list(self.point), [value], {"allow_free": True})
+        if probe.has_free():
+            raise ModelError(
+                f"{what} uses the free symbol {probe.get_free()[0]}. Declare it as a signal or a "
+                "parameter, and read it from the formula's argument."
+            )
+        for field in without:
+            if ca.depends_on(value, getattr(self.point, field)):
+                raise ModelError(f"{what} may not depend on the {_MEANINGS.get(field, field)}.")
+        if _holds_nan(probe):
+            raise ModelError(
+                f"{what} holds a NaN. float() and the math module turn a symbol into NaN: use "
+                "CasADi's functions, such as casadi.sin."
+            )
+        return value
+
+
+def _column(value: Any) -> Expression:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return ca.vertcat(ca.SX(0, 1), *(_column(entry) for entry in value))
+    if value is None or isinstance(value, ca.MX | str | dict):
+        raise ModelError(
+            f"it returned {type(value).__name__}. Return expressions of the formula's argument."
+        )
+    matrix = ca.SX(value)
+    if min(matrix.shape) > 1:
+        raise ModelError(f"it returned a {matrix.shape[0]}x{matrix.shape[1]} matrix, not a vector.")
+    return ca.vec(matrix)
+
+
+def _holds_nan(function: ca.Function) -> bool:
+    return any(
+        math.isnan(function.instruction_constant(k))
+        for k in range(function.n_instructions())
+        if function.instruction_id(k) == ca.OP_CONST
+    )
+
+
+@contextmanager
+def explained(what: str) -> Iterator[None]:
+    """Report an error in the user's code as a ModelError, with its line and the likely remedy."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", message=r"(?is).*numpy.*casadi|.*casadi.*numpy")
+            yield
+    except Exception as error:
+        if isinstance(error, InputError) and (error.key or not isinstance(error, ModelError)):
+            raise
+        raise ModelError(f"{what}{_users_line(error)}: {_diagnosis(error)}") from error
+
+
+def _users_line(error: BaseException) -> str:
+    if isinstance(error, SyntaxError):
+        return f" ({Path(error.filename or '').name}, line {error.lineno})"
+    toolkit = Path(__file__).parent.parent
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if not (path.is_relative_to(toolkit) or {"site-packages", "lib"} & set(path.parts)):
+            return f" ({path.name}, line {frame.lineno})"
+    return ""
+
+
+def _diagnosis(error: Exception) -> str:
+    text = str(error).strip()
+    if isinstance(error, ModelError):
+        return text
+    if "truth value" in text.lower() or "__nonzero__" in text:
+        return (
+            "a Python if, and, or, min or max was applied to a symbol. Use casadi.if_else, "
+            "casadi.logic_and, casadi.fmin or casadi.fmax."
+        )
+    frames = traceback.extract_tb(error.__traceback__)
+    if "numpy" in text.lower() or any("numpy" in Path(f.filename).parts for f in frames):
+        return (
+            "a NumPy function was applied to a symbol, or failed. On symbols use CasADi's own, "
+            f"such as casadi.sin, casadi.norm_2 or casadi.vertcat ({text.splitlines()[0][:120]})."
+        )
+    last = text.splitlines()[-1] if text else ""
+    last = last.split(": ", 1)[-1] if ".cpp:" in last or ".hpp:" in last else last
+    if "dimension" in text.lower():
+        return f"the dimensions do not match. {last}"
+    return f"{type(error).__name__}: {last}"

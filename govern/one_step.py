@@ -1,0 +1,67 @@
+"""A Lyapunov law with barriers, made fit to be sampled and held.
+
+Holding u = -G' grad V chatters on a barrier, whose curvature is huge. Minimising V one hold ahead
+takes that curvature into account. The work is the same at every sample.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import casadi as ca
+
+from .loop.input_sets import Ball, Box
+from .loop.signals import Expression
+
+_HALVINGS = 8
+
+
+def one_step_input(
+    inputs: Ball | Box,
+    hold: Expression,
+    G: Expression,
+    P: Expression,
+    error: Expression,
+    weights: Expression,
+    arguments: Expression,
+    slopes: Expression,
+) -> Expression:
+    """The u in `inputs` with the least V(x + hold G u) + hold |u|^2 / 2.
+
+    V is error' P error / 2 plus, for each barrier j, weights[j] min(0, c_j)^2 / 2. The c_j are
+    linearised: they have the values `arguments` and the Jacobian `slopes`. Each of the 2^j sets of
+    active barriers gives a quadratic, and the best of their minimisers is exact.
+    """
+    size, normals = G.size2(), slopes @ G
+    H, b = ca.SX.eye(size) + hold * G.T @ P @ G, G.T @ (P @ error)
+    minimise = _called(inputs, size)
+    best, lowest = ca.SX.zeros(size), ca.SX(ca.inf)
+    for active in product((0, 1), repeat=arguments.numel()):
+        q = weights * ca.DM(active)
+        u = minimise(H + hold * normals.T @ ca.diag(q) @ normals, b + normals.T @ (q * arguments))
+        # The change of the cost from u = 0, so that a small gain is not lost in a large V.
+        before, after = ca.fmin(0, arguments), ca.fmin(0, arguments + hold * normals @ u)
+        cost = hold * ca.dot(u, H @ u / 2 + b) + ca.dot(weights, after**2 - before**2) / 2
+        best, lowest = ca.if_else(cost < lowest, u, best), ca.fmin(cost, lowest)
+    return best
+
+
+def _called(inputs: Ball | Box, size: int) -> Callable[[Expression, Expression], Expression]:
+    """inputs.minimise as a subroutine, which keeps the exported code small."""
+    limit = ca.SX(inputs.radius if isinstance(inputs, Ball) else inputs.limits)
+    H, b = ca.SX.sym("H", ca.Sparsity.lower(size)), ca.SX.sym("b", size)
+    bound = ca.SX.sym("bound", limit.numel())
+    u = type(inputs)(bound).minimise(ca.tril2symm(H), b)
+    solve = ca.Function("minimise", [H, b, bound], [u], {"never_inline": True, "cse": True})
+    return lambda H, b: solve(ca.tril(ca.densify(H)), b, limit)
+
+
+def without_rise(u: Expression, rise: Callable[[Expression], Expression]) -> Expression:
+    """The first of u, u/2, ..., u/256 whose `rise` of V over one hold is at most 0; or else 0.
+
+    Zero input must leave V as it is, as it does for a plant without drift.
+    """
+    guarded = ca.SX.zeros(u.numel())
+    for halvings in reversed(range(_HALVINGS + 1)):
+        trial = u / 2**halvings
+        guarded = ca.if_else(rise(trial) <= 0, trial, guarded)
+    return guarded
