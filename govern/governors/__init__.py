@@ -1,0 +1,1 @@
+"""Governors: one module for each kind, all on the interface in `base`."""

@@ -1,0 +1,39 @@
+"""The scalar reference governor, which enforces constraints by prediction."""
+
+from dataclasses import dataclass
+
+from ..integrate import Solver
+from ..loop.closed_loop import ClosedLoop
+from .admissible_target import AdmissiblePilot
+from .base import Pilot, Routine, Situation
+from .scalar import ScalarGovernor, SearchPilot, TerminalSet
+from .steady import SteadyMargin, SteadyState
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReferenceGovernor(ScalarGovernor):
+    """Takes a step only if the prediction keeps every constraint, and so does the loop at rest.
+
+    At rest each margin must be at least `steady_margin`, in its constraint's own unit: one number,
+    or one for each constraint by name. The horizon must outlast the transient, which `govern
+    verify` tests; or give a `terminal` set for the prediction to end in, which adds the convergence
+    governor's condition. With no `start`, one is searched for. The other choices are those of
+    ScalarGovernor.
+    """
+
+    steady_margin: SteadyMargin = 1e-3
+    terminal: TerminalSet | None = None
+
+    def _pilot(self, loop: ClosedLoop, solver: Solver) -> AdmissiblePilot:
+        steady = SteadyState(loop, self.steady_margin)
+        floors = {"steady_floor": steady.floor, "floor": steady.clearance}
+        routine = self.search(loop, solver, self.terminal, steady.margins, **floors)
+        inner = SearchPilot(loop, routine, self.terminal, self.method)
+        return AdmissiblePilot(inner, steady, self.start is not None)
+
+    def pilot(self, loop: ClosedLoop, solver: Solver) -> Pilot:
+        return self._pilot(loop, solver)
+
+    def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
+        self.require_fixed_effort(self.terminal)
+        return self._pilot(loop, solver).exported(start)
