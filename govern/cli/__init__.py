@@ -1,0 +1,55 @@
+"""The `govern` command. Each module here that has a `register` adds its own subcommands."""
+
+import argparse
+import importlib
+import os
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import InputError
+
+_ORDER = ("studies", "run", "verify", "export", "sweep", "tune", "reproduce")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 0 if the answer is yes, 1 if it is no, and 2 on bad input."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options = _parser().parse_args(arguments)
+            code = int(options.command(options))
+        sys.stdout.flush()
+        return code
+    except InputError as error:
+        print(f"govern: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("govern: Interrupted. Earlier results are intact.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes on exit
+        return 141
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="govern", description="Constrained feedback control with governors."
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    present = {module.name for module in pkgutil.iter_modules(__path__)}
+    for name in _ORDER:
+        if name in present:
+            importlib.import_module(f"{__name__}.{name}").register(commands)
+    return parser
+
+
+def printable(text: str) -> str:
+    """The text with no control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"govern: warning: {printable(str(message))}", file=sys.stderr)

@@ -1,0 +1,31 @@
+"""govern list and govern new."""
+
+import argparse
+from typing import Any
+
+from .common import table
+
+
+def register(commands: Any) -> None:
+    commands.add_parser("list", help="show the bundled studies").set_defaults(command=_list)
+    new = commands.add_parser("new", help="write a commented copy of a study to edit")
+    new.add_argument("study", help="a bundled study")
+    new.add_argument("file", nargs="?", help="the file to write; by default STUDY.toml")
+    new.set_defaults(command=_new)
+
+
+def _list(options: argparse.Namespace) -> int:
+    from ..study.catalogue import list_studies
+
+    print(table(list(list_studies().items())))
+    return 0
+
+
+def _new(options: argparse.Namespace) -> int:
+    import shlex
+
+    from ..study.scenario import new_study
+
+    path = new_study(options.study, options.file)
+    print(f"Wrote {path}. Edit it, then: govern run {shlex.quote(str(path))}")
+    return 0

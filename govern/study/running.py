@@ -1,0 +1,72 @@
+"""Run one study, and write its results."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..design import Design
+from ..loop.status import Status
+from ..simulation import Progress, simulate
+from ..trajectory import Trajectory
+from .folder import Folder, require_writable, write_folder
+from .panels import margin_panels, signal_panels
+from .report import Section, report_files
+from .results import Result, run_summary, study_files, trajectory_files
+from .scenario import Settings, Source, located, resolve
+from .wording import MARGIN_HEADER, headline, margin_rows, metric_rows
+
+
+def run(
+    source: "Source | Design",
+    settings: Settings = (),
+    *,
+    out: Folder | None = None,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Simulate a Design, a bundled study's name, a TOML file or a Python model file.
+
+    `settings` overrides keys of the scenario. If `out` is given, the results are written there,
+    with the figures and report.html unless `report` is false.
+    """
+    study, design = resolve(source, settings)
+    require_writable(out)
+    with located(study):
+        trajectory = simulate(design, progress)
+    summary = run_summary(design, trajectory)
+    if out is None:
+        return Result(summary, trajectory)
+    files = trajectory_files(design, trajectory) | study_files(study, summary)
+    if report:
+        sections = run_sections(design, trajectory, summary)
+        verdict = (trajectory.ok, headline(summary), advice(summary))
+        files |= report_files(design.title, *verdict, sections, study, summary["warnings"])
+    return Result(summary, trajectory, write_folder(out, files))
+
+
+def advice(summary: Mapping[str, Any]) -> str:
+    if summary["status"] == Status.ARRIVED and not summary["ok"]:
+        return "The loop reached its target, but broke a limit. Add or retune a governor."
+    return str(summary["message"])
+
+
+def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) -> list[Section]:
+    """The body of a run's report."""
+    text = "A constraint is met while its margin is at least 0. "
+    if design.flown.plant.period:
+        text += "The plant is discrete, so margins are those at its steps."
+    else:
+        text += "Margins are followed inside the integrator's steps, not only at the samples."
+    if design.truth:
+        text += " They are those of the true plant."
+    sections = [
+        Section("Constraints", text, MARGIN_HEADER, margin_rows(summary)),
+        Section("Results", rows=metric_rows(summary["metrics"])),
+    ]
+    if len(run.t) < 2:
+        return sections
+    panels = list(design.figures(run)) if design.figures else signal_panels(run)
+    return [
+        *sections,
+        Section("Response", panels=panels),
+        Section("Margins", panels=margin_panels(run)),
+    ]
