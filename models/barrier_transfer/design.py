@@ -1,0 +1,190 @@
+"""From a scenario to a design: the checks of its orbits, the terminal set and the governor."""
+
+import math
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from govern import (
+    Array,
+    ClosedLoop,
+    ConvergenceGovernor,
+    Design,
+    Governor,
+    InfeasibleError,
+    InputError,
+    LevelSolver,
+    Parameter,
+    Solver,
+    TerminalSet,
+    Trajectory,
+)
+
+from ..orbits.elements import each_row, to_cartesian
+from ..orbits.oem import oem_files
+from . import law
+from .figures import figures
+from .level import FLOWN, largest_level, scenario_level
+from .loop import SINGULAR, closed_loop
+from .scenario import Scenario
+
+_CONVENTIONS = (
+    "The acceleration is radial, transverse and normal, held in that turning frame. The anomaly is "
+    "the true one. Keep raan and argp continuous: do not wrap them. The law turns each through the "
+    "difference from the target as it is given, so choose a new target's branch yourself."
+)
+
+
+def build(scenario: Scenario) -> Design:
+    start, target = orbits(scenario)
+    largest = scenario_level(scenario)(target)
+    if not largest > 0:
+        raise InfeasibleError("The terminal set has no size: c0 = 0. Rescale the weights.", "law")
+    level = scenario.governor.terminal_level or FLOWN * largest
+    parameters = {"target_level": Parameter(level, positive=True)}
+    if box := scenario.arrival:
+        tolerances = [box.a_km, box.e, *[math.radians(box.angles_deg)] * 3]
+        parameters["arrival_tolerances"] = Parameter(tolerances)
+    loop = closed_loop(scenario, **parameters)
+    if loop.evaluate(law.depth, x=start, u=np.zeros(3))[0] >= 1:
+        raise InfeasibleError(
+            "It lies on a limit, or so deep in both margins that no barrier can hold them. Move it "
+            "away from the limits, or narrow the margins.",
+            "start",
+        )
+    terminal = terminal_set(scenario, loop)
+    warnings = []
+    if level > largest:
+        warnings.append(
+            f"governor.terminal_level is above c0 = {largest:.6g}, so the terminal set reaches "
+            "into a margin and the governor's guarantee is void. Run govern verify."
+        )
+    period = 2 * math.pi * math.sqrt(min(start[0], target[0]) ** 3 / scenario.body.mu_km3_s2)
+    duration = 3600 * scenario.duration_h
+    step = _round_down(min(max(period / 90, duration / 200_000), duration / 100))
+    hold = scenario.law.hold_s
+    design = Design(
+        loop,
+        start=start,
+        target=target,
+        duration=duration,
+        arrival=_within_tolerances if scenario.arrival else _in_terminal_set,
+        governor=_governor(scenario, terminal),
+        stop_on_arrival=scenario.stop_on_arrival,
+        solver=scenario.solver.over(Solver("dopri5" if hold else "rodas4", 1e-9)),
+        output_step=hold * max(1, math.floor(step / hold)) if hold else step,
+        title="Orbit transfer by a barrier law",
+        warnings=warnings,
+        conventions=_CONVENTIONS,
+        metrics=partial(_metrics, level),
+        figures=partial(figures, scenario, target),
+        claims=lambda run: _claims(scenario, design, run),
+        files=lambda run: oem_files(
+            scenario, run.t, spacecraft=each_row(to_cartesian, run.x, scenario.body.mu_km3_s2)
+        ),
+    )
+    return design
+
+
+def _claims(scenario: Scenario, design: Design, run: Trajectory) -> Any:
+    from .claims import claims
+
+    return claims(scenario, design, run)
+
+
+def _round_down(seconds: float) -> float:
+    """A round step: 1, 2, 3 or 6 times a power of ten."""
+    decade = 10.0 ** math.floor(math.log10(seconds))
+    return max(n * decade for n in (1, 2, 3, 6) if n == 1 or n * decade <= seconds)
+
+
+def orbits(scenario: Scenario) -> tuple[Array, Array]:
+    """The start's six elements and the target's five, with its angles on the branch to fly."""
+    limits, options = scenario.limits, scenario.law
+    start = scenario.start.elements(scenario.body, "start")
+    target = scenario.target.elements(scenario.body, "target")[:5]
+    for key, (a, e, i) in (("start", start[:3]), ("target", target[:3])):
+        if e <= SINGULAR or e >= 1 - SINGULAR:
+            raise InputError(
+                f"The classical elements are singular at e = {e:.0f}. Give an eccentricity between "
+                "the barrier's margin and 1, or use the q-law model for a circular orbit.",
+                f"{key}.e",
+            )
+        if min(i, math.pi - i) <= SINGULAR:
+            raise InputError(
+                "The classical elements are singular on an equatorial orbit. Give an inclination "
+                "between 0 and 180 deg, or use the q-law model.",
+                f"{key}.i_deg",
+            )
+        for name, value, limit, margin, unit in (
+            ("periapsis", a * (1 - e), limits.min_periapsis_km, options.periapsis_margin_km, " km"),
+            ("eccentricity", e, limits.min_eccentricity, options.eccentricity_margin, ""),
+        ):
+            if value < limit:
+                raise InfeasibleError(
+                    f"Its {name} of {value:.6g}{unit} breaks the limit of {limit:.6g}{unit}. Raise "
+                    f"it, or lower limits.min_{name}{unit.replace(' ', '_')}.",
+                    key,
+                )
+            if key == "target" and value <= limit + margin:
+                raise InfeasibleError(
+                    f"Its {name} of {value:.6g}{unit} is inside the barrier's margin, so c0 = 0. "
+                    f"Raise it above {limit + margin:.6g}{unit}, or narrow "
+                    f"law.{name}_margin{unit.replace(' ', '_')}.",
+                    key,
+                )
+    if options.angles == "shortest":
+        target[3:] -= 2 * np.pi * np.round((target[3:] - start[3:5]) / (2 * np.pi))
+    return start, target
+
+
+def terminal_set(scenario: Scenario, loop: ClosedLoop) -> TerminalSet:
+    """Q, with the level that is flown at each reference."""
+    options = scenario.governor
+    if options.terminal_level:
+        return TerminalSet(law.nominal_lyapunov, options.terminal_level)
+    if options.level_method == "reduced":
+        return TerminalSet(law.nominal_lyapunov, lambda s: FLOWN * largest_level(s))
+    solver = LevelSolver(
+        loop,
+        law.nominal_lyapunov,
+        law.barrier_arguments,
+        lambda s: [s.r, 0],
+        method=options.level_method,
+        fraction=FLOWN,
+    )
+    return TerminalSet(law.nominal_lyapunov, solver)
+
+
+def _governor(scenario: Scenario, terminal: TerminalSet) -> Governor | None:
+    options = scenario.governor
+    if options.kind == "none":
+        return None
+    return ConvergenceGovernor(
+        terminal=terminal,
+        start=lambda s: s.x[:5],
+        horizon=3600 * options.horizon_h,
+        period=3600 * options.period_h,
+        method=options.method,
+        bisections=options.bisections,
+        scan_points=options.scan_points,
+        delta=options.delta,
+        distance=lambda s: ca.sqrt(2 * law.nominal_lyapunov(s, s.target)),
+    )
+
+
+def _in_terminal_set(s: Any) -> Any:
+    # Q(target) is invariant only once the target is the reference.
+    return [s.target_level - law.nominal_lyapunov(s), -ca.norm_1(s.r - s.target)]
+
+
+def _within_tolerances(s: Any) -> Any:
+    return 1 - ca.fabs(s.x[:5] - s.target) / s.arrival_tolerances
+
+
+def _metrics(level: float, run: Trajectory) -> dict[str, Any]:
+    same_function = np.all(run.r[1:] == run.r[:-1], axis=1)
+    rises = np.diff(run["V"])[same_function]
+    return {"terminal_level": level, "largest_rise_of_V": float(rises.max(initial=0))}

@@ -1,0 +1,1 @@
+"""What the orbit models share: elements, frames, scenario tables, figures and ephemerides."""

@@ -1,0 +1,43 @@
+"""Figures that orbit models share."""
+
+from typing import Any
+
+import numpy as np
+
+from govern import Array, Panel
+
+from .elements import each_row, to_cartesian
+from .tables import Body
+
+
+def path_panel(positions: Array, body: Body, **orbits: Array) -> Panel:
+    """The path in space, from rows of inertial km, with whole orbits named by their elements."""
+
+    def draw(axes: Any) -> None:
+        shown = positions[:: max(1, len(positions) // 60_000)] / 1e3
+        curves = [shown]
+        if body.radius:
+            lon, lat = np.meshgrid(
+                np.linspace(0, 2 * np.pi, 37), np.linspace(-1, 1, 19) * np.pi / 2
+            )
+            sphere = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+            axes.plot_surface(*sphere * body.radius / 1e3, color="#9fb3c8", alpha=0.3, linewidth=0)
+            curves.append(sphere.reshape(3, -1).T * body.radius / 1e3)
+        axes.plot(*shown.T, linewidth=0.6, label="path")
+        for index, (name, elements) in enumerate(orbits.items()):
+            rows = np.tile(np.append(elements[:5], 0), (361, 1))
+            rows[:, 5] = np.linspace(0, 2 * np.pi, 361)
+            curves.append(each_row(to_cartesian, rows, body.mu_km3_s2)[:, :3] / 1e3)
+            axes.plot(*curves[-1].T, "--", color=f"C{index + 1}", linewidth=1.2, label=name)
+        points = np.vstack(curves)
+        low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+        middle, half = (low + high) / 2, np.maximum(high - low, 0.35 * np.max(high - low)) / 2
+        for axis, centre, reach in zip("xyz", middle, half, strict=True):
+            axes.set(**{f"{axis}lim": (centre - reach, centre + reach), f"{axis}label": axis})
+        axes.set_box_aspect(half, zoom=1.05)
+        axes.locator_params(nbins=4)
+        axes.tick_params(labelsize=7, pad=0)
+        axes.figure.legend(loc="upper right")
+
+    caption = "Inertial axes, in thousands of km."
+    return Panel("path", "Path in space", draw, caption=caption, projection="3d")
