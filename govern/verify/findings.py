@@ -9,6 +9,7 @@ from enum import StrEnum
 from math import isfinite
 from typing import Any
 
+from ..design import Panel
 from ..errors import InputError, ModelError
 
 
@@ -81,7 +82,7 @@ class Finding:
     notes: Sequence[str] = ()
     remedy: Remedy | None = None
     parts: Sequence[Finding] = ()
-    panels: Sequence[Any] = ()
+    panels: Sequence[Panel] = ()
 
     def __post_init__(self) -> None:
         if self.verdict not in list(Verdict):

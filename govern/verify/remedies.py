@@ -8,8 +8,6 @@ from ..errors import InputError
 from .claims import Checkable
 from .findings import Budget, Verdict
 
-_BACK_OFF = (0.0, 1e-3, 1e-2, 0.1, 0.5)  # a proof needs slack, and costs less with more
-
 
 def largest_passing(
     claim_at: Callable[[float], Checkable],
@@ -38,7 +36,9 @@ def largest_passing(
     while bad > good * (1 + tolerance):
         middle = good * (bad / good) ** 0.5
         good, bad = (middle, bad) if survives(middle) else (good, middle)
-    for share in _BACK_OFF:
+    # A proof needs slack, and costs less with more. An edge that the search found leaves none.
+    shares = [share for k in range(12) if (share := tolerance * 3**k) < 1]
+    for share in [0.0, *shares] if good == upper else shares:
         value = float(Context(6, ROUND_FLOOR).create_decimal(repr(float(good * (1 - share)))))
         if claim_at(max(value, lower)).check(budget).passed:
             return max(value, lower)

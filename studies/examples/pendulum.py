@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import PositiveFloat
 
 import govern
+from govern.verify import Claim, box
 
 
 class Scenario(govern.Scenario):
@@ -28,6 +29,15 @@ def torque(s: Any) -> Any:
 def energy(s: Any) -> Any:
     """A Lyapunov function of the loop, around the goal in force."""
     return (s.speed**2 + s.bandwidth**2 * (s.angle - s.goal) ** 2) / 2
+
+
+def claims(loop: govern.ClosedLoop, goal: float) -> list[Claim]:
+    """What `govern verify` proves: near the goal, the motor can give all that the law asks."""
+    x = ca.SX.sym("x", 2)
+    near = box(x, [goal - 0.1, -0.3], [goal + 0.1, 0.3], names=["angle", "speed"])
+    spare = loop.evaluate(lambda s: s.max_torque - ca.fabs(s.torque), x=x, r=goal)
+    statement = "Within 0.1 rad and 0.3 rad/s of the goal, the command keeps the torque limit."
+    return [Claim("torque_near_goal", spare, near, statement=statement, unit="N m")]
 
 
 def build(scenario: Scenario) -> govern.Design:
@@ -61,4 +71,5 @@ def build(scenario: Scenario) -> govern.Design:
         arrival=lambda s: [0.01 - ca.fabs(s.angle - s.target), 0.01 - ca.fabs(s.speed)],
         governor=governor if scenario.governed else None,
         title="A pendulum arm with a weak motor",
+        claims=lambda run: claims(loop, np.radians(scenario.target_deg)),
     )

@@ -160,7 +160,7 @@ def test_the_largest_passing_level():
     def claim_at(level):
         return Claim("c", x + y <= 1, ellipsoid(XY, [0, 0], [1, 1], level))
 
-    assert 0.499 <= largest_passing(claim_at, 1e-6, 10) <= 0.5
+    assert 0.5 * (1 - 2e-3) <= largest_passing(claim_at, 1e-6, 10) <= 0.5
     assert largest_passing(claim_at, 1e-6, 0.25) == 0.25
     assert largest_passing(claim_at, 0.6, 10) is None
 

@@ -1,0 +1,57 @@
+"""The claims that come with a design's governor, whatever its model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..design import Design
+from ..governors.base import Outcome
+from ..loop.status import Status
+from ..trajectory import Trajectory
+from .claims import Checkable
+from .findings import Finding, Verdict, combine
+
+# These look at one run. They can fail a design, but are never enough to verify it.
+RUN_CLAIMS = ("run_constraints", "run_updates")
+_FLOWN_TO_THE_END = (Status.ARRIVED, Status.TIMEOUT, Status.STALLED, Status.BLOCKED)
+
+
+def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkable]:
+    yield _constraints_kept(trajectory)
+    if design.governor is not None and trajectory.decisions:
+        yield _updates_feasible(trajectory)
+
+
+def _constraints_kept(run: Trajectory) -> Finding:
+    parts = [
+        Finding(
+            name,
+            Verdict.REFUTED if margin.violated else Verdict.TESTED,
+            f"The run keeps the constraint {name}.",
+            worst_margin=margin.worst_margin,
+            unit=margin.unit,
+            witness={"time_s": margin.time_s},
+            notes=[f"The run breaks the constraint {name}."] if margin.violated else [],
+        )
+        for name, margin in run.constraints.items()
+    ]
+    statement = "The run of this scenario keeps every constraint."
+    if run.status not in _FLOWN_TO_THE_END:
+        why = f"The run ended as {run.status}. {run.message}"
+        parts.append(Finding("whole run", Verdict.UNKNOWN, "The run is complete.", notes=[why]))
+    if not parts:
+        return Finding("run_constraints", Verdict.TESTED, statement, notes=["There are none."])
+    return combine("run_constraints", statement, parts)
+
+
+def _updates_feasible(run: Trajectory) -> Finding:
+    outcomes = run.decisions["outcome"]
+    failed = np.flatnonzero(np.isin(outcomes, [Outcome.UNSAFE, Outcome.INFEASIBLE]))
+    return Finding(
+        "run_updates",
+        Verdict.REFUTED if len(failed) else Verdict.TESTED,
+        "At every update of the run, the governor has a reference that passes its prediction.",
+        witness={"time_s": float(run.decisions["t"][failed[0]])} if len(failed) else None,
+        effort={"updates": len(outcomes)},
+        notes=[f"None passed in {len(failed)} updates."] if len(failed) else [],
+    )
