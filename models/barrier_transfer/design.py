@@ -22,8 +22,9 @@ from govern import (
     Trajectory,
 )
 
-from ..orbits.elements import each_row, to_cartesian
+from ..orbits.elements import each_row, element_rates, to_cartesian
 from ..orbits.oem import oem_files
+from ..orbits.truth import spacecraft_truth
 from . import law
 from .figures import figures
 from .level import FLOWN, largest_level, scenario_level
@@ -72,6 +73,14 @@ def build(scenario: Scenario) -> Design:
         duration=duration,
         arrival=_within_tolerances if scenario.arrival else _in_terminal_set,
         governor=_governor(scenario, terminal),
+        truth=spacecraft_truth(
+            scenario,
+            scenario.truth,
+            loop,
+            start,
+            cartesian=lambda s, x: to_cartesian(x, s.mu),
+            rate=lambda s, x, acceleration: element_rates(x, acceleration, s.mu),
+        ),
         stop_on_arrival=scenario.stop_on_arrival,
         solver=scenario.solver.over(Solver("dopri5" if hold else "rodas4", 1e-9)),
         output_step=hold * max(1, math.floor(step / hold)) if hold else step,

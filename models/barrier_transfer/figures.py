@@ -8,7 +8,7 @@ import numpy as np
 from govern import Array, Panel, Trajectory, kappa_panels
 
 from ..orbits.elements import each_row, to_cartesian
-from ..orbits.figures import path_panel
+from ..orbits.figures import path_panel, truth_panels
 from .level import scenario_level
 from .scenario import Scenario
 
@@ -34,6 +34,7 @@ def figures(scenario: Scenario, target: Array, run: Trajectory) -> list[Panel]:
         ),
         Panel("periapsis", "Periapsis and radius", partial(_periapsis, scenario, run)),
         Panel("thrust", "Commanded acceleration", partial(_thrust, scenario, run)),
+        *truth_panels(run),
         *(
             Panel(name, title, partial(_element, run, index, target[index]))
             for index, (name, title, _) in enumerate(_ELEMENTS)

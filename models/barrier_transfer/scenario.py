@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, mo
 from govern import Array, InputError, Table
 
 from ..orbits.tables import Orbit, OrbitScenario, Triple
+from ..orbits.truth import TruthTable
 
 
 class Limits(Table):
@@ -117,3 +118,4 @@ class Scenario(OrbitScenario):
     law: LawTable
     governor: GovernorTable = GovernorTable()
     arrival: Arrival | None = None
+    truth: TruthTable | None = None

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from govern import Array, Panel
+from govern import Array, Panel, Trajectory
 
 from .elements import each_row, to_cartesian
 from .tables import Body
@@ -41,3 +41,23 @@ def path_panel(positions: Array, body: Body, **orbits: Array) -> Panel:
 
     caption = "Inertial axes, in thousands of km."
     return Panel("path", "Path in space", draw, caption=caption, projection="3d")
+
+
+def truth_panels(run: Trajectory) -> list[Panel]:
+    """Commanded beside applied thrust, if the run flew a true plant."""
+
+    def draw(axes: Any) -> None:
+        styles = {
+            "input": {"label": "commanded", "color": "#9aa5b1", "linewidth": 2.2},
+            "applied": {"label": "applied", "color": "C0", "linewidth": 0.9},
+        }
+        for group, style in styles.items():
+            each = run.group(group).reshape(len(run.t), -1, 3)
+            run.curve(axes, np.linalg.norm(each, axis=2).sum(axis=1), **style)
+        axes.set_ylabel(run.signals[run.groups["input"][0]].unit)
+        axes.legend()
+
+    if "applied" not in run.groups:
+        return []
+    caption = "The size of the input" + (", summed over spacecraft." if run.u.shape[1] > 3 else ".")
+    return [Panel("applied", "Commanded and applied thrust", draw, caption=caption)]
