@@ -20,11 +20,14 @@ from .one_step import one_step_input, without_rise
 from .predict import Predictor
 from .simulation import simulate
 from .study.catalogue import list_studies
+from .study.exporting import export_c
 from .study.panels import kappa_panels
+from .study.reproduction import Reproduced, reproduce
 from .study.results import Result, load_result
 from .study.running import run
 from .study.scenario import Study, load_study, new_study
 from .study.schema import Scenario, Table
+from .study.verification import verify_design
 from .trajectory import Trajectory
 
 __all__ = [
@@ -54,6 +57,7 @@ __all__ = [
     "Polytope",
     "Predictor",
     "ReferenceGovernor",
+    "Reproduced",
     "Result",
     "Scenario",
     "Schedule",
@@ -66,6 +70,7 @@ __all__ = [
     "TerminalSet",
     "Trajectory",
     "Truth",
+    "export_c",
     "kappa_panels",
     "list_studies",
     "load_result",
@@ -73,9 +78,11 @@ __all__ = [
     "new_study",
     "one_step_input",
     "quadratic_level",
+    "reproduce",
     "run",
     "runge_kutta",
     "simulate",
+    "verify_design",
     "without_rise",
 ]
 

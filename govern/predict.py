@@ -52,6 +52,8 @@ class PredictionModel:
     ) -> "PredictionModel":
         if loop.law.trigger:
             raise ModelError("A law with a trigger cannot be predicted. Sample it instead.")
+        if callable(loop.law.hold):
+            raise ModelError("Only a law whose hold is constant can be predicted and governed.")
         return cls(
             loop.equations,
             solver.method,
@@ -156,10 +158,11 @@ def _write_sampled(m: Program, model: PredictionModel, at: Point) -> None:
     at = eq.sample(at)
     first = model.margins(*at)
     lowest = _lower(m["lowest"], first)
-    ending = _ending(m, model, at, lowest, at.t >= m["t"] + m["span"] - 1e-6 * eq.period(*at))
-    running, until = ending == 0, eq.next_sample(at)
+    period = eq.period(*at)
+    ending = _ending(m, model, at, lowest, (m["steps"] + 1e-6) * period >= m["span"])
+    running, until = ending == 0, m["t"] + (m["steps"] + 1) * period
     x, between = (eq.advance(*at), lowest) if eq.discrete else (at.x, lowest)
-    h = (until - at.t) / model.substeps
+    h = period / model.substeps
     for k in range(0 if eq.discrete else model.substeps):
         t = at.t + k * h
         step = runge_kutta(lambda t, x: eq.advance(*at._replace(t=t, x=x)), t, x, h)

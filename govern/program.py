@@ -116,6 +116,7 @@ class Program:
         functions = [block.function for block in self.blocks.values()]
         driver = _DRIVER.format(
             prefix=prefix,
+            const="" if any(block.stored for block in self.blocks.values()) else "const ",
             arguments=max(f.sz_arg() for f in functions),
             results=max(f.sz_res() for f in functions),
             integers=max(1, *(f.sz_iw() for f in functions)),
@@ -123,7 +124,17 @@ class Program:
             cases="".join(cases),
         )
         # CasADi prefixes only its internal names.
-        return re.sub(r"\bblock_", f"{prefix}_block_", generator.dump() + driver)
+        names = "|".join(f.name() for f in functions)
+        return re.sub(rf"\b(?={names})", f"{prefix}_", generator.dump() + driver)
+
+    def reads(self, name: str) -> list[bool]:
+        """For each entry of a variable, whether any block reads it."""
+        read: set[int] = set()
+        for block in self.blocks.values():
+            f = block.function
+            steps = (k for k in range(f.n_instructions()) if f.instruction_id(k) == ca.OP_INPUT)
+            read |= {f.instruction_input(k)[1] for k in steps}
+        return [index in read for index in range(self.size)[self.spans[name]]]
 
     @property
     def _longest_result(self) -> int:
@@ -161,8 +172,8 @@ static void move(double* to, const double* from, int count) {{
   for (i = 0; i < count; ++i) to[i] = from[i];
 }}
 
-int {prefix}_run(double* memory, double* work, double* table, long table_size, long budget,
-    int pausing) {{
+int {prefix}_run(double* memory, double* work, {const}double* table, long table_size,
+    long budget, int pausing) {{
   const double* arg[{arguments}];
   double* res[{results}];
   int iw[{integers}];

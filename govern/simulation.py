@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from .design import Design
@@ -48,21 +47,17 @@ def simulate(design: Design, progress: Progress | None = None) -> Trajectory:
 
 def _require_feasible_start(design: Design) -> None:
     loop = design.loop
-    at = loop.point(x=design.x0, r=design.targets[0][1], target=design.targets[0][1])
-    symbols = loop.scope.point
-    for constraint, margin in zip(
-        loop.constraints, loop.equations.margins(*at).elements(), strict=True
-    ):
-        if margin < -constraint.tolerance and not constraint.advisory:
-            formula = loop.trace(constraint.margin, constraint.name)
-            if not ca.depends_on(formula(*symbols), ca.vertcat(symbols.z, symbols.r, symbols.u)):
-                entry = int(np.argmin(formula(*at).full()))
-                label = f" ({constraint.labels[entry]})" if constraint.labels else ""
-                amount = f"{-margin:.6g} {constraint.unit}".strip()
-                raise InfeasibleError(
-                    f"The start breaks the limit {constraint.name}{label} by {amount}. Move the "
-                    "start, or relax that limit."
-                )
+    at = loop.point(x=design.x0, target=design.targets[0][1])
+    margins = zip(loop.constraints, loop.equations.margins(*at).elements(), strict=True)
+    for limit, margin in margins:
+        if margin < -limit.tolerance and limit in loop.state_limits:
+            entry = int(np.argmin(loop.trace(limit.margin, limit.name)(*at).full()))
+            label = f" ({limit.labels[entry]})" if limit.labels else ""
+            amount = f"{-margin:.6g} {limit.unit}".strip()
+            raise InfeasibleError(
+                f"The start breaks the limit {limit.name}{label} by {amount}. Move the start, or "
+                "relax that limit."
+            )
 
 
 class _Run:
@@ -153,8 +148,10 @@ class _Run:
                 if decision.goal is not None and outcome == Outcome.REACHED:
                     outcome = Outcome.HELD  # at its goal, which is not the target
                 self.log.append((now, reference, outcome, decision.record))
+                if not now:
+                    machine.run("begin", r=reference if decision.first is None else decision.first)
             if not np.array_equal(reference, machine["r"]):
-                machine.run("retarget" if now else "begin", r=reference, row_wanted=1)
+                machine.run("retarget", r=reference, row_wanted=1)
             if decision and decision.outcome == Outcome.INFEASIBLE:
                 self._run("close")
                 break

@@ -81,7 +81,7 @@ class AdmissiblePilot(Pilot):
         first = self.first_reference(now)
         if first is None:
             return Decision(now.r, Outcome.INFEASIBLE, reason=self.why_no_start(now))
-        return self.step(restarted(self._inner.loop, now, first), self._fresh)
+        return replace(self.step(restarted(self._inner.loop, now, first), self._fresh), first=first)
 
     def why_no_start(self, now: Situation) -> str:
         tried = next(self._candidates(now))

@@ -6,7 +6,7 @@ its effort is fixed it is a Routine, which is run in the study and exported as C
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import casadi as ca
@@ -53,6 +53,7 @@ class Decision:
     record: Mapping[str, float] = field(default_factory=dict)
     memory: Array = field(default_factory=lambda: np.empty(0))
     reason: str = ""  # why, if the outcome is INFEASIBLE
+    first: Array | None = None  # from init: where the reference began, if it has moved since
     goal: Array | None = None  # if the target is inadmissible: the nearest reference that is not
 
 
@@ -92,6 +93,7 @@ class Routine:
     record: Signals
     most_predictions: int  # in one update
     most_blocks: int  # between two pauses, for a sampled law
+    frozen: tuple[str, ...] = ()  # parameters that its numbers were worked out for, ahead of time
 
     def machine(self) -> Machine:
         return Machine(self.code, self.table, **self.settings)
@@ -125,7 +127,9 @@ class RoutinePilot(Pilot):
         at = self.loop.point(t=now.t, x=now.x, target=now.target)
         first = restarted(self.loop, now, self.routine.start(*at).full().ravel())
         checked = self.run("check", first, self._fresh)
-        return checked if checked.outcome == Outcome.INFEASIBLE else self.step(first, self._fresh)
+        if checked.outcome == Outcome.INFEASIBLE:
+            return checked
+        return replace(self.step(first, self._fresh), first=first.r)
 
     def step(self, now: Situation, memory: Array) -> Decision:
         return self.run("update", now, memory)
@@ -185,8 +189,6 @@ def governor_program(model: PredictionModel) -> Program:
 
 def update_period(loop: ClosedLoop, period: float | None) -> float:
     """A governor's period, checked against the law's. It defaults to the law's sample period."""
-    if callable(loop.law.hold):
-        raise InputError("A governor needs a law whose hold is constant.", "law.hold")
     sample = loop.sample_period
     if period is None:
         if sample is None:

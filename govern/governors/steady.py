@@ -75,11 +75,11 @@ class SteadyState:
 
     @cached_property
     def rest(self) -> ca.Function:
-        """The state and the memory at rest, as a Function of a Point's t, r and p."""
+        """The state and the memory at rest, as a Function of a Point."""
         loop, eq, at = self.loop, self.loop.equations, self.loop.scope.point
         states = at.x.numel()
         if loop.equilibrium:
-            y = loop.scope.evaluate(loop.equilibrium, "The equilibrium", None, ["x", "z", "u"])
+            y = loop.scope.evaluate(loop.equilibrium, "The equilibrium", None, ["z", "u"])
             if y.numel() not in (states, states + at.z.numel()):
                 raise ModelError(f"The equilibrium gives {y.numel()} values, but needs {states}.")
         elif self.linear:
@@ -138,9 +138,8 @@ class SteadyState:
     def resting_near(self, x: Array, t: float = 0.0) -> Array:
         """The reference whose state at rest is nearest to x, in the plant's scale."""
         r = ca.SX.sym("r", self.loop.law.reference.size)
-        miss = (self.rest(*self.loop.point(t=t, r=r, target=r))[: x.size] - x) / self.loop.scale()[
-            : x.size
-        ]
+        rest = self.rest(*self.loop.point(t=t, x=x, r=r, target=r))
+        miss = (rest[: x.size] - x) / self.loop.scale()[: x.size]
         return Nlp({"x": r, "f": ca.sumsqr(miss), "g": self.slack(r, t)})(x0=0, lbg=1e-6)[0]
 
     def _slopes(self, y: Array | float, r: Array | float) -> Array:
@@ -163,6 +162,9 @@ class SteadyState:
             return
         symbols, motion = self._motion
         change = self.loop.scope.function(motion)(*self._point(y, r)).full().ravel()
+        at = self.loop.scope.point
+        running_on = ca.which_depends(self.rest(*at)[: change.size], at.x, 1, True)
+        change[np.array(running_on, dtype=bool)] = 0
         size = np.maximum(np.abs(y[: symbols.numel()]), 1e-3)
         if not np.all(np.abs(change) <= 1e-6 * np.abs(self._slopes(y, r)) @ size + 1e-12):
             labels = (self.loop.plant.state + self.loop.law.memory).labels

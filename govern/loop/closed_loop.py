@@ -1,7 +1,7 @@
 """A plant, a law and their limits, checked and traced together."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError
-from .equations import Equations, least
+from .equations import Equations, definite, least
 from .parts import Boundary, Constraint, Formula, Law, Output, Parameters, Plant, Schedule
 from .signals import Array, Expression, Parameter, Signals, finite_array
 from .tracing import Point, Scope
@@ -23,7 +23,8 @@ class ClosedLoop:
     `parameters` join those of the plant and the law, and any formula may read any of them. A
     discrete plant that varies periodically reads its coefficients from `schedule`. `equilibrium`
     is a formula for the state at which the loop rests under the reference, followed by the law's
-    memory if it has any; governors that need it find it themselves for a linear loop.
+    memory if it has any; a state that runs on, such as a phase, is given as itself. Governors that
+    need it find it themselves for a linear loop.
     """
 
     plant: Plant
@@ -173,6 +174,14 @@ class ClosedLoop:
         ]
         return self.scope.function(ca.vertcat(ca.SX(0, 1), *entries))
 
+    @cached_property
+    def state_limits(self) -> list[Constraint]:
+        """The enforced constraints that neither the law nor the reference can affect at once."""
+        at = self.scope.point
+        others = ca.vertcat(at.z, at.r, at.u)
+        margins = zip(self.constraints, ca.vertsplit(self.equations.margins(*at)), strict=True)
+        return [c for c, margin in margins if not (c.advisory or ca.depends_on(margin, others))]
+
     def scale(self, plant: Plant | None = None) -> Array:
         """The typical size of each integrated value: the state, then memory that has a rate."""
         plant = plant or self.plant
@@ -200,9 +209,11 @@ def merge_parameters(*sources: Parameters) -> dict[str, Parameter]:
                 raise ModelError(f"The parameter {name} must be a number, a vector or a matrix.")
             if parameter.positive and np.any(value <= 0):
                 raise ModelError(f"The parameter {name} must be above 0.")
+            if parameter.definite and not float(definite(value)):
+                raise ModelError(f"The parameter {name} must be symmetric and positive definite.")
             if name in merged and not np.array_equal(merged[name].value, value):
                 raise ModelError(f"The parameter {name} has two values. Rename one of them.")
-            merged[name] = Parameter(value, parameter.unit, parameter.positive)
+            merged[name] = replace(parameter, value=value)
     return merged
 
 

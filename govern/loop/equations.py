@@ -85,6 +85,16 @@ def finite(values: Expression) -> Expression:
     return ca.sum1(ca.fabs(ca.SX(values))) < 1e300
 
 
+def definite(matrix: Expression) -> Expression:
+    """1 if a matrix is symmetric and positive definite."""
+    matrix = ca.densify(ca.SX(matrix))
+    if not matrix.is_square():
+        return ca.SX(0)
+    sizes = ca.sqrt(ca.diag(matrix))
+    symmetric = least(ca.vec(1e-12 * sizes @ sizes.T - ca.fabs(matrix - matrix.T))) >= 0
+    return symmetric * (least(ca.ldl(matrix, False)[0]) > 0)
+
+
 def least(values: Expression) -> Expression:
     """The smallest entry; infinity if there is none, and minus infinity if any is NaN."""
     values = ca.SX(values)

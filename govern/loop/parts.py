@@ -125,6 +125,8 @@ class Law:
       `update_period` seconds, and whenever the formula `trigger` is below 0, which the update
       must mend;
     - `retarget`, its new value at the start and whenever the reference has moved.
+
+    Exported code commands `safe_command`, which is zero by default, when it refuses its input.
     """
 
     reference: Signals
@@ -138,6 +140,7 @@ class Law:
     update_period: float | None = None
     trigger: Formula | None = None
     retarget: Formula | None = None
+    safe_command: ArrayLike | None = None
     domain: Sequence[Boundary] = ()
     scale: ArrayLike | None = None
     parameters: Parameters = field(default_factory=dict)

@@ -109,12 +109,14 @@ class Signals:
 class Parameter:
     """A number, vector or matrix that can change without recompiling.
 
-    `positive` says that every entry must be above zero, which exported code also checks.
+    `positive` says that every entry must be above zero, and `definite` that it is a symmetric,
+    positive definite matrix. Exported code checks these too.
     """
 
     value: ArrayLike
     unit: str = ""
     positive: bool = False
+    definite: bool = False
 
 
 def finite_array(values: Any, what: str) -> Array:

@@ -73,7 +73,7 @@ def closed_loop(scenario: Scenario, **more: Parameter) -> ClosedLoop:
             ),
         ],
         parameters={
-            "P": Parameter(options.P, "for km and rad"),
+            "P": Parameter(options.P, "for km and rad", definite=True),
             "min_periapsis": Parameter(limits.min_periapsis_km, "km", positive=True),
             "min_eccentricity": Parameter(limits.min_eccentricity),
             "max_acceleration": Parameter(limit, "km/s^2", positive=True),
@@ -89,6 +89,7 @@ def closed_loop(scenario: Scenario, **more: Parameter) -> ClosedLoop:
             Output("B", law.barriers),
             Output("delta_v", lambda s: 1e3 * ca.norm_2(s.u), "m/s", accumulated=True),
         ],
+        equilibrium=lambda s: [s.r, s.anomaly],
     )
 
 

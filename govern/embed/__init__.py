@@ -1,0 +1,1 @@
+"""Write a sampled law and its governor as C."""

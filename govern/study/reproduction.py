@@ -1,0 +1,72 @@
+"""Run every result of the bundled papers, and set ours beside theirs."""
+
+import importlib
+import importlib.util
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..design import Panel
+from ..errors import InputError, suggestion
+from ..simulation import Progress
+from .catalogue import Model, bundled_models
+from .folder import Folder, require_writable, write_folder
+from .report import Section, report_files
+from .results import FORMAT, Result, study_files
+
+HEADER = ("Result", "The paper", "Ours", "Why they differ")
+
+
+@dataclass(frozen=True)
+class Reproduced:
+    """One result of a paper. `reason` explains a difference, and is empty where there is none."""
+
+    subject: str
+    paper: str
+    ours: str
+    reason: str = ""
+    panels: Sequence[Panel] = ()
+
+
+def reproduce(
+    models: Sequence[str] = (),
+    *,
+    out: Folder | None = None,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Reproduce the papers of the named bundled models; by default all of them."""
+    modules = {name: f"{Model(name).module.__name__}.paper" for name in bundled_models()}
+    known = [name for name, module in modules.items() if importlib.util.find_spec(module)]
+    for name in models:
+        if name not in known:
+            raise InputError(
+                f"{name[:80]}: No paper has that model. {suggestion(name[:80], known)}"
+            )
+    require_writable(out)
+    chosen = list(dict.fromkeys(models)) or known
+    papers, sections = {}, []
+    for index, name in enumerate(chosen):
+        paper = importlib.import_module(modules[name])
+        results: list[Reproduced] = []
+        for result in paper.reproduce():
+            results.append(result)
+            if progress:
+                progress((index + len(results) / (len(results) + 4)) / len(chosen))
+        rows = [(r.subject, r.paper, r.ours, r.reason) for r in results]
+        named = [
+            dict(zip(("subject", "paper", "ours", "reason"), row, strict=True)) for row in rows
+        ]
+        papers[name] = {"citation": paper.CITATION, "results": named}
+        panels = [panel for result in results for panel in result.panels]
+        sections.append(Section(name, paper.CITATION, HEADER, rows, panels=panels))
+    every = [row for section in sections for row in section.rows]
+    differing = sum(bool(row[3]) for row in every)
+    message = f"Ran {len(every)} results of {len(papers)} papers; {differing} differ"
+    summary = {"format": FORMAT, "ok": True, "message": message, "papers": papers}
+    if out is None:
+        return Result(summary)
+    files = study_files(None, summary)
+    if report:
+        advice = "Every value of ours was computed for this page. Each difference has its reason."
+        files |= report_files("The papers, reproduced", True, message, advice, sections)
+    return Result(summary, folder=write_folder(out, files))

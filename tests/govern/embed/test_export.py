@@ -1,0 +1,269 @@
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pytest
+from support import exported as c
+from support.exported import Controller, Export, call, cortex_m7
+
+import govern
+
+# One process builds each export once.
+pytestmark = pytest.mark.xdist_group("export")
+
+
+@pytest.fixture(scope="module")
+def transfer(tmp_path_factory):
+    return Export("barrier-transfer-flight", (), tmp_path_factory.mktemp("transfer"))
+
+
+@pytest.fixture(scope="module")
+def pendulum(tmp_path_factory):
+    return Export("pendulum", (), tmp_path_factory.mktemp("pendulum"))
+
+
+@pytest.fixture(params=["transfer", "pendulum"])
+def export(request):
+    return request.getfixturevalue(request.param)
+
+
+def started(export):
+    flight = Controller(export)
+    assert flight.init(0.0, export.design.x0) == c.OK
+    return flight
+
+
+def test_it_builds_strictly_and_passes_its_self_test(export):
+    export.check_programs()
+    export.check_symbols()
+    export.check_from_cpp()
+
+
+def test_it_is_clean_under_the_sanitizers(export):
+    export.check_sanitized()
+
+
+def test_it_passes_on_a_cortex_m7_and_fits(export):
+    if (missing := cortex_m7.missing_tools()) and not os.environ.get("GOVERN_REQUIRE_BOARD"):
+        pytest.skip(f"needs {', '.join(missing)}")
+    board = export.run_on_board()
+    assert (board.failed_checks, board.static_bytes) == (0, 0)
+    assert board.code_bytes < 64_000
+    ram = export.manifest["controller_bytes"] + export.manifest["workspace_bytes"]
+    assert ram + board.stack_bytes < 32_000
+
+
+def test_the_c_in_the_loop_flies_the_study(export):
+    design = export.design
+    study = govern.simulate(replace(design, output_step=design.loop.sample_period))
+    flight, references = started(export), []
+
+    def pilot(t, x):
+        command = flight.fly(t, x)
+        if flight.update_due(t):
+            references.append(flight.reference)
+        return command
+
+    flown = export.fly_in_the_loop(pilot)(study.t[-1])
+    assert study.ok and not flown.violations
+    np.testing.assert_array_equal(references, study.decisions["reference"])
+    limit = np.abs(study.u).max()
+    np.testing.assert_allclose(flown.u[:-1], study.u[:-1], rtol=0, atol=1e-9 * limit)
+
+
+def test_an_update_spread_over_steps_is_safe_and_arrives(export):
+    flight, hold, delay = started(export), export.manifest["hold_s"], 13
+    calls, applied = [], []
+
+    def pilot(t, x):
+        status = flight.on("update_apply", t)
+        assert status in (c.OK, c.BUSY, c.NOT_READY)
+        if status == c.OK:
+            applied.append(t)
+        if status != c.BUSY:
+            assert flight.on("update_begin", t, x, delay) == c.OK
+            calls.append(0)
+        assert flight.step(t, x) == c.OK
+        calls[-1] += flight.call("update_continue", flight.workspace) == c.BUSY
+        return flight.command.copy()
+
+    flown = export.fly_in_the_loop(pilot)(min(export.design.duration, 2100 * hold))
+    assert not flown.violations
+    np.testing.assert_allclose(np.diff(applied), delay * hold)
+    # All but the last of its predictions, the delay's included, return BUSY.
+    assert max(calls) == export.manifest["worst_case_predictions"]
+    np.testing.assert_array_equal(flight.reference, flight.target)
+    at = {"x": flown.x[-1], "r": flight.target, "target": flight.target}
+    assert np.all(export.design.loop.evaluate(export.design.arrival, **at) >= 0)
+
+
+def test_a_late_or_stale_update_is_discarded(export):
+    flight, x, hold = started(export), export.design.x0, export.manifest["hold_s"]
+    before = flight.memory.copy()
+    assert flight.on("update_begin", 0.0, x, 2) == c.OK
+    assert flight.on("update_apply", hold) == c.BUSY
+    assert flight.on("update_apply", 2 * hold) == c.DISCARDED  # unfinished
+    assert flight.memory.tobytes() == before.tobytes()
+    for lateness, new_target in ((hold, flight.target), (0.0, 1.01 * flight.target)):
+        assert flight.on("update_begin", 0.0, x, 0) == c.OK
+        while flight.call("update_continue", flight.workspace) == c.BUSY:
+            pass
+        assert flight.on("set_target", new_target) == c.OK
+        assert flight.on("update_apply", lateness) == c.DISCARDED
+        np.testing.assert_array_equal(flight.reference, before[: flight.target.size])
+
+
+def test_bad_input_gives_a_safe_command_and_changes_nothing(transfer):
+    flight, x = started(transfer), transfer.design.x0
+    flight.fly(0.0, x)
+    before = flight.memory.tobytes()
+    cases = [(k, v, c.BAD_INPUT) for k in range(6) for v in (np.nan, np.inf)]
+    cases += [(k, v, c.OUTSIDE_DOMAIN) for k, v in ((0, -7e3), (1, 0), (1, 1.2), (2, 0), (2, 4))]
+    for index, value, status in cases:
+        bad = x.copy()
+        bad[index] = value
+        flight.command[:] = 1
+        assert (flight.step(60, bad), flight.update(60, bad), flight.init(60, bad)) == (status,) * 3
+        assert not flight.command.any()
+        if index < 5:
+            assert flight.on("set_target", bad[:5].copy()) == status
+    assert flight.step(np.nan, x) == c.BAD_INPUT
+    assert flight.on("step", 0.0, None, flight.command) == c.BAD_INPUT
+    assert flight.on("update_begin", 0.0, x, -1) == c.BAD_INPUT
+    for name, value, status in (
+        ("max_acceleration", -1.0, c.BAD_INPUT),
+        ("P", -1.0, c.BAD_INPUT),
+        ("mu", np.nan, c.BAD_INPUT),
+        ("min_periapsis", 9000.0, c.INFEASIBLE),
+    ):
+        flight.call("default_parameters", flight.parameters)
+        flight.parameter(name)[0] = value
+        assert flight.on("set_parameters", flight.parameters, 60.0, x) == status
+    assert flight.memory.tobytes() == before
+    assert Controller(transfer).step(0, x) == c.NOT_READY
+
+
+def test_two_instances_with_their_own_limits_do_not_mix(transfer):
+    x = transfer.design.x0
+    first, second, alone = started(transfer), started(transfer), started(transfer)
+    second.parameter("max_acceleration")[0] = 4e-4
+    assert second.on("set_parameters", second.parameters, 0.0, x) == c.OK
+    commands = [flight.fly(0.0, x) for flight in (first, second, alone)]
+    np.testing.assert_allclose(np.linalg.norm(commands, axis=1), [1e-3, 4e-4, 1e-3], rtol=1e-12)
+    assert first.memory.tobytes() == alone.memory.tobytes() != second.memory.tobytes()
+
+
+def test_a_new_target_and_limit_are_kept_in_flight(pendulum):
+    flight = started(pendulum)
+
+    def pilot(t, x):
+        if abs(t - 5) < 1e-9:
+            flight.parameter("max_speed")[0] = 0.9
+            assert flight.on("set_parameters", flight.parameters, t, x) == c.OK
+            assert flight.on("set_target", np.array([0.5])) == c.OK
+        return flight.fly(t, x)
+
+    flown = pendulum.fly_in_the_loop(pilot)(12.0)
+    assert 0.85 < np.abs(flown["speed"][flown.t > 5]).max() <= 0.9
+    assert flown["angle"][-1] == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [
+        ("law", r"\b0\.5\b|\(a(\d+)/2\.\)", None),
+        ("governor", r"9\.99999\d*e-01|0\.999999\b", "0.99"),
+        ("controller", r"6628\.0", "6628.001"),
+        ("controller", r"54000\.0", "54060.0"),
+    ],
+)
+def test_the_self_test_fails_when_a_constant_is_altered(transfer, tmp_path, file, old, new):
+    name = f"{transfer.prefix}_{file}"
+    source = (transfer.folder / "src" / f"{name}.c").read_text()
+    altered = re.sub(old, new or (lambda m: f"(a{m[1]}/2.00001)" if m[1] else "0.50001"), source)
+    assert altered != source
+    (tmp_path / "altered.c").write_text(altered)
+    others = [obj for obj in transfer.objects if obj != f"{name}.o"]
+    test = transfer.folder / "self_test.c"
+    transfer.cc(test, tmp_path / "altered.c", *others, "-lm", "-o", tmp_path / "test")
+    done = subprocess.run([tmp_path / "test"], capture_output=True, text=True)
+    assert done.returncode == 1 and "FAILED" in done.stdout
+
+
+def test_make_and_cmake_build_and_test_it(pendulum, tmp_path):
+    folder = shutil.copytree(pendulum.folder, tmp_path / "with spaces")
+    assert "self-test passed" in call("make", "all", "test", cwd=folder)
+    if not shutil.which("cmake"):
+        pytest.skip("needs cmake")
+    call("cmake", "-S", ".", "-B", "other", cwd=folder)
+    call("cmake", "--build", "other", cwd=folder)
+    assert "100% tests passed" in call("ctest", cwd=folder / "other")
+
+
+@pytest.mark.parametrize(
+    ("study", "settings", "named"),
+    [
+        ("barrier-transfer", [], "law.hold_s"),
+        ("barrier-transfer-flight", ["governor.method=nlp"], "governor.method"),
+        ("barrier-transfer-flight", ["governor.level_method=nlp"], "governor.level_method"),
+    ],
+)
+def test_unbounded_work_is_refused_with_the_setting(study, settings, named, tmp_path):
+    with pytest.raises(govern.InputError, match=named):
+        govern.export_c(study, settings, out=tmp_path / "c")
+    assert not (tmp_path / "c").exists()
+
+
+def test_names_and_text_cannot_break_out(tmp_path):
+    hostile = "*/ #error out\n/* ??/\n \\\n $(error x) {{ 1/0 }} \u00e9 */*/"
+    loop = govern.ClosedLoop(
+        govern.Plant(
+            govern.Signals(double=hostile, NAN=""),
+            govern.Signals(template=hostile),
+            step=lambda s: [s.double + s.template, s.NAN],
+            period=1.0,
+        ),
+        govern.Law(
+            govern.Signals(int=hostile),
+            lambda s: s.errno * (s.int - s.double),
+            safe_command=[0.25],
+        ),
+        parameters={"errno": govern.Parameter(0.5, hostile)},
+    )
+    design = govern.Design(
+        loop,
+        start=[0, 0],
+        target=[1],
+        duration=20,
+        arrival=lambda s: 0.01 - ca.fabs(s.double - s.target),
+        title=hostile,
+        conventions=hostile * 9,
+    )
+    export = Export(design, (), tmp_path, prefix="math")
+    export.check_programs()
+    export.check_from_cpp()
+    flight = started(export)
+    assert (flight.step(0, [np.nan, 0]), flight.command[0]) == (c.BAD_INPUT, 0.25)
+    for prefix in ("a-b", "x;rm", "9x", "", "a\n"):
+        with pytest.raises(govern.InputError, match="prefix"):
+            govern.export_c(design, out=tmp_path / "no", prefix=prefix)
+
+
+def test_a_file_name_becomes_a_harmless_prefix(tmp_path):
+    path = govern.new_study("pendulum", tmp_path / "9 $(error é);.toml")
+    result = govern.export_c(path, ["governed=false"], out=tmp_path / "c")
+    assert result.summary["export"]["prefix"] == "study_9_error"
+    assert "violated" in result.summary["warnings"][-1]
+    assert "self-test passed" in call("make", "test", cwd=tmp_path / "c")
+
+
+@pytest.mark.slow
+def test_the_box_law_exports(check_export):
+    settings = ["limits.max_acceleration_km_s2=[1e-3, 8e-4, 9e-4]", "law.reset_period_s=600"]
+    assert (
+        check_export("barrier-transfer-flight", settings).manifest["worst_case_predictions"] == 11
+    )

@@ -1,0 +1,204 @@
+"""Drive exported C from Python, and the checks that every export must pass."""
+
+import ctypes
+import json
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+
+import govern
+from govern.studies.benchmarks import cortex_m7
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-ffp-contract=off"]
+OK, BUSY, BAD_INPUT, OUTSIDE_DOMAIN, NOT_READY, INFEASIBLE, DISCARDED, NUMERIC_FAULT = range(8)
+
+
+def call(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
+    return done.stdout
+
+
+class Export:
+    """An export folder, built strictly into objects and a shared library."""
+
+    def __init__(self, source, settings, folder, prefix=None):
+        self.design = source
+        if not isinstance(source, govern.Design):
+            self.design = govern.load_study(source, settings).design
+        self.folder, self.scratch = folder / "export", folder / "scratch"
+        self.scratch.mkdir(parents=True)
+        govern.export_c(source, settings, out=self.folder, prefix=prefix)
+        self.manifest = json.loads((self.folder / "manifest.json").read_text())
+        self.prefix = self.manifest["prefix"]
+        self.sources = sorted((self.folder / "src").glob("*.c"))
+        self.include = f"-I{self.folder / 'include'}"
+        self.cc("-O1", "-fPIC", "-c", *self.sources)
+        self.objects = [f"{source.stem}.o" for source in self.sources]
+        self.cc("-shared", *self.objects, "-lm", "-o", "library.so")
+        self.library = ctypes.CDLL(str(self.scratch / "library.so"))
+
+    def cc(self, *arguments):
+        return call("gcc", *STRICT, self.include, *arguments, cwd=self.scratch)
+
+    def check_programs(self):
+        for program in ("self_test", "example"):
+            self.cc(self.folder / f"{program}.c", *self.objects, "-lm", "-o", program)
+            call(f"./{program}", cwd=self.scratch)
+
+    def check_symbols(self):
+        """Prefixed names, no mutable data, and nothing from the C library but its mathematics."""
+        from_libm = ctypes.CDLL("libm.so.6")
+        from_libc = ctypes.CDLL("libc.so.6")
+        for kind, name in re.findall(r" (\w) (\S+)\n", call("nm", *self.objects, cwd=self.scratch)):
+            assert kind in "TtRrU", f"{name} is mutable data"
+            own = name.startswith(f"{self.prefix}_")
+            assert own or kind in "trU", f"{name} has no prefix"
+            if (
+                kind == "U"
+                and not own
+                and not re.match("mem(cpy|set|move)|__stack_chk|_GLOBAL", name)
+            ):
+                assert hasattr(from_libm, name), name
+                assert name == "copysign" or not hasattr(from_libc, name), name
+
+    def check_from_cpp(self):
+        p, manifest = self.prefix, self.manifest
+        (self.scratch / "user.cpp").write_text(
+            f'#include "{p}_controller.h"\n'
+            f'static_assert(sizeof({p}_controller) == {manifest["controller_bytes"]}, "");\n'
+            f'static_assert(sizeof({p}_workspace) == {manifest["workspace_bytes"]}, "");\n'
+            f"int main() {{ return {p}_step(0, 0, 0, 0, 0) != {p.upper()}_BAD_INPUT; }}\n"
+        )
+        flags = ["-Wall", "-Wextra", "-Werror", "-pedantic", self.include]
+        call("g++", *flags, "user.cpp", *self.objects, "-o", "user", cwd=self.scratch)
+        call("./user", cwd=self.scratch)
+
+    def check_sanitized(self):
+        flags = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+        self.cc(*flags, self.folder / "self_test.c", *self.sources, "-lm", "-o", "sanitized")
+        # Some kernels randomise more of the address space than older sanitizers allow for.
+        plain = ["setarch", "-R"] if shutil.which("setarch") else []
+        if plain and subprocess.run([*plain, "true"], capture_output=True).returncode:
+            plain = []
+        call(*plain, "./sanitized", cwd=self.scratch)
+
+    def run_on_board(self):
+        scratch = self.scratch / "board"
+        scratch.mkdir(exist_ok=True)
+        return cortex_m7.run_on_board(self.folder, self.prefix, scratch)
+
+    def check_replay(self):
+        """The C, given only the study's states, keeps step with its commands and references."""
+        design = replace(self.design, truth=None, metrics=None)
+        hold = design.loop.sample_period
+        if hold is None:
+            return  # the self-test covers a hold that varies
+        design = replace(design, output_step=hold, duration=min(design.duration, 5000 * hold))
+        study = govern.simulate(replace(design, target_changes=()))
+        flight = Controller(self)
+        assert flight.init(0.0, study.x[0]) == OK
+        limit = np.abs(study.u).max()
+        for t, x, r, u in zip(study.t[:-1], study.x, study.r, study.u, strict=False):
+            command = flight.fly(t, x)
+            np.testing.assert_allclose(flight.reference, r, rtol=1e-12, atol=0)
+            np.testing.assert_allclose(command, u, rtol=0, atol=1e-9 * limit)
+
+    def fly_in_the_loop(self, pilot):
+        """Fly the design's plant under `pilot(t, x)`, which gives each command."""
+        design, loop = self.design, self.design.loop
+
+        class Commands(govern.Governor, govern.Pilot):
+            period = loop.sample_period
+
+            def pilot(self, loop, solver):
+                return self
+
+            def routine(self, loop, solver, start):
+                raise NotImplementedError
+
+            def init(self, now):
+                return self.step(now, None)
+
+            def step(self, now, memory):
+                return govern.Decision(pilot(now.t, now.x), govern.Outcome.MOVED)
+
+        held = govern.Signals(held=("", loop.plant.input.size))
+        open_loop = govern.ClosedLoop(
+            loop.plant,
+            govern.Law(held, lambda s: s.r, hold=loop.law.hold),
+            loop.constraints,
+            parameters=loop.all_parameters,
+            outputs=[output for output in loop.outputs if output.accumulated],
+        )
+        return lambda duration: govern.simulate(
+            govern.Design(
+                open_loop,
+                start=design.x0,
+                target=np.zeros(held.size),
+                duration=duration,
+                arrival=lambda s: -1,
+                governor=Commands(),
+                solver=design.solver,
+                output_step=loop.sample_period,
+            )
+        )
+
+
+class Controller:
+    """One instance. Every struct but the last two holds only doubles, so arrays stand for them."""
+
+    def __init__(self, export):
+        self.export, manifest, loop = export, export.manifest, export.design.loop
+        self.memory = np.zeros(manifest["controller_bytes"] // 8)
+        self.workspace = np.zeros(manifest["workspace_bytes"] // 8)
+        self.parameters = np.zeros(max(1, loop.p.size))
+        self.target = np.zeros(loop.law.reference.size)
+        self.command = np.zeros(loop.plant.input.size)
+        self.call("default_parameters", self.parameters)
+        self.call("default_target", self.target)
+
+    @property
+    def reference(self):
+        return self.memory[: self.target.size].copy()
+
+    def parameter(self, name):
+        """A view of one member of `parameters`."""
+        given, names = self.export.design.loop.all_parameters, self.export.manifest["parameters"]
+        offset = sum(np.size(given[other].value) for other in names[: names.index(name)])
+        return self.parameters[offset : offset + np.size(given[name].value)]
+
+    def call(self, name, *arguments):
+        def converted(value):
+            if isinstance(value, np.ndarray):
+                return ctypes.c_void_p(value.ctypes.data)
+            return ctypes.c_double(value) if isinstance(value, float) else value
+
+        function = getattr(self.export.library, f"{self.export.prefix}_{name}")
+        return function(*map(converted, arguments))
+
+    def on(self, name, *arguments):
+        return self.call(name, self.memory, self.workspace, *arguments)
+
+    def init(self, t, x):
+        return self.on("init", self.parameters, self.target, float(t), np.array(x, dtype=float))
+
+    def step(self, t, x):
+        return self.on("step", float(t), np.array(x, dtype=float), self.command)
+
+    def update(self, t, x):
+        return self.on("update", float(t), np.array(x, dtype=float))
+
+    def update_due(self, t):
+        period = self.export.manifest["update_period_s"]
+        return period is not None and abs(t / period - round(t / period)) < 1e-9
+
+    def fly(self, t, x):
+        """The update if it is due, then the step."""
+        if self.update_due(t):
+            assert self.update(t, x) in (OK, INFEASIBLE)
+        assert self.step(t, x) == OK
+        return self.command.copy()
