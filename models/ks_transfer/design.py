@@ -1,0 +1,131 @@
+"""From a scenario to a design."""
+
+import math
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from govern import ClosedLoop, Design, Expression, Output, Panel, Parameter, Trajectory
+from govern.verify import Checkable
+
+from ..orbits.low_thrust import Transfer
+from ..orbits.low_thrust_claims import Neighbourhood, largest_rise, never_rises, rate_of
+from ..orbits.low_thrust_edelbaum import edelbaum
+from ..orbits.low_thrust_figures import element_panels, engine_panels, log_panel, periapsis_panel
+from . import smooth
+from .geometry import Geometry
+from .motion import CARTESIAN, KS
+from .printed import Proposition
+from .scenario import Scenario
+
+_CONVENTIONS = (
+    "The state is inertial, with z along the target's pole. The thrust is radial, transverse and "
+    "normal, held in that turning frame. The orbit must be a prograde ellipse."
+)
+_LYAPUNOV = ("V_alpha", "V_e", "V_i")
+
+
+def build(scenario: Scenario) -> Design:
+    options, box, a = scenario.law, scenario.arrival, scenario.target.a_km
+    coordinates = scenario.coordinates or ("cartesian" if options.sampled else "ks")
+    motion = KS if coordinates == "ks" else CARTESIAN
+    transfer = Transfer(scenario, motion, options, a, scenario.spacecraft)
+    transfer.require_clear_target(a)
+    number = 0 if options.kind == "smooth" else int(options.kind[-1])
+
+    def arrival(s: Any) -> Expression:
+        errors = transfer.shape(s) / ca.vertcat(s.target[0], 1, 1) - ca.vertcat(1, 0, 0)
+        return (s.tolerances - ca.fabs(errors))[: 1 if number == 1 else 3]
+
+    parameters = {"tolerances": Parameter([box.relative_a, box.e, math.radians(box.i_deg)])}
+    proposition = Proposition(transfer, number) if number else None
+    if proposition:
+        law = proposition.law(arrival)
+        parameters["beta_gain"] = Parameter(options.beta_gain or 0.0)
+        parameters["delta"] = Parameter(math.radians(options.delta_deg), "rad")
+    else:
+        law = smooth.law(transfer)
+        law = smooth.modulated(law) if options.engine == "on-off" else law
+        parameters["gain"] = Parameter(options.gain, positive=True)
+        parameters["damping"] = Parameter(options.damping, positive=True)
+    outputs = [Output(name, partial(_lyapunov, transfer, name)) for name in _LYAPUNOV]
+    loop = transfer.closed_loop(law, outputs=outputs, parameters=parameters)
+
+    goal = np.array([a, *transfer.start[1:5]]) if number == 1 else np.array([a, 0, 0, 0, 0])
+    estimate = edelbaum(transfer.start, goal, transfer.mu, scenario.spacecraft)
+    warnings = []
+    if number in (2, 3) and abs(transfer.start[0] / a - 1) > box.relative_a:
+        warnings.append(f"Proposition {number} assumes that a starts at its target. It does not.")
+    return transfer.design(
+        loop,
+        None if number == 1 else goal,
+        target=[a],
+        arrival=arrival,
+        title=f"KS transfer by {f'Proposition {number}' if number else 'the smooth law'}",
+        warnings=warnings,
+        conventions=_CONVENTIONS,
+        metrics=lambda run: estimate | {"relative_rise_of_V_alpha": _rise(run)},
+        figures=partial(_figures, transfer, number),
+        claims=partial(_claims, transfer, loop, proposition),
+    )
+
+
+def _lyapunov(transfer: Transfer, name: str, s: Any) -> Expression:
+    """(18), (23) or (32), in units where a* = mu = 1."""
+    now = Geometry.of(transfer, s)
+    errors = (s.target_a / now.a - 1, now.e, now.h_k / ca.sqrt(s.mu * s.target_a) - 1)
+    return errors[_LYAPUNOV.index(name)] ** 2 / 2
+
+
+def _above_rounding(run: Trajectory) -> Any:
+    """V_alpha, which is nothing but the integrator's error if a starts at its target."""
+    return run["V_alpha"] + 1e-6
+
+
+def _rise(run: Trajectory) -> float:
+    return largest_rise(_above_rounding(run))
+
+
+def _figures(transfer: Transfer, number: int, run: Trajectory) -> list[Panel]:
+    assert transfer.spacecraft is not None
+    zero = None if number == 1 else 0.0
+    labels = (r"$V_\alpha$", "$V_e$", "$V_i$")
+    return [
+        *element_panels(run, {"a": transfer.target_a, "e": zero, "i": zero}),
+        periapsis_panel(transfer, run),
+        *engine_panels(run, transfer.spacecraft.max_thrust_n),
+        log_panel(
+            run,
+            "lyapunov",
+            "Lyapunov functions",
+            {label: run[name] for label, name in zip(labels, _LYAPUNOV, strict=True)},
+            "Those of e and i are bound to fall only once a is at its target.",
+        ),
+    ]
+
+
+def _claims(
+    transfer: Transfer, loop: ClosedLoop, proposition: Proposition | None, run: Trajectory
+) -> list[Checkable]:
+    command = proposition.thrust if proposition else loop.law.command
+
+    def falls(name: str, near: Neighbourhood, where: str) -> Checkable:
+        return near.claim(
+            f"{name}_descent",
+            lambda s: (
+                -transfer.radian(s) * rate_of(loop, _lyapunov(transfer, name, s), s, command(s))
+            ),
+            f"{name} does not rise, on any prograde orbit near the run{where}.",
+            "per radian",
+        )
+
+    # A pulsed engine is judged with a pulse due.
+    memory = {"z": np.array([0.5])} if "owed" in loop.law.memory else {}
+    near = Neighbourhood(transfer, loop, run, np.pi / 2, at=memory)
+    claims = [near.thrust_bound(command), falls("V_alpha", near, "")]
+    if not (proposition and proposition.number == 1):
+        matched = Neighbourhood(transfer, loop, run, np.pi / 2, transfer.target_a, memory)
+        claims += [falls(name, matched, " with a at its target") for name in _LYAPUNOV[1:]]
+    return [*claims, *never_rises(transfer, run, "V_alpha", _above_rounding(run))]

@@ -1,0 +1,77 @@
+"""The two sets of coordinates in which these laws fly: KS, and Cartesian for flight code."""
+
+import math
+
+import casadi as ca
+
+from govern import Array, Boundary, Expression, InputError, Signals, Status
+
+from ..orbits.elements import from_cartesian, to_cartesian
+from ..orbits.forces import gravity
+from ..orbits.hill import hill_axes
+from ..orbits.low_thrust_motion import ESCAPED, Motion, require_ellipse
+from . import ks
+
+_PARABOLIC = 1e-8  # r/a
+
+
+def _require_prograde(elements: Array, table: str) -> None:
+    require_ellipse(elements, table)
+    if elements[2] > math.pi / 2:
+        raise InputError(
+            "The orbit is retrograde. There, the thrust that lowers the inclination raises the "
+            "eccentricity, so these laws do not converge. Use the q-law model.",
+            f"{table}.i_deg",
+        )
+
+
+def _ks_rates(x: Expression, acceleration: Expression, mu: Expression) -> Expression:
+    rates = ks.regularised_rates(x, hill_axes(ks.from_ks(x)) @ acceleration, mu)
+    return rates[:-1] * (1 / rates[-1])
+
+
+def _ks_shape(x: Expression, mu: Expression) -> Expression:
+    e = ca.sqrt(ks.eccentricity_squared(x, mu))
+    return ca.vertcat(1 / x[8], e, from_cartesian(ks.from_ks(x), mu)[2])
+
+
+KS = Motion(
+    Signals(
+        ks_position=("km^0.5", 4),
+        ks_velocity=("km^1.5/s", 4),
+        alpha="1/km",
+        fictitious_time="s/km",
+    ),
+    lambda elements, mu: ks.to_ks(to_cartesian(elements, mu), mu),
+    lambda x, mu: ks.from_ks(x),
+    _ks_rates,
+    _ks_shape,
+    lambda x: ca.sumsqr(x[:4]),
+    lambda a, mu: [math.sqrt(a)] * 4 + [math.sqrt(mu) / 2] * 4 + [1 / a, math.sqrt(a / mu)],
+    [
+        Boundary(
+            Status.DIVERGED,
+            lambda s: s.alpha * ca.sumsqr(s.ks_position) - _PARABOLIC,
+            ESCAPED,
+        )
+    ],
+    _require_prograde,
+)
+
+CARTESIAN = Motion(
+    Signals(position=("km", 3), velocity=("km/s", 3)),
+    to_cartesian,
+    lambda x, mu: x,
+    lambda x, acceleration, mu: ca.vertcat(x[3:], gravity(x[:3], mu) + hill_axes(x) @ acceleration),
+    lambda x, mu: from_cartesian(x, mu)[:3],
+    lambda x: ca.norm_2(x[:3]),
+    lambda a, mu: [a] * 3 + [math.sqrt(mu / a)] * 3,
+    [
+        Boundary(
+            Status.DIVERGED,
+            lambda s: 2 - ca.norm_2(s.position) * ca.sumsqr(s.velocity) / s.mu - _PARABOLIC,
+            ESCAPED,
+        )
+    ],
+    _require_prograde,
+)

@@ -1,0 +1,64 @@
+"""The keys of a ks-transfer scenario."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from govern import InputError, Table
+
+from ..orbits.low_thrust_tables import (
+    AngleTolerance,
+    Sampling,
+    Spacecraft,
+    Tolerance,
+    TransferScenario,
+)
+
+Gain = Annotated[float, Field(ge=1e-3, le=1e3)]
+Kind = Literal["smooth", "proposition-1", "proposition-2", "proposition-3", "proposition-4"]
+
+
+class Target(Table):
+    a_km: PositiveFloat
+    """The radius of the target, which is circular and equatorial."""
+
+
+class LawTable(Sampling):
+    kind: Kind = "smooth"
+    """The law that converges, or one of the paper's as printed."""
+    gain: Gain = 3.0
+    """The smooth law's K: how long the thrust stays along the velocity as a nears its target."""
+    damping: Annotated[float, Field(ge=1e-2, le=1e2)] = 1.0
+    """The smooth law's zeta. Higher values keep full thrust closer to the target."""
+    engine: Literal["throttled", "on-off"] = "throttled"
+    """Whether the smooth law throttles, or pulses full thrust. Pulsing needs about 1000 samples an
+    orbit."""
+    beta_gain: Gain | None = None
+    """For a proposition, sin(beta) = clip(beta_gain (a*/a - 1)) in place of the printed gain."""
+    delta_deg: Annotated[float, Field(ge=-360, le=360)] = 0.0
+    """The angle delta of Proposition 1, which leaves it free. 0 is along the orbit's normal."""
+
+    @model_validator(mode="after")
+    def _pulses_are_sampled(self) -> Self:
+        if self.kind == "smooth" and self.engine == "on-off" and not self.sampled:
+            raise InputError("Pulses need samples. Set law.samples_per_orbit = 1000.", "engine")
+        return self
+
+
+class Arrival(Table):
+    relative_a: Tolerance = 1e-3
+    """The tolerance on a/a* - 1. It is also where Proposition 4 begins its second step."""
+    e: Tolerance = 1e-3
+    """The tolerance on the eccentricity. Proposition 1 has none."""
+    i_deg: AngleTolerance = 0.1
+    """The tolerance on the inclination. Proposition 1 has none."""
+
+
+class Scenario(TransferScenario):
+    coordinates: Literal["ks", "cartesian"] | None = None
+    """The state that is integrated and that the law reads. The default is ks for continuous
+    feedback, and cartesian for a sampled law, so that exported code takes position and velocity."""
+    target: Target
+    spacecraft: Spacecraft
+    law: LawTable = LawTable()
+    arrival: Arrival = Arrival()

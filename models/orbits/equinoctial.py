@@ -1,0 +1,65 @@
+"""Modified equinoctial elements (p, f, g, h, k, L), in km and rad.
+
+(f, g) is the eccentricity vector, (h, k) is tan(i/2) toward the ascending node, and L is the true
+longitude. Only i = 180 deg is singular. Each function takes numbers or CasADi expressions.
+"""
+
+import casadi as ca
+
+from govern import Expression
+
+
+def from_classical(elements: Expression) -> Expression:
+    """From (a, e, i, raan, argp, true anomaly)."""
+    a, e, i, raan, argp, anomaly = ca.vertsplit(ca.vertcat(elements))
+    apse, tilt = raan + argp, ca.tan(i / 2)
+    vectors = [e * ca.cos(apse), e * ca.sin(apse), tilt * ca.cos(raan), tilt * ca.sin(raan)]
+    return ca.vertcat(a * (1 - e**2), *vectors, apse + anomaly)
+
+
+def shape(x: Expression) -> Expression:
+    """(a, e, i)."""
+    square = x[1] ** 2 + x[2] ** 2
+    tilt = ca.sqrt(x[3] ** 2 + x[4] ** 2)
+    return ca.vertcat(x[0] / (1 - square), ca.sqrt(square), 2 * ca.atan(tilt))
+
+
+def radius(x: Expression) -> Expression:
+    return x[0] / (1 + x[1] * ca.cos(x[5]) + x[2] * ca.sin(x[5]))
+
+
+def gauss_matrix(x: Expression, mu: Expression) -> Expression:
+    """The 6x3 matrix of the elements' rates under a radial, transverse and normal acceleration."""
+    p, f, g, h, k, L = ca.vertsplit(ca.vertcat(x))
+    cos, sin = ca.cos(L), ca.sin(L)
+    Z, X, Y = 1 + f * cos + g * sin, 1 + h**2 + k**2, h * sin - k * cos
+    rows = [
+        [0, 2 * p, 0],
+        [Z * sin, f + (1 + Z) * cos, -g * Y],
+        [-Z * cos, g + (1 + Z) * sin, f * Y],
+        [0, 0, X * cos / 2],
+        [0, 0, X * sin / 2],
+        [0, 0, Y],
+    ]
+    return ca.blockcat(rows) * (ca.sqrt(p / mu) / Z)
+
+
+def longitude_rate(x: Expression, mu: Expression) -> Expression:
+    """In free flight."""
+    return mu * ca.sqrt(x[0] / mu) / radius(x) ** 2
+
+
+def rates(x: Expression, acceleration: Expression, mu: Expression) -> Expression:
+    """Gauss's variational equations."""
+    return ca.vertcat(0, 0, 0, 0, 0, longitude_rate(x, mu)) + gauss_matrix(x, mu) @ acceleration
+
+
+def to_cartesian(x: Expression, mu: Expression) -> Expression:
+    """Inertial position and velocity, as one column."""
+    p, f, g, h, k, L = ca.vertsplit(ca.vertcat(x))
+    X = 1 + h**2 + k**2
+    first = ca.vertcat(1 + h**2 - k**2, 2 * h * k, -2 * k) / X
+    second = ca.vertcat(2 * h * k, 1 - h**2 + k**2, 2 * h) / X
+    cos, sin = ca.cos(L), ca.sin(L)
+    velocity = ca.sqrt(mu / p) * ((f + cos) * second - (g + sin) * first)
+    return ca.vertcat(radius(x) * (cos * first + sin * second), velocity)

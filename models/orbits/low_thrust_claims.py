@@ -1,0 +1,95 @@
+"""The claims that the low-thrust transfers share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from govern import Array, ClosedLoop, Expression, Trajectory
+from govern.verify import Claim, Finding, Region, Verdict, box
+
+from .low_thrust import Transfer
+
+_NAMES = ("a_km", "e", "i_rad", "raan_rad", "argp_rad", "anomaly_rad", "mass_kg")
+_SOLVER_ERROR = 1e-8  # of a Lyapunov function's largest value
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """Orbits somewhat beyond those of a run in a, e and i, at any angles and any of its masses.
+
+    `at` overrides the arguments of `ClosedLoop.evaluate`. `a` keeps to orbits of that size.
+    """
+
+    transfer: Transfer
+    loop: ClosedLoop
+    run: Trajectory
+    steepest: float = np.pi * 179 / 180
+    a: float | None = None
+    at: dict[str, Array] = field(default_factory=dict)
+
+    @cached_property
+    def symbols(self) -> Expression:
+        return ca.SX.sym("orbit", 7 if self.transfer.spacecraft else 6)
+
+    @cached_property
+    def region(self) -> Region:
+        run, count = self.run, self.symbols.numel()
+        sizes = np.append(run["a"][(run["a"] > 0) & (run["e"] < 0.99)], self.transfer.target_a)
+        masses = run["mass"] if self.transfer.spacecraft else np.ones(1)
+        e, i = min(np.nanmax(run["e"]) + 0.05, 0.99), min(np.nanmax(run["i"]) + 0.1, self.steepest)
+        lower = [self.a or 0.9 * sizes.min(), 0, 0, -np.pi, -np.pi, -np.pi, masses.min()]
+        upper = [self.a or 1.1 * sizes.max(), e, i, np.pi, np.pi, np.pi, masses.max()]
+        return box(self.symbols, lower[:count], upper[:count], _NAMES[:count])
+
+    def value(self, formula: Callable[[Any], Expression]) -> Expression:
+        """A formula on these orbits, under the law's command."""
+        orbit = self.transfer.motion.from_classical(self.symbols[:6], self.transfer.mu)
+        target = self.run.r[-1]
+        at = {"z": self.run.z[0], "r": target, "target": target} | self.at
+        return self.loop.evaluate(formula, x=ca.vertcat(orbit, self.symbols[6:, :]), **at)
+
+    def claim(
+        self, name: str, margin: Callable[[Any], Expression], statement: str, unit: str = ""
+    ) -> Claim:
+        """Such margins reach 0, so they are searched and not proved."""
+        if self.transfer.sampling.sampled:
+            statement += " This is of the instant of each sample."
+        return Claim(
+            name, self.value(margin), self.region, statement=statement, unit=unit, prove=False
+        )
+
+    def thrust_bound(self, command: Callable[[Any], Expression] = lambda s: s.u) -> Claim:
+        return self.claim(
+            "thrust_bound",
+            lambda s: 1 + 1e-12 - ca.sumsqr(command(s) / s.max_thrust),
+            "The commanded thrust is at most spacecraft.max_thrust_n, to rounding.",
+        )
+
+
+def rate_of(loop: ClosedLoop, function: Expression, s: Any, u: Expression = None) -> Expression:
+    """The time derivative of an expression of s along the design's plant, under u or else s.u."""
+    assert loop.plant.rate is not None
+    rate = ca.jtimes(function, s.x, loop.plant.rate(s)) + ca.gradient(function, s.t)
+    return rate if u is None else ca.substitute(rate, s.u, u)
+
+
+def largest_rise(values: Array) -> float:
+    """How far a record ever climbs above its earlier least, as a fraction of its largest value."""
+    top = np.max(values)
+    return float(np.max(values - np.minimum.accumulate(values)) / top) if top > 0 else 0.0
+
+
+def never_rises(transfer: Transfer, run: Trajectory, name: str, values: Array) -> list[Finding]:
+    """The finding for a record, where it is claimed: continuous feedback on the design's plant."""
+    if transfer.sampling.sampled or transfer.scenario.truth:
+        return []
+    margin = _SOLVER_ERROR - largest_rise(values)
+    when = run.t[np.argmax(values - np.minimum.accumulate(values))]
+    statement = f"Along the run {name} never rises by {_SOLVER_ERROR:g} of its largest value."
+    verdict = Verdict.TESTED if margin >= 0 else Verdict.REFUTED
+    witness = {"time_s": float(when)}
+    return [Finding("descent_along_run", verdict, statement, worst_margin=margin, witness=witness)]

@@ -1,0 +1,92 @@
+"""Steepest descent of Q, with a throttle near the target and coasts where thrust does little."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+
+from govern import Expression, Law, Signals
+
+from ..orbits import equinoctial
+from ..orbits.low_thrust import Transfer, full_acceleration
+from .mean import mean_elements
+from .quotient import Aim, angle_from, residuals
+
+_TINY = 1e-12  # an e or a tan(i/2) below this has no direction
+_AROUND = 36  # points of the orbit at which effectivity is compared
+
+
+@dataclass(frozen=True)
+class QLaw:
+    transfer: Transfer
+    aim: Aim
+    held: bool  # whether the gradient holds the greatest rates fixed
+    coasts: bool = False
+    mean: bool = False
+
+    def elements(self, s: Any) -> Expression:
+        """(p, f, g, h, k) as the law and the arrival test see them."""
+        return mean_elements(s.x[:6], s.mu, s.j2_area) if self.mean else s.x[:5]
+
+    def linearised(self, s: Any) -> tuple[Expression, Expression]:
+        """The residuals of Q, and their Jacobian in the elements."""
+        x, y = ca.SX.sym("x", 5), ca.SX.sym("y", 5)
+        values = residuals(self.aim, x, y if self.held else x, s)
+        # A circular or equatorial orbit is given the periapsis or node that thrust here would make.
+        now, here = self.elements(s), _TINY * ca.vertcat(ca.cos(s.longitude), ca.sin(s.longitude))
+        vectors = (ca.if_else(ca.sumsqr(v) < _TINY**2, here, v) for v in (now[1:3], now[3:]))
+        now = ca.vertcat(now[0], *vectors)
+        both = ca.substitute([values, ca.jacobian(values, x)], [x, y], [now, now])
+        return both[0], both[1]
+
+    def quotient(self, s: Any) -> Expression:
+        """Q in (km/s)^2."""
+        return ca.sumsqr(self.linearised(s)[0])
+
+    def thrust(self, s: Any) -> Expression:
+        values, slopes = self.linearised(s)
+        B, gradient = equinoctial.gauss_matrix(s.x[:6], s.mu)[:5, :], 2 * slopes.T @ values
+        descent = -B.T @ gradient
+        steepness = ca.norm_2(descent)
+        direction = descent / ca.fmax(steepness, 1e-150)
+        # Spread over half a radian the impulse that would reach the least Q along this direction.
+        curvature = 2 * ca.sumsqr(slopes @ (B @ direction))
+        impulse = full_acceleration(s) * self.transfer.radian(s) / 2
+        throttle = steepness / ca.fmax(ca.fmax(steepness, curvature * impulse), 1e-150)
+        if self.coasts:
+            throttle *= _effective(s, gradient)
+        return s.max_thrust * throttle * direction
+
+    def errors(self, s: Any) -> Expression:
+        """In (a/a*, e, i, raan, argp). It is 0 for an element that is free or has no meaning."""
+        x, aim = self.elements(s), self.aim
+        a, e, i = ca.vertsplit(equinoctial.shape(x))
+        tilted = s.target_i > s.tolerances[2] if aim.i else 1
+        eccentric = s.target_e > s.tolerances[1] if aim.e else 1
+        node = ca.atan2(x[4], x[3])
+        node = ca.if_else(tilted, node, s.target_raan) if aim.raan else node
+        errors = (
+            a / s.target_a - 1,
+            e - s.target_e,
+            i - s.target_i,
+            tilted * angle_from(x[3:5], s.target_raan),
+            eccentric * angle_from(x[1:3], node + s.target_argp),
+        )
+        return ca.vertcat(*(error if on else 0 for error, on in zip(errors, aim, strict=True)))
+
+    def law(self) -> Law:
+        angles = dict.fromkeys(("target_i", "target_raan", "target_argp"), "rad")
+        return Law(Signals(target_a="km", target_e="", **angles), self.thrust)
+
+
+def _effective(s: Any, gradient: Expression) -> Expression:
+    """Whether thrust here does enough, beside what it would do elsewhere on this orbit."""
+    steepness = []
+    for step in (2 * math.pi * j / _AROUND for j in range(_AROUND)):
+        there = ca.vertcat(s.x[:5], s.longitude + step)
+        steepness.append(ca.norm_2(equinoctial.gauss_matrix(there, s.mu)[:5, :].T @ gradient))
+    worst, best = ca.mmin(ca.vertcat(*steepness)), ca.mmax(ca.vertcat(*steepness))
+    # As products, so that an orbit with no best place thrusts everywhere.
+    least = ca.fmax(s.effectivity[0] * best, worst + s.effectivity[1] * (best - worst))
+    return steepness[0] >= least - 1e-9 * best
