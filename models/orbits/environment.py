@@ -55,6 +55,8 @@ class Environment:
         for key in ("drag", "isp_s", "dry_mass_kg"):
             if getattr(table, key) and not (table.mass_kg or self.mass_kg):
                 raise InputError("It needs a mass. Set truth.mass_kg.", f"truth.{key}")
+        if table.dry_mass_kg and not self.exhaust:
+            raise InputError("No mass flows. Set truth.isp_s.", "truth.dry_mass_kg")
         if (table.dry_mass_kg or 0) >= self.mass:
             raise InputError(
                 f"It must be below the mass at the start, {self.mass:g} kg.", "truth.dry_mass_kg"

@@ -1,0 +1,237 @@
+"""From a scenario to a design: its checks, the start, the true plant and the governor."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from govern import (
+    Array,
+    ClosedLoop,
+    Design,
+    Expression,
+    Governor,
+    InputError,
+    ReferenceGovernor,
+    Schedule,
+    Signals,
+    Solver,
+    Trajectory,
+    Truth,
+)
+
+from ..orbits.elements import anomaly_rate, each_row, to_cartesian
+from ..orbits.hill import frame_velocity, from_hill
+from ..orbits.oem import oem_files
+from ..orbits.truth import relative_truth
+from .figures import figures
+from .loop import accuracy_length, closed_loop, normal_swing, settled
+from .scenario import Scenario
+
+_LINEAR_RANGE = 50e3  # m; the paper's bound for its linear model
+_MOST_TURN = 0.25  # rad of the orbit in one hold
+_MOST_TIME_CONSTANTS = 2e6  # in a run
+_MOST_PREDICTED = 3e7  # steps, in all the governor's predictions
+_MOST_DRAWS = 2_000_000
+_CONVENTIONS = (
+    "Position, velocity, aim and thrust are on the target's radial, along-track and normal axes; "
+    "the velocity is the rate seen in that turning frame, and the thrust is held in it. "
+    "target_position and target_velocity are inertial. Call the law once in every hold, since each "
+    "call advances the Riccati state by one hold."
+)
+
+
+def build(scenario: Scenario) -> Design:
+    mu = scenario.body.mu_km3_s2
+    elements = scenario.target.elements(scenario.body, "target")
+    if not (1e-3 <= elements[0] <= 1e11 and 1e-15 <= mu <= 1e15 and elements[1] <= 0.999):
+        raise InputError(
+            "The orbit needs a from 1 m to 1e11 km, e up to 0.999, and mu from 1e-15 to 1e15 "
+            "km^3/s^2. Check the units.",
+            "target",
+        )
+    period = 2 * math.pi * math.sqrt(elements[0] ** 3 / mu)
+    duration = scenario.duration_orbits * period
+    fastest_turn = float(anomaly_rate(np.append(elements[:5], 0), mu))
+    _require_flyable(scenario, duration, fastest_turn)
+    target = 1e3 * to_cartesian(elements, mu).full().ravel()
+    start = np.append(_relative_start(scenario, target), target)
+    loop = closed_loop(scenario, target)
+    hold, step = scenario.law.hold_s, min(period / 200, duration / 500)
+    design = Design(
+        loop,
+        start=start,
+        target=scenario.arrival.position_m,
+        duration=duration,
+        arrival=partial(_arrived, scenario),
+        governor=_governor(scenario, loop, duration, fastest_turn),
+        truth=_truth(scenario, loop, start, duration),
+        solver=scenario.solver.over(Solver("dopri5" if hold else "dop853", 1e-10)),
+        output_step=hold * max(1, math.floor(step / hold)) if hold else step,
+        title="Rendezvous by forward-integrating Riccati feedback",
+        warnings=list(_warnings(scenario, elements, start)),
+        conventions=_CONVENTIONS
+        + (" The velocity input is not used." if scenario.observer else ""),
+        metrics=partial(_metrics, period),
+        figures=partial(figures, scenario),
+        claims=lambda run: _claims(scenario, design, run),
+        files=partial(_files, scenario),
+    )
+    return design
+
+
+def _claims(scenario: Scenario, design: Design, run: Trajectory) -> Any:
+    from .claims import claims
+
+    return claims(scenario, design, run)
+
+
+def _require_flyable(scenario: Scenario, duration: float, fastest_turn: float) -> None:
+    hold, pole = scenario.law.hold_s, settled(scenario)[2]
+    if hold * fastest_turn > _MOST_TURN:
+        raise InputError(
+            "The sampled law takes the orbit as fixed over a hold, which fails at periapsis. Keep "
+            f"it below {_MOST_TURN / fastest_turn:.3g} s.",
+            "law.hold_s",
+        )
+    if hold and duration / hold > 5 * _MOST_TIME_CONSTANTS:
+        raise InputError(
+            f"The run has {duration / hold:.3g} holds. Lengthen them, or shorten it.", "law.hold_s"
+        )
+    if not hold and pole * duration > _MOST_TIME_CONSTANTS:
+        raise InputError(
+            f"These weights give a time constant of {1 / pole:.3g} s, too short to follow for "
+            f"{duration:.3g} s. Raise law.input_weight or observer.measurement_weight, or shorten "
+            "the run. Weights are for SI units.",
+            "law",
+        )
+    if scenario.spacecraft.thrust_axes != "all" and any(scenario.arrival.position_m):
+        raise InputError(
+            "Along-track thrust cannot hold a point away from the target. Set it to [0, 0, 0].",
+            "arrival.position_m",
+        )
+    for key, km in (
+        ("start.position_km", math.hypot(*scenario.start.position_km)),
+        ("arrival.position_m", math.hypot(*scenario.arrival.position_m) / 1e3),
+    ):
+        if km >= scenario.limits.lost_range_km:
+            raise InputError("It is beyond limits.lost_range_km. Check its unit.", key)
+
+
+def _relative_start(scenario: Scenario, target: Array) -> Array:
+    position, velocity = 1e3 * np.array(scenario.start.position_km), scenario.start.velocity_m_s
+    turning = frame_velocity(target, position).full().ravel()
+    return np.append(position, velocity - turning * (scenario.start.velocity_frame == "inertial"))
+
+
+def _arrived(scenario: Scenario, s: Any) -> list[Expression]:
+    margins = [s.arrival_range - ca.norm_2(s.position - s.target)]
+    if scenario.arrival.speed_m_s:
+        margins.append(s.arrival_speed - ca.norm_2(s.velocity))
+    if scenario.spacecraft.thrust_axes != "all":
+        # Nothing damps this swing, so a run that ends as it crosses the plane has not arrived.
+        margins.append(s.arrival_range - normal_swing(s))
+    return margins
+
+
+def _noise(scenario: Scenario, duration: float) -> Schedule | None:
+    observer = scenario.observer
+    if not (observer and observer.noise_m):
+        return None
+    period = observer.noise_period_s or scenario.law.hold_s or 10.0
+    if duration / period > _MOST_DRAWS:
+        raise InputError(
+            f"The run needs over {_MOST_DRAWS:,} draws. Lengthen it.", "observer.noise_period_s"
+        )
+    draws = np.random.default_rng(observer.seed).normal(size=(int(duration / period) + 2, 3))
+    return Schedule(Signals(noise=("m", 3)), period, observer.noise_m * draws)
+
+
+def _truth(scenario: Scenario, loop: ClosedLoop, start: Array, duration: float) -> Truth | None:
+    def error(s: Any) -> Expression:
+        return ca.vertcat(s.noise, ca.SX.zeros(9))
+
+    noise = _noise(scenario, duration)
+    if noise and scenario.truth is None:
+        return Truth(loop.plant, start, sense=lambda s: s.x + error(s), noise=noise)
+    return relative_truth(
+        scenario,
+        scenario.truth,
+        loop,
+        start[6:] / 1e3,
+        start[:6] / 1e3,
+        mass_kg=scenario.spacecraft.mass_kg,
+        observe=lambda s, hill, origin: 1e3 * ca.vertcat(hill, origin),
+        error=error if noise else None,
+        noise=noise,
+        size_km=accuracy_length(scenario) / 1e3,
+    )
+
+
+def _governor(
+    scenario: Scenario, loop: ClosedLoop, duration: float, fastest_turn: float
+) -> Governor | None:
+    options, limits, craft = scenario.governor, scenario.limits, scenario.spacecraft
+    if options.kind == "none":
+        return None
+    for refused, reason in (
+        (not loop.constraints, "It has no limit to keep. Set one in [limits]."),
+        (craft.thrust_axes != "all", 'It needs spacecraft.thrust_axes = "all" to hold a point.'),
+        (scenario.observer, "It predicts from the measured velocity. Remove [observer]."),
+    ):
+        if refused:
+            raise InputError(reason, "governor.kind")
+    step = scenario.law.hold_s or 1 / max(settled(scenario)[2], fastest_turn)
+    updates = max(1, duration / options.period_s)
+    if updates * (options.horizon_s / step + 10) > _MOST_PREDICTED / (options.bisections + 1):
+        raise InputError(
+            "Its predictions would take too long. Shorten governor.horizon_s or duration_orbits, "
+            "or lengthen governor.period_s.",
+            "governor",
+        )
+    margins = {
+        "cone": options.cone_margin_m,
+        "thrust": options.thrust_margin_n or (craft.max_thrust_n or 0) / 2,
+        "closing_speed": options.closing_speed_margin_m_s
+        or (limits.max_closing_speed_m_s or 0) / 2,
+    }
+    return ReferenceGovernor(
+        horizon=options.horizon_s,
+        period=options.period_s,
+        start=lambda s: s.position,
+        method=options.method,
+        bisections=options.bisections,
+        steady_margin={c.name: margins[c.name] for c in loop.constraints},
+    )
+
+
+def _warnings(scenario: Scenario, elements: Array, start: Array) -> Iterator[str]:
+    if scenario.truth is None and np.linalg.norm(start[:3]) > _LINEAR_RANGE:
+        yield (
+            "This run flies the linear model, which does not hold beyond about 50 km: the real "
+            "chaser may be lost where this one arrives. Add a [truth] table."
+        )
+    if scenario.truth is None and elements[0] * (1 - elements[1]) < (scenario.body.radius or 0):
+        yield "The target's periapsis is inside the body. Impact is tested only under [truth]."
+    if scenario.spacecraft.thrust_axes != "all" and (start[2] or start[5]):
+        yield "Along-track thrust cannot remove the start's motion out of the orbit plane."
+
+
+def _metrics(period: float, run: Trajectory) -> dict[str, Any]:
+    arrival = run.metrics["arrival_time_s"]
+    metrics = {
+        "arrival_orbits": None if arrival is None else arrival / period,
+        "final_range_m": float(run["range"][-1]),
+    }
+    if "estimate" in run.signals:
+        metrics["final_position_error_m"] = float(run["position_error"][-1])
+        metrics["final_velocity_error_m_s"] = float(run["velocity_error"][-1])
+    return metrics
+
+
+def _files(scenario: Scenario, run: Trajectory) -> dict[str, str]:
+    chaser = each_row(lambda x: x[6:] + from_hill(x[6:], x[:6]), run.x)
+    return oem_files(scenario, run.t, target=run.x[:, 6:] / 1e3, chaser=chaser / 1e3)

@@ -1,0 +1,125 @@
+"""The keys of a rendezvous scenario."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from govern import InputError, Table
+
+from ..orbits.tables import Orbit, OrbitScenario, Triple
+from ..orbits.truth import RelativeTruthTable
+
+_Weight = Annotated[float, Field(ge=1e-30)]
+_Three = Annotated[list[_Weight], Field(min_length=3, max_length=3)]
+_Six = Annotated[list[_Weight], Field(min_length=6, max_length=6)]
+_Positive = Annotated[float, Field(ge=1e-9, le=1e12)]
+
+
+class Start(Table):
+    position_km: Triple
+    """The chaser's radial, along-track and normal position from the target."""
+    velocity_m_s: Triple = Field(default_factory=lambda: [0.0, 0.0, 0.0])
+    """Its relative velocity on those axes."""
+    velocity_frame: Literal["hill", "inertial"] = "hill"
+    """Whether that is the rate seen in the turning frame, or the difference of inertial
+    velocities. The paper's results need inertial."""
+
+
+class Spacecraft(Table):
+    mass_kg: _Positive
+    """The chaser's mass, which the law takes as constant."""
+    max_thrust_n: _Positive | None = None
+    """The limit on the thrust's 2-norm. Without it there is none."""
+    thrust_axes: Literal["all", "along-track"] = "all"
+    """With along-track thrust alone, motion out of the orbit plane is not controlled, and its
+    whole swing must fit in the arrival ball."""
+
+
+class LawTable(Table):
+    state_weight: _Weight | _Six = 1e-3
+    """R1, for m and m/s: one number, or the diagonal."""
+    input_weight: _Weight | _Three = 1e5
+    """R2, for N: one number, or the diagonal. Raising it slows the approach."""
+    initial_riccati: NonNegativeFloat = 1.0
+    """P(0), as a multiple of the identity."""
+    saturate: bool = True
+    """Whether the command is scaled down to the thrust limit. If not, the limit is a constraint
+    that only a governor keeps."""
+    hold_s: NonNegativeFloat = 0.0
+    """0 is continuous feedback. Above 0, the law is sampled this often and can be exported."""
+
+
+class Observer(Table):
+    """With this table the law measures only position, and estimates the velocity."""
+
+    process_weight: _Weight | _Six = 1.0
+    """V1, for m and m/s: one number, or the diagonal."""
+    measurement_weight: _Weight | _Three = 1e15
+    """V2, for m. The paper's value makes the observer slow on purpose; lower it for a fast one."""
+    initial_covariance: NonNegativeFloat = 1.0
+    """Q(0), as a multiple of the identity. The estimate starts at zero."""
+    noise_m: Annotated[float, Field(ge=0, le=1e9)] = 0.0
+    """The standard deviation of Gaussian noise on each axis of the measured position."""
+    noise_period_s: PositiveFloat | None = None
+    """How long each draw of noise lasts. The default is the law's hold, or else 10 s."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    """The seed of the noise."""
+
+
+class Limits(Table):
+    cone_half_angle_deg: Annotated[float, Field(gt=0, le=90)] | None = None
+    """The chaser must stay in a cone of this half-angle, whose apex is the target."""
+    cone_axis: Triple = Field(default_factory=lambda: [0.0, -1.0, 0.0])
+    """The direction in which the cone opens. The default is behind the target."""
+    max_closing_speed_m_s: _Positive | None = None
+    """The fastest that the range may fall."""
+    lost_range_km: _Positive = 20_000.0
+    """Beyond this range the run ends as diverged."""
+
+    @model_validator(mode="after")
+    def _has_direction(self) -> Self:
+        if max(map(abs, self.cone_axis)) < 1e-100:
+            raise InputError("It has no direction. Try [0, -1, 0].", "cone_axis")
+        return self
+
+
+class GovernorTable(Table):
+    kind: Literal["reference", "none"] = "none"
+    """A reference governor that moves the point at which the law aims, or the law alone."""
+    horizon_s: PositiveFloat = 1500.0
+    """How far each prediction looks. It must outlast the loop's transient."""
+    period_s: PositiveFloat = 30.0
+    """The time between updates. With a hold, a whole number of holds."""
+    method: Literal["bisection", "scan", "nlp"] = "bisection"
+    """How the step is found. scan suits feasibility that is not monotone; nlp uses IPOPT."""
+    bisections: Annotated[int, Field(ge=0, le=50)] = 10
+    """Halvings of the step."""
+    cone_margin_m: PositiveFloat = 1.0
+    """How far inside the cone each aim point must lie. Predictions keep 1% of each margin."""
+    closing_speed_margin_m_s: PositiveFloat | None = None
+    """The margin on the closing speed at rest. The default is half the limit."""
+    thrust_margin_n: PositiveFloat | None = None
+    """The thrust to spare while holding an aim point. The default is half the limit."""
+
+
+class Arrival(Table):
+    range_km: _Positive = 1.0
+    """The chaser must enter a ball of this radius about the hold point, and stay in it."""
+    position_m: Triple = Field(default_factory=lambda: [0.0, 0.0, 0.0])
+    """The hold point, in Hill's frame. The default is the target itself."""
+    speed_m_s: PositiveFloat | None = None
+    """If given, the speed in Hill's frame must stay below this too."""
+
+
+class Scenario(OrbitScenario):
+    duration_orbits: Annotated[float, Field(ge=1e-6, le=1000)] = 4.0
+    """How long to fly, in periods of the target's orbit."""
+    target: Orbit
+    start: Start
+    spacecraft: Spacecraft
+    law: LawTable = LawTable()
+    observer: Observer | None = None
+    limits: Limits = Limits()
+    governor: GovernorTable = GovernorTable()
+    truth: RelativeTruthTable | None = None
+    arrival: Arrival = Arrival()
