@@ -1,0 +1,210 @@
+"""The parameter governor: references from a finite grid, chosen by predicting each of them.
+
+Frey, Petersen, Leve, Garone, Kolmanovsky and Girard, "Parameter Governors for Coordinated Control
+of n-Spacecraft Formations" (Journal of Guidance, Control, and Dynamics, 2017).
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InfeasibleError, InputError, ModelError
+from ..integrate import Solver
+from ..loop.closed_loop import ClosedLoop
+from ..loop.parts import Formula, require_positive
+from ..loop.signals import Array, Signals
+from ..predict import PredictionModel, prediction_settings
+from .base import Decision, Governor, Outcome, Pilot, Routine, RoutinePilot, Situation
+from .parameter_fleet import Fleet
+from .parameter_problem import Grid, Problem
+from .parameter_reasons import why_infeasible
+from .parameter_relaxation import Relaxation
+from .parameter_rotation import RotationModel, rotation_program
+from .parameter_search import Answer, solve
+from .parameter_tables import Tables
+
+__all__ = ["Fleet", "Grid", "ParameterGovernor"]
+
+MOST_HORIZON = 2000
+MOST_OPTIONS = 10_000  # of one member
+MOST_ENTRIES = 3  # of one member's reference
+MOST_PREDICTED = 10_000_000  # members x options x steps
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ParameterGovernor(Governor):
+    """At each step of a discrete loop, lowers J = W + Omega among the references that are feasible.
+
+    `grids` has a Grid for each entry of a member's reference, and W is their distance from the
+    target. Omega is the sum of the member's formula `cost` over all members and steps 0 to
+    `horizon`. A reference is feasible if, held for those steps, it keeps every constraint. The
+    design's loop is `fleet.loop`; with no fleet, that loop is the one member.
+
+    `start` is the "first" feasible vector in ascending order, or the "optimal" one. `update` is:
+
+    - "rotate": one member in turn tries the grid points next to its own. Only this is exported;
+    - "optimal": the exact optimum, by branch and bound and then a MILP;
+    - "nlp": a local optimum with continuous references, rounded in the cheapest feasible way.
+
+    A search stops after `time_limit` seconds, and records its `gap`. `tightening` gives, by a
+    constraint's name, the margin that it must keep at each of those steps. That may be a row for
+    each row of the loop's schedule; the row in force at the predicted step is used.
+    """
+
+    grids: Sequence[Grid]
+    cost: Formula
+    horizon: int
+    fleet: Fleet | None = None
+    start: Literal["first", "optimal"] = "first"
+    update: Literal["rotate", "optimal", "nlp"] = "rotate"
+    tightening: Mapping[str, ArrayLike] = field(default_factory=dict)
+    time_limit: float = 10.0
+
+    def __post_init__(self) -> None:
+        if self.start not in ("first", "optimal") or self.update not in (
+            "rotate",
+            "optimal",
+            "nlp",
+        ):
+            raise ModelError("start is first or optimal, and update is rotate, optimal or nlp.")
+        if not (isinstance(self.horizon, int) and 1 <= self.horizon <= MOST_HORIZON):
+            raise InputError(f"The horizon must be a whole number of steps, 1 to {MOST_HORIZON:,}.")
+        if not 1 <= len(self.grids) <= MOST_ENTRIES:
+            raise ModelError(f"A member's reference has 1 to {MOST_ENTRIES} entries, a grid each.")
+        require_positive(self.time_limit, "The time limit")
+        options = math.prod(grid.count for grid in self.grids)
+        predicted = options * (self.fleet.count if self.fleet else 1) * (self.horizon + 1)
+        if options > MOST_OPTIONS or predicted > MOST_PREDICTED:
+            raise InputError(
+                f"The grid has {options:,} points (the limit is {MOST_OPTIONS:,}), and predicting "
+                f"them all takes {predicted:,} steps (the limit is {MOST_PREDICTED:,}). Coarsen "
+                "the grid, or shorten the horizon.",
+                "governor",
+            )
+
+    def pilot(self, loop: ClosedLoop, solver: Solver) -> Pilot:
+        return _Pilot(self, loop, solver)
+
+    def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
+        if self.update != "rotate":
+            raise InputError(
+                f"The update {self.update} has no fixed effort, so it cannot be exported. Use "
+                "rotate.",
+                "governor.update",
+            )
+        pilot = _Pilot(self, loop, solver)
+        first = pilot.init(start)
+        if first.outcome == Outcome.INFEASIBLE:
+            raise InfeasibleError(first.reason)
+        return replace(pilot.routine, start=loop.scope.function(ca.DM(first.reference)))
+
+
+def _rotation(problem: Problem, loop: ClosedLoop, solver: Solver) -> Routine:
+    fleet, places = problem.fleet, problem.fleet.places
+    model = RotationModel(
+        PredictionModel.of(loop, solver),
+        problem.model,
+        tuple(map(tuple, places[:, fleet.private].tolist())),
+        tuple(places[0, ~fleet.private].tolist()),
+    )
+    settings: dict[str, ArrayLike] = {
+        **prediction_settings(loop, solver),
+        "horizon": problem.horizon,
+        "grids": np.ravel([grid.numbers for grid in problem.grids]),
+        "floors_at": loop.schedule_rows.size,
+        "floor_rows": len(problem.floors),
+    }
+    assert loop.sample_period
+    return Routine(
+        rotation_program(model),
+        loop.sample_period,
+        settings,
+        np.concatenate([loop.schedule_rows.ravel(), problem.floors.ravel()]),
+        loop.scope.function(loop.scope.point.target),
+        Signals(cost="", predictions=""),
+        most_predictions=1,
+        most_blocks=problem.horizon + fleet.count + 8,
+    )
+
+
+class _Pilot(RoutinePilot):
+    """Searches the tables in Python, and has the Routine predict each answer again."""
+
+    def __init__(self, governor: ParameterGovernor, loop: ClosedLoop, solver: Solver) -> None:
+        fleet = governor.fleet or Fleet(loop, name="loop")
+        if governor.fleet and loop is not fleet.loop:
+            raise ModelError("The design's loop must be the governor's fleet.loop.")
+        if len(governor.grids) != fleet.member.law.reference.size:
+            names = ", ".join(fleet.member.law.reference.labels)
+            raise ModelError(f"The governor needs one grid for each of: {names}.")
+        self.governor = governor
+        self.problem = Problem(
+            fleet, governor.grids, governor.cost, governor.horizon, governor.tightening
+        )
+        nlp = governor.update == "nlp"
+        self.relaxation = Relaxation(self.problem, governor.time_limit) if nlp else None
+        super().__init__(loop, _rotation(self.problem, loop, solver))
+        self._target = np.empty(0)
+
+    @cached_property
+    def tables(self) -> Tables:
+        return Tables(self.problem)
+
+    @property
+    def compiled_seconds(self) -> float:
+        return self.machine.seconds + self.tables.machine.seconds
+
+    def init(self, now: Situation) -> Decision:
+        tables, seconds = self.tables, self.governor.time_limit
+        tables.fill(now)
+        optimal = self.governor.start == "optimal"
+        cost = tables.cost if optimal else np.zeros(tables.shape)
+        answer = solve(tables, cost, tables.alive, seconds)
+        if answer.picks is not None:
+            return self._checked(now, answer, {"gap": answer.gap} if optimal else {}, first=True)
+        reason = (
+            why_infeasible(tables, seconds)
+            if answer.settled
+            else f"The search stopped at its limit of {seconds:g} s or of memory with no feasible "
+            "reference, though one may exist. Allow more time, or coarsen the grid."
+        )
+        return Decision(now.r, Outcome.INFEASIBLE, reason=reason)
+
+    def step(self, now: Situation, memory: Array) -> Decision:
+        if not np.array_equal(now.target, self._target):
+            self.problem.locate(now.target)  # refuses one that is off the grid
+            self._target = now.target
+        if self.governor.update == "rotate":
+            return super().step(now, memory)
+        tables, record = self.tables, {}
+        tables.fill(now)
+        alive, held = tables.alive, self.problem.locate(now.r)
+        if self.relaxation:
+            relaxed, solved = self.relaxation(now)
+            near = self.relaxation.corners(relaxed, tables.references)
+            near[np.arange(len(held)), held] = True
+            alive, record = alive & near, {"nlp_solved": float(solved)}
+        answer = solve(tables, tables.cost, alive, self.governor.time_limit, held)
+        if answer.picks is None:
+            return Decision(now.r, Outcome.UNSAFE, record, memory)
+        return self._checked(now, answer, record or {"gap": answer.gap}, first=False)
+
+    def _checked(
+        self, now: Situation, answer: Answer, record: dict[str, float], first: bool
+    ) -> Decision:
+        r = self.tables.references[np.arange(self.problem.fleet.count), answer.picks].ravel()
+        checked = self.run("check", replace(now, r=r), self._fresh)
+        record = {**checked.record, **record}
+        if checked.outcome == Outcome.INFEASIBLE:
+            reason = "The reference that was found failed when it was predicted again."
+            failure = Outcome.INFEASIBLE if first else Outcome.UNSAFE
+            return Decision(now.r, failure, record, checked.memory, reason)
+        outcome = Outcome.HELD if first or np.array_equal(r, now.r) else Outcome.MOVED
+        outcome = Outcome.REACHED if np.array_equal(r, now.target) else outcome
+        return Decision(r, outcome, record, checked.memory)

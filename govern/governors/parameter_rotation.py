@@ -1,0 +1,193 @@
+"""The rotating update as a Program: one member tries the grid points next to its own."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import casadi as ca
+
+from ..loop.equations import least
+from ..loop.signals import Expression
+from ..machine import compiled
+from ..predict import PredictionModel, scheduled_row, situation
+from ..program import STOP, Program
+from .base import Outcome, governor_program
+from .parameter_problem import Axis, MemberModel, unpacked
+
+# An update predicts every member, but only the pairs that hold the mover or one of the next few.
+# That is every pair in a fleet of up to WATCHED + 1, and it keeps the work linear beyond.
+WATCHED = 9
+
+
+@dataclass(frozen=True, eq=False)
+class RotationModel:
+    """What the update is compiled from. `own` and `shared` are places in the fleet's p."""
+
+    prediction: PredictionModel
+    member: MemberModel
+    own: tuple[tuple[int, ...], ...]
+    shared: tuple[int, ...]
+
+
+def _moves(entries: int) -> list[tuple[int, ...]]:
+    """Staying comes first, so that a tie keeps the present value."""
+    return list(product((0, -1, 1), repeat=entries))
+
+
+def _advance(model: MemberModel, count: int) -> ca.Function:
+    """One step of the mover's trials and of all the others, as loops in the generated code.
+
+    It gives the next states, the cost and the number of broken limits of each trial, and those two
+    for the others together.
+    """
+    member, common = (ca.SX.sym("v", model.step.numel_in(i)) for i in range(2))
+    x, other = ca.SX.sym("x", model.states), ca.SX.sym("other", model.states)
+    after, cost, slacks = model.step(member, common)
+    step = ca.Function("one_member", [member, common], [after, cost, least(slacks) < 0])
+    clash = ca.Function("one_pair", [x, other, common], [least(model.pair(x, other, common)) < 0])
+
+    trials = ca.MX.sym("trials", model.width, len(_moves(model.references)))
+    crowd, now = ca.MX.sym("crowd", model.width, count), ca.MX.sym("common", common.numel())
+    states, costs, broken = map(
+        list, zip(*(step(t, now) for t in ca.horzsplit(trials)), strict=True)
+    )
+    moved, rest_cost, rest_broken = crowd[: model.states, :], ca.MX(0), ca.MX(0)
+    if count > 1:
+        together = step.map(count - 1, [False, True], [False, True, True])
+        ahead, rest_cost, rest_broken = together(crowd[:, 1:], now)
+        others, moved = crowd[: model.states, 1:], ca.horzcat(moved[:, 0], ahead)
+    if model.coupled:
+        against = clash.map(count - 1, [True, False, True], [True])
+        for k, trial in enumerate(ca.horzsplit(trials)):
+            broken[k] += against(trial[: model.states], others, now)
+        for k in range(min(WATCHED - 1, count - 2)):
+            against = clash.map(count - 2 - k, [True, False, True], [True])
+            rest_broken += against(others[:, k], others[:, k + 1 :], now)
+    results = [
+        ca.vertcat(ca.horzcat(*states), trials[model.states :, :]),
+        ca.vertcat(moved, crowd[model.states :, :]),
+        ca.vertcat(*costs, rest_cost),
+        ca.vertcat(*broken, rest_broken),
+    ]
+    results = [ca.densify(value) for value in results]
+    return ca.Function("advance", [trials, crowd, now], results, {"never_inline": True})
+
+
+@compiled
+def rotation_program(model: RotationModel) -> Program:
+    """At step t >= 1, member (t - 1) mod n takes the cheapest feasible of its neighbours.
+
+    A Program cannot index its variables, so `crowd`, which holds the members, is turned until the
+    mover is first. The table holds the schedule and, from `floors_at`, the floors.
+    """
+    m, one, count = governor_program(model.prediction), model.member, len(model.own)
+    eq, moves, entries = model.prediction.equations, _moves(one.references), one.references
+    m.declare(horizon=1, grids=6 * entries, floors_at=1, floor_rows=1, floors=one.floors)
+    m.declare(crowd=one.width * count, trials=one.width * len(moves), k=1)
+    m.declare(turn=1, turns_left=1, checking=1, costs=len(moves) + 1, broken=len(moves) + 1)
+    m.declare(cost=1, predictions=1)
+    at = situation(m, eq)
+    period = eq.period(*at)
+    axes = [Axis(*ca.vertsplit(numbers)) for numbers in ca.vertsplit(m["grids"], 6)]
+    crowd, trials = (ca.reshape(m[name], one.width, -1) for name in ("crowd", "trials"))
+    step = ca.floor(m["t"] / period + 1e-6)
+
+    def penalty(member: Expression) -> Expression:
+        r, target = one.reference(member), one.target(member)
+        return sum(axis.cost(r[j], target[j]) for j, axis in enumerate(axes))
+
+    def on_grid(vector: Expression) -> Expression:
+        held = [axes[j % entries].holds(v) for j, v in enumerate(ca.vertsplit(vector))]
+        return ca.mmin(ca.vertcat(*held))
+
+    m.block(
+        "check",
+        {"checking": 1, "turn": 0, "predictions": 0, "outcome": int(Outcome.INFEASIBLE)},
+        m.branch((on_grid(ca.vertcat(m["r"], m["target"])), "gather"), otherwise=STOP),
+    )
+    turn = ca.fmod(ca.fmax(step - 1, 0), count)
+    m.block("update", {"checking": 0, "turn": turn, "predictions": 0}, "gather")
+    m.block(
+        "gather",
+        {"crowd": unpacked(one, at, model.own), "turns_left": m["turn"]},
+        m.branch((m["turn"] > 0, "rotate"), otherwise="propose"),
+    )
+    m.block(
+        "rotate",
+        {"crowd": ca.horzcat(crowd[:, 1:], crowd[:, 0]), "turns_left": m["turns_left"] - 1},
+        m.branch((m["turns_left"] > 1, "rotate"), otherwise="propose"),
+    )
+
+    def fetch(k: Expression) -> dict[str, Expression]:
+        row = ca.fmod(step + k, m["floor_rows"]) * (m["horizon"] + 1) + k
+        floors = {"floors": m["floors_at"] + row * one.floors} if one.floors else {}
+        return scheduled_row(m, eq, m["t"] + k * period) | floors
+
+    free = ca.logic_not(m["checking"]) * (step >= 1)
+    proposed = [_neighbour(one, axes, crowd[:, 0], move, free) for move in moves]
+    W = [*map(penalty, proposed), sum(map(penalty, ca.horzsplit(crowd)[1:]))]
+    m.block(
+        "propose",
+        {"trials": ca.horzcat(*proposed), "costs": ca.vertcat(*W), "broken": 0, "k": 0},
+        "look",
+        load=fetch(0),
+        pause=True,
+    )
+    shared = [m["p"][place] for place in model.shared]
+    common = ca.vertcat(m["t"] + m["k"] * period, *shared, m["scheduled"], m["floors"])
+    tried, moved, costs, broken = _advance(one, count)(trials, crowd, common)
+    m.block(
+        "look",
+        {
+            "trials": tried,
+            "crowd": moved,
+            "costs": m["costs"] + costs,
+            "broken": m["broken"] + broken,
+            "k": m["k"] + 1,
+        },
+        m.branch((m["k"] < m["horizon"], "look"), otherwise="choose"),
+        load=fetch(ca.fmin(m["k"] + 1, m["horizon"])),
+    )
+
+    best, lowest, found = one.reference(trials[:, 0]), m["costs"][0], ca.SX(0)
+    for index, trial in enumerate(ca.horzsplit(trials)):
+        passed = m["broken"][index] + m["broken"][-1] == 0
+        better = passed * ca.logic_or(ca.logic_not(found), m["costs"][index] < lowest)
+        best = ca.if_else(better, one.reference(trial), best)
+        lowest, found = ca.if_else(better, m["costs"][index], lowest), ca.logic_or(found, passed)
+    old = ca.vertsplit(m["r"], entries)
+    r = ca.vertcat(*(ca.if_else(m["turn"] == i, best, old[i]) for i in range(count)))
+    outcome = ca.if_else(
+        ca.sum1(r != m["target"]) == 0, int(Outcome.REACHED), ca.sum1(r != m["r"]) > 0
+    )
+    failure = ca.if_else(m["checking"], int(Outcome.INFEASIBLE), int(Outcome.UNSAFE))
+    more = m["checking"] * found * (m["turn"] + WATCHED < count - 1)  # a check covers every pair
+    m.block(
+        "choose",
+        {
+            "r": r,
+            "outcome": ca.if_else(found, outcome * ca.logic_not(m["checking"]), failure),
+            "cost": lowest + m["costs"][-1],
+            "predictions": m["predictions"] + 1,
+            "turn": m["turn"] + more * WATCHED,
+        },
+        m.branch((more, "gather"), otherwise=STOP),
+    )
+    return m
+
+
+def _neighbour(
+    model: MemberModel,
+    axes: list[Axis],
+    member: Expression,
+    move: tuple[int, ...],
+    free: Expression,
+) -> Expression:
+    """The member under the reference one move away. Past the end of a grid it stays."""
+    r, target = ca.vertsplit(model.reference(member)), model.target(member)
+    for j, axis in enumerate(axes):
+        if move[j]:
+            index = axis.index(r[j]) + move[j]
+            index = ca.if_else(axis.cyclic, ca.fmod(index + axis.count, axis.count), index)
+            allowed = free * (index >= 0) * (index < axis.count)
+            r[j] = ca.if_else(allowed, axis.snapped(axis.value(index), target[j]), r[j])
+    return ca.vertcat(member[: model.states], *r, member[model.states + len(r) :])

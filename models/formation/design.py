@@ -1,0 +1,110 @@
+"""From a scenario to a design: the checks of its target, and the governor."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from govern import Design, InfeasibleError, InputError
+from govern.governors.parameter import ParameterGovernor
+
+from . import loop
+from .claims import claims
+from .figures import figures
+from .formation import Formation
+from .results import ephemerides, metrics
+from .scenario import Scenario
+from .tightening import tightening, tolerated
+
+_CONVENTIONS = (
+    "States are in Hill's frame of the reference orbit: radial, along-track and normal. A command "
+    "is an impulse on those axes, to apply at once. Time counts from the scenario's start and must "
+    "be a whole number of steps, since it sets the phase of every orbit and whose turn it is. A "
+    "shift is in steps, from 0 to one less than an orbit. Targets must lie on the governor's grid. "
+    "Each row of the parameter orbit holds the radial cosine and sine amplitudes, the normal ones, "
+    "and the along-track offset. The first reference was found for the scenario's own start."
+)
+_LINEAR = 0.01  # of the periapsis radius
+
+
+def build(scenario: Scenario) -> Design:
+    formation = Formation(scenario)
+    _require_safe_target(formation)
+    governor, fleet, orbit = _governor(formation), formation.fleet, scenario.orbit
+    design = Design(
+        fleet.loop,
+        start=formation.start,
+        target=formation.target,
+        duration=scenario.steps * formation.motion.step,
+        arrival=fleet.each(loop.formed),
+        governor=governor,
+        truth=loop.truth_of(scenario, formation.motion, fleet, formation.start),
+        title=f"Formation of {formation.count} spacecraft",
+        warnings=list(_warnings(formation)),
+        conventions=_CONVENTIONS,
+        metrics=partial(metrics, formation),
+        figures=lambda run: figures(formation, design, run),
+        claims=partial(claims, formation),
+        files=partial(ephemerides, formation) if orbit.a_km or orbit.i_deg is not None else None,
+    )
+    return design
+
+
+def _require_safe_target(formation: Formation) -> None:
+    limit = formation.scenario.limits.min_separation_km
+    if formation.separated and (apart := formation.target_separations[0]).min() < limit:
+        pair = (int(ends[apart.argmin()]) for ends in np.triu_indices(formation.count, 1))
+        raise InfeasibleError(
+            f"The target formation breaks the limit separation: {formation.fleet.label(*pair)} "
+            f"come within {apart.min():.6g} km, and the limit is {limit:g} km. Change their scales "
+            "or phases, or lower limits.min_separation_km.",
+            "spacecraft.scales",
+        )
+
+
+def _governor(formation: Formation) -> ParameterGovernor | None:
+    options = formation.scenario.governor
+    if options.kind == "none":
+        return None
+    if "scale" in formation.shifts:
+        values = formation.grids[0].values
+        for index, scale in enumerate(formation.scenario.spacecraft.scales):
+            if np.abs(values - scale).min() > 1e-6 * options.scales.step:
+                raise InputError(
+                    f"The scale {scale:g} of spacecraft {index + 1} is not among governor.scales, "
+                    f"so it could never be reached. The nearest is "
+                    f"{values[np.abs(values - scale).argmin()]:g}: use that, or change the grid.",
+                    "spacecraft.scales",
+                )
+    return ParameterGovernor(
+        fleet=formation.fleet,
+        grids=formation.grids,
+        cost=loop.cost,
+        horizon=options.horizon_steps,
+        start=options.start,
+        update=options.update,
+        tightening=tightening(formation),
+        time_limit=options.time_limit_s,
+    )
+
+
+def _warnings(formation: Formation) -> Iterator[str]:
+    scenario, (a, e) = formation.scenario, formation.motion.elements[:2]
+    bound, radius = scenario.governor.disturbance_bound_m_s, scenario.disturbance.radius_m_s
+    if scenario.governor.kind != "none":
+        if radius > bound:
+            yield (
+                f"The disturbance of {radius:g} m/s is above governor.disturbance_bound_m_s = "
+                f"{bound:g}, so other seeds may break a limit."
+            )
+        if bound and (most := tolerated(formation)) is not None and bound > most:
+            yield (
+                f"The settled formation tolerates {most:.4g} m/s, less than "
+                "governor.disturbance_bound_m_s. It may never be reached: spread it out."
+            )
+    size = max(np.abs(formation.start[:, :3]).max(), 2 * np.abs(formation.target_constants).max())
+    if size > _LINEAR * a * (1 - e) and not scenario.truth:
+        yield (
+            f"The formation reaches {size:.3g} km from the origin, where the linear model is poor. "
+            "Add a [truth] table to fly the nonlinear one."
+        )

@@ -1,0 +1,193 @@
+"""The keys of a formation scenario."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from govern import InputError, Table
+
+from ..orbits.tables import OrbitScenario
+from ..orbits.truth import RelativeTruthTable
+
+MOST_SPACECRAFT = 200
+_MOST_SPACECRAFT_STEPS = 1_000_000
+
+Moderate = Annotated[float, Field(ge=-1e6, le=1e6)]
+Size = Annotated[float, Field(ge=1e-9, le=1e6)]
+Amount = Annotated[float, Field(ge=0, le=1e6)]
+Weight = Annotated[float, Field(ge=1e-20, le=1e20)]
+Angle = Annotated[float, Field(ge=-1e5, le=1e5)]
+Vectors = Annotated[
+    list[Annotated[list[Moderate], Field(min_length=3, max_length=3)]],
+    Field(min_length=1, max_length=MOST_SPACECRAFT),
+]
+
+
+class ReferenceOrbit(Table):
+    mean_motion_rad_s: Annotated[float, Field(ge=1e-12, le=1)] | None = None
+    """The mean motion of the orbit that Hill's frame follows. Give this or a_km."""
+    a_km: Annotated[float, Field(ge=1e-3, le=1e12)] | None = None
+    """Its semi-major axis."""
+    e: Annotated[float, Field(ge=0, le=0.95)] = 0.0
+    """Its eccentricity: 0 gives Clohessy-Wiltshire dynamics, and more gives Tschauner-Hempel."""
+    step_s: Annotated[float, Field(ge=1e-6)] | None = None
+    """The time between impulses, on a circular orbit. Give this or steps_per_orbit."""
+    steps_per_orbit: Annotated[int, Field(ge=3, le=1000)] | None = None
+    """The impulses in one orbit, evenly spaced in time. An elliptic orbit needs this form."""
+    anomaly_deg: Angle = 0.0
+    """The true anomaly at the start."""
+    i_deg: Annotated[float, Field(ge=0, le=180)] | None = None
+    """The inclination, for the true plant and the ephemerides; 0 by default. Ephemerides are
+    written if this or a_km is given."""
+    raan_deg: Angle = 0.0
+    """The right ascension of the ascending node."""
+    argp_deg: Angle = 0.0
+    """The argument of periapsis."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        for pair in (("mean_motion_rad_s", "a_km"), ("step_s", "steps_per_orbit")):
+            if sum(getattr(self, key) is not None for key in pair) != 1:
+                raise ValueError(f"Give exactly one of {pair[0]} and {pair[1]}.")
+        if self.e and self.step_s:
+            raise InputError(
+                "An elliptic orbit needs a whole number of steps in each turn. Give "
+                "steps_per_orbit in place of step_s, as the study formation-elliptic does.",
+                "step_s",
+            )
+        return self
+
+
+class Spacecraft(Table):
+    positions_km: Vectors
+    """Where each spacecraft starts: radial, along-track and normal. There may be up to 200."""
+    velocities_m_s: Vectors | None = None
+    """Their velocities in Hill's frame. By default they start at rest in it."""
+    scales: list[Size]
+    """The scale of its reference orbit that each should end on."""
+    phase_steps: list[Moderate] | None = None
+    """How many steps each is ahead on its reference orbit; 0 by default."""
+    reference_positions_km: Vectors | None = None
+    """Where each one's reference orbit is at the start, at scale 1 and phase 0. By default all
+    share the 2x1 km ellipse that starts 1 km above the origin."""
+    reference_velocities_m_s: Vectors | None = None
+    """The velocities there. Each must close its orbit."""
+
+    @model_validator(mode="after")
+    def _one_entry_each(self) -> Self:
+        count = len(self.positions_km)
+        for key, entries in self.model_dump(exclude_none=True).items():
+            if len(entries) != count:
+                raise InputError(
+                    f"It has {len(entries)} entries, and positions_km has {count}. Give one for "
+                    "each spacecraft.",
+                    key,
+                )
+        if (self.reference_positions_km is None) != (self.reference_velocities_m_s is None):
+            raise ValueError("Give reference_positions_km and reference_velocities_m_s together.")
+        return self
+
+
+class Limits(Table):
+    max_impulse_m_s: Size
+    """The largest impulse of one spacecraft at one step."""
+    min_separation_km: Amount
+    """The least distance between any two at the steps. 0 leaves this limit out."""
+
+
+class LawTable(Table):
+    state_weights: Annotated[list[Weight], Field(min_length=6, max_length=6)]
+    """The diagonal of the LQR's Q, for position in km and velocity in km/s."""
+    input_weight: Weight
+    """Its R, for an impulse in km/s."""
+
+
+class ScaleGrid(Table):
+    first: Size = 0.5
+    """The least scale."""
+    step: Annotated[float, Field(ge=1e-9, le=1e6)] = 0.1
+    """The difference between neighbouring scales."""
+    count: Annotated[int, Field(ge=1, le=10_000)] = 50
+    """How many scales there are."""
+
+    @model_validator(mode="after")
+    def _resolved(self) -> Self:
+        if self.first > 1e6 * self.step:
+            raise InputError("Make it at least a millionth of the first scale.", "step")
+        return self
+
+
+class GovernorTable(Table):
+    kind: Literal["scale-shift", "time-shift", "both", "none"] = "none"
+    """What the governor may shift: each orbit's scale, each spacecraft's phase on it, or both."""
+    horizon_steps: Annotated[int, Field(ge=1, le=2000)] = 50
+    """T, how far each prediction looks. govern verify gives one that is long enough."""
+    scales: ScaleGrid = ScaleGrid()
+    """The scales to choose from. The desired ones must be among them."""
+    shift_weight: Annotated[float, Field(ge=1e-9, le=1e9)] = 1.0
+    """The cost of each step of time shift. A unit of scale costs 1."""
+    error_weight: Weight = 0.1
+    """The paper's Theta: the cost of the squared state error, in km and km/s."""
+    input_weight: Weight = 1.0
+    """The paper's Phi: the cost of the squared impulse, in km/s."""
+    start: Literal["first", "optimal"] = "first"
+    """The first feasible shifts in ascending order, or the cheapest."""
+    update: Literal["rotate", "optimal", "nlp"] = "rotate"
+    """One spacecraft in turn tries its neighbouring values; the exact optimum; or a continuous
+    optimum, rounded and checked. Only rotate can be exported."""
+    time_limit_s: Annotated[float, Field(ge=0.01, le=3600)] = 10.0
+    """The time allowed for one search. If that cuts it short, optimality_gap is above 0."""
+    disturbance_bound_m_s: Amount = 0.0
+    """The limits are tightened so that they hold for every disturbance up to this size."""
+
+
+class Arrival(Table):
+    error_km: Size = 0.01
+    """How near its target every position must stay, with no shift left."""
+
+
+class Disturbance(Table):
+    radius_m_s: Amount = 0.0
+    """At each step, each impulse has an error drawn evenly from a ball of this radius."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    """The seed of those draws."""
+
+
+class Scenario(OrbitScenario):
+    steps: Annotated[int, Field(ge=1, le=100_000)] = 200
+    """How many steps to fly."""
+    orbit: ReferenceOrbit
+    """The orbit that the formation flies around, and the time between impulses."""
+    spacecraft: Spacecraft
+    """The start and the desired formation, with one entry for each spacecraft in every key."""
+    limits: Limits
+    """The constraints."""
+    law: LawTable
+    """The LQR that each spacecraft tracks its reference with."""
+    governor: GovernorTable = GovernorTable()
+    """The parameter governor."""
+    arrival: Arrival = Arrival()
+    """When the formation counts as formed."""
+    disturbance: Disturbance = Disturbance()
+    """Random errors of the impulses."""
+    truth: RelativeTruthTable | None = None
+    """A nonlinear true plant to fly in place of the linear one."""
+
+    @model_validator(mode="after")
+    def _bounded(self) -> Self:
+        if self.steps * len(self.spacecraft.scales) > _MOST_SPACECRAFT_STEPS:
+            raise InputError(
+                f"Steps times spacecraft may be {_MOST_SPACECRAFT_STEPS:,} at most. Fly fewer.",
+                "steps",
+            )
+        if (
+            self.orbit.e
+            and (self.orbit.steps_per_orbit or 1) * self.governor.horizon_steps > 400_000
+        ):
+            raise InputError(
+                "On an elliptic orbit, the horizon times steps_per_orbit may be 400,000 at most.",
+                "governor.horizon_steps",
+            )
+        if self.output.step_s:
+            raise InputError("A formation is recorded at every step. Remove it.", "output.step_s")
+        return self
