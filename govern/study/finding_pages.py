@@ -1,5 +1,6 @@
 """The findings of a verification in words, alike on the page and in the terminal."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -46,12 +47,15 @@ def claim_rows(claims: Data) -> list[list[str]]:
             name,
             claim["verdict"],
             "" if claim["worst_margin"] is None else number(claim["worst_margin"], claim["unit"]),
-            ", ".join(
-                f"{n:,} {what.replace('_', ' ')}" for what, n in claim["effort"].items() if n
-            ),
+            ", ".join(_counted(n, what) for what, n in claim["effort"].items() if n),
         ]
         for name, claim in claims.items()
     ]
+
+
+def _counted(count: int, plural: str) -> str:
+    word = re.sub(r"(?<=x|h)es$|s$", "", plural) if count == 1 else plural
+    return f"{count:,} {word.replace('_', ' ')}"
 
 
 def claim_details(claim: Data) -> list[str]:
@@ -64,7 +68,7 @@ def claim_details(claim: Data) -> list[str]:
 
 
 def _witness(claim: Data) -> str:
-    return ", ".join(f"{name} = {number(value)}" for name, value in claim["witness"].items())
+    return ", ".join(f"{name}={number(value)}" for name, value in claim["witness"].items())
 
 
 def claim_sections(summary: Data, panels: Mapping[str, Sequence[Panel]]) -> list[Section]:

@@ -34,11 +34,16 @@ class Chart:
         self.coordinates = ca.SX(0, 1)
         self.lower, self.upper = np.empty((0, 1)), np.empty((0, 1))
         self.balls: list[list[int]] = []
-        placed = []
+        self._own: list[int] = []  # the coordinates that are symbols of the region themselves,
+        self._source: list[int] = []  # and where those are among its symbols
+        placed: list[ca.SX] = []
         for factor in region.factors:
             matters = np.array([s.element_hash() in needed for s in factor.symbols.nonzeros()])
             if isinstance(factor, Boxes):
                 upper = np.where(matters[:, None], factor.upper, factor.lower)
+                offsets = np.arange(len(factor.names))
+                self._own += list(self.coordinates.numel() + offsets)
+                self._source += list(sum(part.numel() for part in placed) + offsets)
                 self._extend(factor.symbols, factor.lower, upper)
                 placed.append(factor.symbols)
             else:
@@ -50,6 +55,20 @@ class Chart:
     def place(self, coordinates: Array) -> Array:
         """The values of the region's symbols at one point."""
         return np.array(self._place(coordinates), dtype=float).ravel()
+
+    def locate(self, values: Array) -> tuple[Array, int] | None:
+        """The coordinates of a point of the region, and the box that holds them, if any does."""
+        coordinates = self.lower[:, 0].copy()
+        coordinates[self._own] = values[self._source]
+        if balls := [k for ball in self.balls for k in ball]:  # the placement is affine in them
+            coordinates[balls] = 0.0
+            slopes = ca.jacobian(self.placement, self.coordinates[balls])
+            axes = np.array(ca.Function("axes", [self.coordinates], [slopes])(coordinates))
+            solved = np.linalg.lstsq(axes, values - self.place(coordinates), rcond=None)[0]
+            coordinates[balls] = solved * (1 - 1e-9)  # keeps a point of the edge inside
+        holds = (self.lower <= coordinates[:, None]) & (coordinates[:, None] <= self.upper)
+        roots = np.flatnonzero(holds.all(axis=0))
+        return (coordinates, int(roots[0])) if len(roots) else None
 
     def pulled_back(self, expression: ca.SX) -> ca.SX:
         """An expression of the region's symbols, in the coordinates. Constants may be rounded."""

@@ -6,13 +6,14 @@ from typing import Any, Protocol, runtime_checkable
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import ModelError
 from .chart import Chart
 from .findings import Budget, Finding, Verdict, combine
 from .interval import Array
 from .proof import Prover
-from .regions import Region, as_margins, points, require_bound
+from .regions import Region, as_margins, as_rows, points, require_bound
 from .search import Objective, search, symbolic
 from .tape import UnsupportedOperationError
 from .witness import Witnesses
@@ -127,7 +128,8 @@ class NumericClaim:
     `margin` takes one vector for each factor of `region`, or nothing if there is no region, and
     returns a number that must be at least 0. It returns NaN if it has no answer. Floating point
     proves nothing, so the verdict is at best `tested`. A counterexample is evaluated again, by
-    `confirm` if that is given: the same margin by a more accurate method.
+    `confirm` if that is given: the same margin by a more accurate method. Few samples fall on a
+    corner of a large region, so list the points that you distrust as rows of `suspects`.
     """
 
     name: str
@@ -137,6 +139,7 @@ class NumericClaim:
     statement: str = ""
     unit: str = ""
     confirm: Callable[..., float] | None = None
+    suspects: ArrayLike = ()
 
     def __post_init__(self) -> None:
         if not callable(self.margin):
@@ -157,7 +160,8 @@ class NumericClaim:
             return self._number(function(*arguments))
 
         objective = Objective(lambda at: np.array([evaluate(self.margin, p) for p in at.T]))
-        seen = search(objective, chart, budget or Budget())
+        rows = as_rows(self.suspects, len(chart.region.names), f"The suspects of {self.name}")
+        seen = search(objective, chart, budget or Budget(), rows)
 
         def at(point: Array | None, value: float | None, verdict: Verdict, *notes: str) -> Finding:
             return Finding(

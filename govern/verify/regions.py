@@ -101,10 +101,8 @@ def box(
 def points(symbols: ca.SX, rows: ArrayLike, names: Sequence[str] | None = None) -> Region:
     """Finitely many values of `symbols`, one in each row. One search and one proof cover all."""
     labels = _labels(symbols, names)
-    values = _numbers(rows, f"The points of {symbols}")
-    if values.ndim < 2:
-        values = values.reshape((-1, 1) if len(labels) == 1 else (1, -1))
-    if values.ndim != 2 or values.shape[1] != len(labels) or not len(values):
+    values = as_rows(rows, len(labels), f"The points of {symbols}")
+    if not len(values):
         raise ModelError(f"The points of {symbols} need one or more rows of {len(labels)} numbers.")
     return Region((Boxes(symbols, labels, values.T, values.T),))
 
@@ -163,6 +161,15 @@ def as_margins(inequality: Any, what: str) -> ca.SX:
             )
         margins.append(entry.dep(1) - entry.dep(0) if entry.is_op(ca.OP_LE) else entry)
     return ca.vertcat(*margins)
+
+
+def as_rows(rows: ArrayLike, width: int, what: str) -> Array:
+    values = _numbers(rows, what)
+    if values.ndim < 2:
+        values = values.reshape((-1, width) if width == 1 or not values.size else (1, -1))
+    if values.ndim != 2 or values.shape[1] != width:
+        raise ModelError(f"{what} need rows of {width} numbers.")
+    return values
 
 
 def _is_truth_value(entry: ca.SX) -> bool:

@@ -1,6 +1,6 @@
 """Look for the worst point of a region: Sobol samples, then an NLP from the worst of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -43,10 +43,15 @@ def symbolic(margin: ca.SX, chart: Chart) -> Objective:
     return Objective(lambda at: values(at)[0], _slope_evaluator(chart, value))
 
 
-def search(objective: Objective, chart: Chart, budget: Budget) -> Search:
+def search(
+    objective: Objective, chart: Chart, budget: Budget, suspects: Iterable[Array] = ()
+) -> Search:
+    """`suspects` are values of the region's symbols to try beside the samples."""
     slacks = ca.vertcat(chart.ball_slacks() - _INSET, chart.pulled_back(chart.region.conditions))
     conditions = _evaluator(chart, slacks)
     samples, roots = _sobol(chart, budget.samples, budget.seed)
+    for point, root in filter(None, map(chart.locate, suspects)):
+        samples, roots = np.column_stack([samples, point]), np.append(roots, root)
     scales = np.fmax.reduce(np.abs(conditions(samples)), axis=1, initial=1e-300)
     inside = np.all(conditions(samples) >= 0, axis=0)
     samples, roots = samples[:, inside], roots[inside]

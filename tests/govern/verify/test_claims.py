@@ -196,3 +196,16 @@ def test_mistakes_are_named(mistake, message):
 def test_a_budget_is_checked():
     with pytest.raises(InputError, match="samples"):
         Budget(samples=0)
+
+
+def test_a_suspect_is_tried_only_if_it_is_in_the_region():
+    region = box(s, 0, 1) * ellipsoid(XY, ca.vertcat(s, 0), [4, 1])
+
+    def verdict(point):
+        def margin(*values):
+            return -1.0 if np.allclose(np.concatenate(values), point, atol=1e-7) else 1.0
+
+        return NumericClaim("c", margin, region, suspects=[point]).check(Budget(samples=8)).verdict
+
+    assert verdict([0.5, 1.0, 0.0]) == "refuted"  # on the very edge
+    assert verdict([0.5, 1.1, 0.0]) == verdict([2.0, 2.0, 0.0]) == "tested"

@@ -1,0 +1,1 @@
+"""The checks of the paper's assumptions. `claims.py` puts them together."""

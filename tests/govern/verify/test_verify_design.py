@@ -1,0 +1,77 @@
+"""verify_design and the command, on the example of a user's own model."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+import govern
+from govern.cli import main
+from govern.verify import CustomClaim, Finding, NumericClaim
+
+PENDULUM = str(Path(__file__).parents[3] / "studies" / "examples" / "pendulum.toml")
+
+
+@pytest.fixture(scope="module")
+def design():
+    return govern.load_study(PENDULUM).design
+
+
+def test_the_example_proves_a_claim_of_its_own(tmp_path, capsys):
+    assert main(["verify", PENDULUM, "--out", str(tmp_path), "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    claim = summary["claims"]["torque_near_goal"]
+    assert claim["verdict"] == "proved"
+    # The torque is largest at the corner where the weight, the spring and the damper all add.
+    corner = 9.81 * math.sin(math.radians(150) - 0.1) + 16 * 0.1 + 8 * 0.3
+    assert claim["worst_margin"] == pytest.approx(12 - corner)
+    assert govern.load_result(tmp_path).summary == summary
+    assert "torque_near_goal: proved" in (tmp_path / "report.html").read_text()
+
+
+def test_a_refuted_claim_exits_with_1_and_shows_its_witness(tmp_path, capsys):
+    settings = ["--set", "target_deg=90", "--no-report"]
+    assert main(["verify", PENDULUM, "--out", str(tmp_path), *settings]) == 1
+    printed = capsys.readouterr().out
+    assert "Refuted: torque_near_goal" in printed
+    assert "speed=-0.3" in printed
+
+
+def test_a_spent_budget_exits_with_1_and_a_bad_one_with_2(tmp_path, capsys):
+    command = ["verify", PENDULUM, "--out", str(tmp_path), "--no-report", "--boxes"]
+    assert main([*command, "0"]) == 1
+    assert "Unknown: torque_near_goal" in capsys.readouterr().out
+    assert main([*command, "-1"]) == 2
+    assert "boxes must be" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("claims", [None, lambda run: []])
+def test_a_good_run_with_no_claims_is_not_verified(design, claims):
+    ungoverned = replace(design, governor=None, start=[*design.target, 0], claims=claims)
+    result = govern.verify_design(ungoverned)
+    assert result.trajectory.ok
+    assert not result.ok
+    assert result.summary["claims"]["claims"]["verdict"] == "unknown"
+
+
+def test_a_run_that_breaks_a_limit_fails_whatever_is_proved(design):
+    result = govern.verify_design(replace(design, governor=None))
+    verdicts = {name: claim["verdict"] for name, claim in result.summary["claims"].items()}
+    assert verdicts == {"torque_near_goal": "proved", "run_constraints": "refuted"}
+    assert not result.ok
+
+
+@pytest.mark.parametrize(
+    ("claims", "message"),
+    [
+        ([True], "hold a bool"),
+        ([Finding("a", "tested", "")] * 2, "Two claims are named a"),
+        ([NumericClaim("a", lambda: 1 / 0)], "The claim a.*ZeroDivisionError"),
+        ([CustomClaim("a", lambda budget: None)], "must return a Finding"),
+    ],
+)
+def test_mistakes_in_claims_are_named(design, claims, message):
+    with pytest.raises(govern.ModelError, match=message):
+        govern.verify_design(replace(design, claims=lambda run: claims))
