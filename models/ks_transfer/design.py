@@ -75,7 +75,7 @@ def build(scenario: Scenario) -> Design:
 def _lyapunov(transfer: Transfer, name: str, s: Any) -> Expression:
     """(18), (23) or (32), in units where a* = mu = 1."""
     now = Geometry.of(transfer, s)
-    errors = (s.target_a / now.a - 1, now.e, now.h_k / ca.sqrt(s.mu * s.target_a) - 1)
+    errors = (s.target_a * now.alpha - 1, now.e, now.h_k / ca.sqrt(s.mu * s.target_a) - 1)
     return errors[_LYAPUNOV.index(name)] ** 2 / 2
 
 

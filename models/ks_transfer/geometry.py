@@ -20,7 +20,7 @@ from ..orbits.low_thrust import Transfer
 class Geometry:
     r: Expression
     speed: Expression
-    a: Expression
+    alpha: Expression  # 1/a
     e: Expression
     h_k: Expression  # the angular momentum about the pole
     pole: Expression  # k on the radial, transverse and normal axes
@@ -29,14 +29,12 @@ class Geometry:
 
     @classmethod
     def of(cls, transfer: Transfer, s: Any) -> "Geometry":
-        orbit = transfer.orbit(s)
-        state = transfer.motion.to_cartesian(orbit, s.mu)
-        axes, velocity = hill_axes(state), state[3:]
-        speed, shape = ca.norm_2(velocity), transfer.shape(s)
-        path = axes.T @ velocity / speed
-        h_k = state[0] * state[4] - state[1] * state[3]
-        r = transfer.motion.radius(orbit)
-        return cls(r, speed, shape[0], shape[1], h_k, axes[2, :].T, path[0], path[1])
+        state = transfer.motion.to_cartesian(transfer.orbit(s), s.mu)
+        position, velocity = state[:3], state[3:]
+        r, speed, h = ca.norm_2(position), ca.norm_2(velocity), ca.cross(position, velocity)
+        a, e, _ = ca.vertsplit(transfer.shape(s))
+        path = ca.vertcat(ca.dot(position, velocity), ca.norm_2(h)) / (r * speed)
+        return cls(r, speed, 1 / a, e, h[2], hill_axes(state)[2, :].T, path[0], path[1])
 
     @property
     def g(self) -> Expression:

@@ -26,35 +26,29 @@ def _require_prograde(elements: Array, table: str) -> None:
 
 
 def _ks_rates(x: Expression, acceleration: Expression, mu: Expression) -> Expression:
-    rates = ks.regularised_rates(x, hill_axes(ks.from_ks(x)) @ acceleration, mu)
-    return rates[:-1] * (1 / rates[-1])
+    state = ks.from_oscillator(x, mu)
+    return ks.oscillator_rates(x, hill_axes(ks.from_ks(state)) @ acceleration, mu)
 
 
 def _ks_shape(x: Expression, mu: Expression) -> Expression:
-    e = ca.sqrt(ks.eccentricity_squared(x, mu))
-    return ca.vertcat(1 / x[8], e, from_cartesian(ks.from_ks(x), mu)[2])
+    state = ks.from_oscillator(x, mu)
+    e = ca.sqrt(ks.eccentricity_squared(state, mu))
+    return ca.vertcat(1 / x[8], e, from_cartesian(ks.from_ks(state), mu)[2])
+
+
+def _ks_radius(x: Expression) -> Expression:
+    return ca.sumsqr(ks.from_oscillator(x, 1)[:4])
 
 
 KS = Motion(
-    Signals(
-        ks_position=("km^0.5", 4),
-        ks_velocity=("km^1.5/s", 4),
-        alpha="1/km",
-        fictitious_time="s/km",
-    ),
-    lambda elements, mu: ks.to_ks(to_cartesian(elements, mu), mu),
-    lambda x, mu: ks.from_ks(x),
+    Signals(ks_cosine=("km^0.5", 4), ks_sine=("km^0.5", 4), alpha="1/km", ks_phase="rad"),
+    lambda elements, mu: ks.to_oscillator(ks.to_ks(to_cartesian(elements, mu), mu), mu),
+    lambda x, mu: ks.from_ks(ks.from_oscillator(x, mu)),
     _ks_rates,
     _ks_shape,
-    lambda x: ca.sumsqr(x[:4]),
-    lambda a, mu: [math.sqrt(a)] * 4 + [math.sqrt(mu) / 2] * 4 + [1 / a, math.sqrt(a / mu)],
-    [
-        Boundary(
-            Status.DIVERGED,
-            lambda s: s.alpha * ca.sumsqr(s.ks_position) - _PARABOLIC,
-            ESCAPED,
-        )
-    ],
+    _ks_radius,
+    lambda a, mu: [math.sqrt(a)] * 8 + [1 / a, 1],
+    [Boundary(Status.DIVERGED, lambda s: s.alpha * _ks_radius(s.x) - _PARABOLIC, ESCAPED)],
     _require_prograde,
 )
 

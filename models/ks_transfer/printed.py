@@ -41,13 +41,13 @@ class Proposition:
 
     def gain(self, s: Any) -> Expression:
         """K of (19), unless beta_gain replaces it. It is 0 if a starts at its target."""
-        error = ca.fabs(s.target_a / Geometry.of(self.transfer, s).a - 1)
+        error = ca.fabs(s.target_a * Geometry.of(self.transfer, s).alpha - 1)
         printed = (error > 1e-12) / ca.fmax(error, 1e-12)
         return s.target_a * ca.if_else(s.beta_gain > 0, s.beta_gain, printed)
 
     def beta(self, s: Any, now: Geometry) -> tuple[Expression, Expression]:
         """The sine and cosine of (19)."""
-        sin = ca.fmin(ca.fmax(s.K * (1 / now.a - 1 / s.target_a), -1), 1)
+        sin = ca.fmin(ca.fmax(s.K * (now.alpha - 1 / s.target_a), -1), 1)
         return sin, ca.sqrt(1 - sin**2)
 
     def delta(self, s: Any, now: Geometry, side: Expression) -> Expression:
@@ -69,7 +69,9 @@ class Proposition:
             return ca.vertcat(side * ca.dot(now.g, delta) >= 0, side)  # (35)
         engine = now.sin_path * delta[1] <= 0  # (37)
         if self.number == 4:
-            engine = ca.logic_or(engine, ca.fabs(now.a / s.target_a - 1) > s.tolerances[0])  # (38)
+            engine = ca.logic_or(
+                engine, ca.fabs(1 / (now.alpha * s.target_a) - 1) > s.tolerances[0]
+            )  # (38)
         return ca.vertcat(engine, side)
 
     def thrust(self, s: Any, switches: Expression = None) -> Expression:

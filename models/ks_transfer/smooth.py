@@ -16,7 +16,7 @@ REFERENCE = Signals(target_a="km")
 def thrust(transfer: Transfer, s: Any) -> Expression:
     """T (tanh(z) v + sech(z) g / sqrt(|g|^2 + w^2)), which is never more than T."""
     now = Geometry.of(transfer, s)
-    along = ca.tanh(s.gain * (s.target_a / now.a - 1))
+    along = ca.tanh(s.gain * (s.target_a * now.alpha - 1))
     w = full_acceleration(s) * now.r**2 / (2 * s.damping * s.mu)
     across = ca.sqrt((1 - along**2) / (ca.sumsqr(now.g) + w**2)) * now.g
     return s.max_thrust * now.hill(along, across)

@@ -109,6 +109,9 @@ class Transfer:
         """What the input gives, in km/s^2."""
         return s.u / (1e3 * s.mass) if self.spacecraft else s.u
 
+    def _delta_v_rate(self, s: Any) -> Expression:
+        return ca.norm_2(s.u) / (s.mass if self.spacecraft else 1e-3)
+
     def radian(self, s: Any) -> Expression:
         """The seconds in which the eccentric anomaly gains a radian, r sqrt(a/mu)."""
         return self.motion.radius(self.orbit(s)) * ca.sqrt(self.shape(s)[0] / s.mu)
@@ -150,9 +153,7 @@ class Transfer:
             Output("e", lambda s: self.shape(s)[1]),
             Output("i", lambda s: self.shape(s)[2], "rad"),
             Output("periapsis", self.periapsis, "km"),
-            Output(
-                "delta_v", lambda s: 1e3 * ca.norm_2(self.acceleration(s)), "m/s", accumulated=True
-            ),
+            Output("delta_v", self._delta_v_rate, "m/s", accumulated=True),
         ]
         return ClosedLoop(
             self._plant(perturbation),

@@ -1,0 +1,92 @@
+"""The paper has no example, table or figure, so these are its theorems, each put to a run."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import govern
+from govern import Reproduced, Status, Trajectory
+
+from ..orbits.low_thrust import DAY
+from .gains import PRESETS
+
+CITATION = 'Kellett and Praly, "Nonlinear Control Tools for Low Thrust Orbital Transfer"'
+
+
+def _arrival(run: Trajectory) -> tuple[str, str]:
+    """Ours, and the reason if it is not what the paper proves."""
+    if run.status != Status.ARRIVED:
+        return str(run.status), run.message
+    days, delta_v = run.metrics["arrival_time_s"] / DAY, run.metrics["delta_v_to_arrival_m_s"]
+    return f"arrives in {days:.1f} days, for {delta_v:,.0f} m/s", ""
+
+
+def _printed_bound(metrics: Mapping[str, Any]) -> float:
+    """The bound of section 4.4 on |u1| + |u2|, as printed."""
+    lam, eps, alpha, c1, c2, eps_bar = (
+        metrics[f"gain_{name}"] for name in ("lam", "eps", "alpha", "c1", "c2", "eps_bar")
+    )
+    u1 = 2 * eps_bar * max(4 / c1, (0.5 + 2 * lam / (math.pi * eps)) ** 2 / c2) / lam
+    root = math.sqrt(alpha)
+    u2 = (lam + eps**2 / lam) * (1 + 0.75 * math.pi * alpha * eps**2) * math.pi * (2 / root + eps)
+    return float(u1 + u2)
+
+
+def reproduce() -> Iterator[Reproduced]:
+    runs = {}
+    for preset in PRESETS:
+        name = "phasing-transfer-gto" if preset.startswith("gto") else "phasing-transfer"
+        study = govern.load_study(name, {"law.preset": preset, "duration_d": 100})
+        run = runs[preset] = govern.simulate(study.design)
+        assert study.design.figures is not None
+        panels = [
+            replace(p, name=f"phasing {preset} {p.name}", title=f"{preset}: {p.title.lower()}")
+            for p in study.design.figures(run)
+            if preset.endswith("clip") and p.name in ("path", "phase", "radial", "lyapunov")
+        ]
+        subject = f"Section 6, with the {preset} gains"
+        yield Reproduced(subject, "the slot attracts", *_arrival(run), panels)
+
+    rise = max(run.metrics["relative_rise_of_W"] for run in runs.values())
+    yield Reproduced(
+        "W of (63) in those runs",
+        "never rises",
+        f"rises by at most {rise:.1g} of its first value",
+        "" if rise < 1e-8 else "That is more than the integrator's error.",
+    )
+
+    study = govern.load_study("phasing-transfer")
+    limit, transverse, _ = study.scenario.limits.max_acceleration_km_s2
+    peak = max(np.abs(runs[name].u[:, 0]).max() for name in ("geo-sum", "gto-sum")) / limit
+    yield Reproduced(
+        "The radial limit of (24), with the sum gains",
+        "kept by the gains alone",
+        f"the command peaks at {peak:.2f} of the limit",
+        "" if peak < 1 else "The command was clipped.",
+    )
+    metrics = runs["geo-sum"].metrics
+    gravity = study.scenario.body.mu_km3_s2 / study.scenario.target.a_km**2
+    yield Reproduced(
+        "Section 4.4, the bound on u1 + u2 for the geo-sum gains",
+        f"its formula gives {gravity * _printed_bound(metrics) / limit:.2f} of the limit",
+        f"{metrics['radial_bound_km_s2'] / limit:.2f} of the limit",
+        "Ours is a tighter bound. The printed one also has pi/4 for pi^2/4, and c2 for c2/2.",
+    )
+    least = min(run.advisories["coupling"].worst_margin for run in runs.values())
+    yield Reproduced(
+        "Section 5, the first term of (56)",
+        "bounded only locally, by a large rho",
+        f"peaks at {1 - least / transverse:.2f} of the transverse limit in those runs",
+        "" if least >= 0 else "rho is too small for these starts.",
+    )
+
+    opposite = {"start.a_km": study.scenario.target.a_km, "start.e": 0, "start.i_deg": 0}
+    opposite |= {"start.anomaly_deg": 179.9, "duration_d": 200}
+    run = govern.simulate(study.changed(opposite).design)
+    ours, reason = _arrival(run)
+    yield Reproduced(
+        "Section 6, the point opposite the slot", "unstable", f"from 0.1 deg off it, {ours}", reason
+    )
