@@ -4,8 +4,14 @@ from pathlib import Path
 
 from .design import Design, Panel
 from .errors import InfeasibleError, InputError, ModelError
+from .governors.admissible_set import AdmissibleSet, admissible_set
 from .governors.base import Decision, Governor, Outcome, Pilot, Situation
+from .governors.command import CommandGovernor
 from .governors.convergence import ConvergenceGovernor
+from .governors.explicit import ExplicitGovernor
+from .governors.linear import LinearGovernor
+from .governors.linear_model import linear_loop
+from .governors.parameter import Fleet, Grid, ParameterGovernor
 from .governors.reference import ReferenceGovernor
 from .governors.scalar import TerminalSet
 from .integrate import Solver, runge_kutta
@@ -18,8 +24,10 @@ from .loop.status import Status
 from .native import PerformanceWarning
 from .one_step import one_step_input, without_rise
 from .predict import Predictor
+from .riccati import RiccatiObserver, riccati_law
 from .simulation import simulate
 from .study.catalogue import list_studies
+from .study.comparison import compare
 from .study.exporting import export_c
 from .study.panels import kappa_panels
 from .study.reproduction import Reproduced, reproduce
@@ -31,26 +39,33 @@ from .study.verification import verify_design
 from .trajectory import Trajectory
 
 __all__ = [
+    "AdmissibleSet",
     "Array",
     "Ball",
     "Boundary",
     "Box",
     "ClosedLoop",
+    "CommandGovernor",
     "Constraint",
     "ConvergenceGovernor",
     "Decision",
     "Design",
+    "ExplicitGovernor",
     "Expression",
+    "Fleet",
     "Governor",
+    "Grid",
     "InfeasibleError",
     "InputError",
     "Law",
     "LevelSolver",
+    "LinearGovernor",
     "ModelError",
     "Outcome",
     "Output",
     "Panel",
     "Parameter",
+    "ParameterGovernor",
     "PerformanceWarning",
     "Pilot",
     "Plant",
@@ -59,6 +74,7 @@ __all__ = [
     "ReferenceGovernor",
     "Reproduced",
     "Result",
+    "RiccatiObserver",
     "Scenario",
     "Schedule",
     "Signals",
@@ -70,8 +86,11 @@ __all__ = [
     "TerminalSet",
     "Trajectory",
     "Truth",
+    "admissible_set",
+    "compare",
     "export_c",
     "kappa_panels",
+    "linear_loop",
     "list_studies",
     "load_result",
     "load_study",
@@ -79,6 +98,7 @@ __all__ = [
     "one_step_input",
     "quadratic_level",
     "reproduce",
+    "riccati_law",
     "run",
     "runge_kutta",
     "simulate",

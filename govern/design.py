@@ -31,6 +31,7 @@ class Panel:
     _: KW_ONLY
     caption: str = ""
     projection: str | None = None  # "3d" for a path in space
+    wide: bool = False  # across the page
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,8 @@ class Design:
 
     `metrics`, `figures`, `claims` and `files` are the model's own. Each is called with the
     Trajectory, and gives numbers by name, Panels, claims for `govern verify`, or text files for the
-    output folder by name. `warnings` are shown with every result, and `conventions` (frames,
+    output folder by name. `warnings`, or a function that gives them, are shown with every
+    result, and `conventions` (frames,
     branches of angles) is put in the header of an export.
     """
 
@@ -61,7 +63,7 @@ class Design:
     solver: Solver = field(default_factory=Solver)
     output_step: float | None = None
     title: str = "Design"
-    warnings: Sequence[str] = ()
+    warnings: Sequence[str] | Callable[[Trajectory], Iterable[str]] = ()
     conventions: str = ""
     metrics: Callable[[Trajectory], Mapping[str, Any]] | None = None
     figures: Callable[[Trajectory], Iterable[Panel]] | None = None

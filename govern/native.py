@@ -18,7 +18,15 @@ from platformdirs import user_cache_path
 
 # No contraction and no fast math, so that every machine and the exported code round alike.
 _FLAGS = ("-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=off")
-_LONG_SOURCE = 1_500_000  # characters; beyond this the optimiser takes minutes
+_LEVELS = ((400_000, "-O2"), (1_500_000, "-O1"))  # by length of source: optimising is superlinear
+# The same results as libm's, without a call that spills every register.
+_PRELUDE = """\
+#include <math.h>
+static inline double least(double a, double b) { return a < b || b != b ? a : b; }
+static inline double greatest(double a, double b) { return a > b || b != b ? a : b; }
+#define fmin least
+#define fmax greatest
+"""
 
 
 class PerformanceWarning(UserWarning):
@@ -31,7 +39,8 @@ def load(source: str) -> ctypes.CDLL | None:
     if compiler is None:
         return None
     command, version = compiler
-    command = (*command, "-O1" if len(source) < _LONG_SOURCE else "-O0", *_FLAGS)
+    level = next((flag for length, flag in _LEVELS if len(source) < length), "-O0")
+    command, source = (*command, level, *_FLAGS), _PRELUDE + source
     key = _digest("\n".join([*command, version, platform.machine(), source]).encode())
     try:
         try:

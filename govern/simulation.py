@@ -78,6 +78,7 @@ class _Run:
         self._require_bounded_work()
         self.rows: list[Array] = []
         self.log: list[tuple[float, Array, Outcome, Any]] = []
+        self.update_seconds: list[float] = []
         self.machine = self._machine()
 
     def _require_bounded_work(self) -> None:
@@ -142,7 +143,10 @@ class _Run:
                 reference = machine["target"]
             elif now >= len(self.log) * pilot.period * (1 - 1e-13):
                 seen = Situation(now, machine["sensed"], machine["z"], reference, machine["target"])
+                began = time.perf_counter()
                 decision = pilot.step(seen, decision.memory) if decision else pilot.init(seen)
+                if now and not np.array_equal(seen.r, seen.target):
+                    self.update_seconds.append(time.perf_counter() - began)
                 reference = decision.reference
                 outcome = decision.outcome
                 if decision.goal is not None and outcome == Outcome.REACHED:
@@ -234,6 +238,7 @@ class _Run:
             "steps": int(machine.scalar("all_steps")),
             "tolerance": self.solver.tolerance,
             "compiled_s": machine.seconds + (self.pilot.compiled_seconds if self.pilot else 0),
+            "median_update_s": np.median(self.update_seconds) if self.update_seconds else None,
             "total_s": time.perf_counter() - self.began,
         }
         return Trajectory(
@@ -267,7 +272,8 @@ def _governor_metrics(decisions: dict[str, Array]) -> dict[str, Any]:
         "reference_reached_s": float(decisions["t"][reached]) if reached < outcomes.size else None,
         "unsafe_updates": int(np.sum(outcomes == Outcome.UNSAFE)),
     }
-    for column, name in (("predictions", "predictions"), ("failures", "failed_predictions")):
+    counts = {"predictions": "predictions", "failures": "failed_predictions"}
+    for column, name in (counts | {"fallbacks": "fallbacks"}).items():
         if column in decisions:
             metrics[name] = int(np.nansum(decisions[column]))
     return metrics

@@ -1,6 +1,6 @@
 """What the governors that enforce constraints share: a safe start, and a reachable goal."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,99 +14,89 @@ _START_TRIES = 256
 
 
 class AdmissiblePilot(Pilot):
-    """Runs another pilot toward the admissible reference that is nearest to the target.
+    """Runs a Routine toward the admissible reference that is nearest to the target.
 
-    `inner` must have the blocks of a Routine. Unless `start_given`, the first reference is
-    searched for. `step`, if given, replaces the inner pilot's own.
+    Unless `start_given`, the first reference is searched for.
     """
 
-    def __init__(
-        self,
-        inner: RoutinePilot,
-        steady: SteadyState,
-        start_given: bool,
-        weight: Array | None = None,
-        step: Callable[[Situation, Array], Decision] | None = None,
-    ) -> None:
-        self._inner, self._steady, self._start_given = inner, steady, start_given
-        self._weight = np.eye(inner.loop.law.reference.size) if weight is None else weight
-        self._step = step or inner.step
+    def __init__(self, inner: RoutinePilot, steady: SteadyState, start_given: bool) -> None:
+        self.inner, self.steady, self.period = inner, steady, inner.period
+        self.weight = np.eye(inner.loop.law.reference.size)
+        self._start_given = start_given
         self._goals: dict[bytes, Array] = {}
         self._fresh = inner.machine.memory.copy()
-        self.period = inner.period
 
     @property
     def compiled_seconds(self) -> float:
-        return self._inner.compiled_seconds
+        return self.inner.compiled_seconds
 
-    def first_reference(self, now: Situation) -> Array | None:
-        """A reference that is safe to hold from the start, if one is found."""
-        for r in self._candidates(now):
-            checked = self._inner.run("check", restarted(self._inner.loop, now, r), self._fresh)
-            if checked.outcome != Outcome.INFEASIBLE:
-                return r
+    def init(self, now: Situation) -> Decision:
+        try:
+            first = self._first_reference(now)
+        except InfeasibleError as error:
+            return Decision(now.r, Outcome.INFEASIBLE, reason=str(error))
+        return replace(self.step(restarted(self.inner.loop, now, first), self._fresh), first=first)
+
+    def step(self, now: Situation, memory: Array) -> Decision:
+        key = now.target.tobytes()
+        if key not in self._goals or not self.steady.motion.time_invariant:
+            self._goals = {key: self.steady.nearest(now, self.weight)}
+            self.steady.check(self._goals[key], now)
+        goal = self._goals[key]
+        decision = self.toward(replace(now, target=goal), memory)
+        return decision if np.array_equal(goal, now.target) else replace(decision, goal=goal)
+
+    def toward(self, now: Situation, memory: Array) -> Decision:
+        """One update, toward a target that is admissible."""
+        return self.inner.step(now, memory)
+
+    def safe_start(self, now: Situation) -> Array | None:
+        """A safe reference near the target, if this governor has a way to solve for one."""
         return None
 
     def exported(self, start: Situation) -> Routine:
-        """The inner Routine, with the first reference that the study would find."""
-        routine = self._inner.routine
-        first = self.first_reference(start)
-        if first is None:
-            raise InfeasibleError(self.why_no_start(start))
+        """The Routine, with the first reference that the study would find."""
+        routine, first = self.inner.routine, self._first_reference(start)
         if self._start_given:
             return routine
-        return replace(routine, start=self._inner.loop.scope.function(first))
+        return replace(routine, start=self.inner.loop.scope.function(first))
 
-    def _candidates(self, now: Situation) -> Iterator[Array]:
-        loop, steady = self._inner.loop, self._steady
-        if self._start_given:
-            at = loop.point(t=now.t, x=now.x, target=now.target)
-            given = self._inner.routine.start(*at).full().ravel()
-            steady.check(given)
-            yield given
-            return
-        resting = steady.resting_near(now.x, now.t)
-        steady.check(resting)
-        yield resting
-        # A start in motion may need a reference ahead of it, or behind it.
-        from scipy.stats import qmc
-
-        reach = max(np.abs(now.target - resting).max(), np.abs(now.x).max(), np.abs(resting).max())
-        spread = 2 * qmc.Sobol(resting.size, rng=0).random(_START_TRIES) - 1
-        for size in (0.1, 1, 4):
-            for offset in sorted(spread, key=lambda offset: float(offset @ offset)):
-                yield resting + size * reach * offset
-
-    def init(self, now: Situation) -> Decision:
-        first = self.first_reference(now)
-        if first is None:
-            return Decision(now.r, Outcome.INFEASIBLE, reason=self.why_no_start(now))
-        return replace(self.step(restarted(self._inner.loop, now, first), self._fresh), first=first)
-
-    def why_no_start(self, now: Situation) -> str:
-        tried = next(self._candidates(now))
-        self._inner.run("check", restarted(self._inner.loop, now, tried), self._fresh)
-        machine, steady = self._inner.machine, self._steady
-        shown = np.array2string(tried, precision=4)
-        if not steady.admits(tried, now.t):
-            name = steady.names[int(np.argmin(steady.slack(tried, now.t).full()))]
-            cause = f"at rest under {shown}, {name} has less than its steady margin"
-        elif np.any(below := machine["lowest"] < machine["floor"]):
-            cause = f"under {shown}, the prediction breaks {steady.names[int(np.argmax(below))]}"
-        else:
-            cause = f"under {shown}, the start is outside the governor's safe set"
-        return (
+    def _first_reference(self, now: Situation) -> Array:
+        cause = ""
+        for r in self._candidates(now):
+            checked = self.inner.run("check", restarted(self.inner.loop, now, r), self._fresh)
+            if checked.outcome != Outcome.INFEASIBLE:
+                return r
+            cause = cause or f"under {np.array2string(r, precision=4)}, {self._fault(r, now)}"
+        raise InfeasibleError(
             f"No admissible reference was found for this start: {cause}. Start nearer to rest, "
             "relax that limit, or give the governor another start."
         )
 
-    def step(self, now: Situation, memory: Array) -> Decision:
-        key = now.target.tobytes()
-        if key not in self._goals or not self._steady.time_invariant:
-            self._goals = {key: self._steady.nearest(now.target, now.r, self._weight, now.t)}
-            if self._steady.time_invariant:
-                self._steady.check(self._goals[key])
-        goal = self._goals[key]
-        decision = self._step(replace(now, target=goal), memory)
-        blocked = not np.array_equal(goal, now.target)
-        return replace(decision, goal=goal) if blocked else decision
+    def _candidates(self, now: Situation) -> Iterator[Array]:
+        at = self.inner.loop.point(t=now.t, x=now.x, target=now.target)
+        given = self.inner.routine.start(*at).full().ravel()
+        first = given if self._start_given else self.steady.resting_near(now)
+        self.steady.check(first, now)
+        yield first
+        if not self._start_given:
+            from scipy.stats import qmc
+
+            found = self.safe_start(replace(restarted(self.inner.loop, now, first), target=first))
+            if found is not None:
+                yield found
+
+            # A start in motion may need a reference ahead of it, or behind it.
+            reach = np.abs([*(now.target - first), *now.x, *first]).max()
+            spread = 2 * qmc.Sobol(first.size, rng=0).random(_START_TRIES) - 1
+            for size in (0.1, 1, 4):
+                yield from first + size * reach * spread[np.argsort(np.sum(spread**2, axis=1))]
+
+    def _fault(self, r: Array, now: Situation) -> str:
+        machine, steady = self.inner.machine, self.steady
+        if not steady.admits(r, now):
+            name = steady.entries[int(np.argmin(steady.slack(r, now).full()))].name
+            return f"{name} has less than its steady margin at rest"
+        if np.any(broken := machine["lowest"] < 0):
+            return f"the prediction breaks {steady.entries[int(np.argmax(broken))].name}"
+        return "the start is outside the governor's safe set"

@@ -26,9 +26,9 @@ class ConvergenceGovernor(ScalarGovernor):
             raise InputError("A convergence governor needs a start: the reference at rest there.")
 
     def pilot(self, loop: ClosedLoop, solver: Solver) -> Pilot:
-        routine = self.search(loop, solver, self.terminal)
+        routine = self._search(loop, solver, self.terminal)
         return SearchPilot(loop, routine, self.terminal, self.method)
 
     def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
-        self.require_fixed_effort(self.terminal)
-        return self.search(loop, solver, self.terminal)
+        self._require_fixed_effort(self.terminal)
+        return self._search(loop, solver, self.terminal)

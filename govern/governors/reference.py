@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..integrate import Solver
 from ..loop.closed_loop import ClosedLoop
 from .admissible_target import AdmissiblePilot
-from .base import Pilot, Routine, Situation
+from .base import Routine, Situation
 from .scalar import ScalarGovernor, SearchPilot, TerminalSet
 from .steady import SteadyMargin, SteadyState
 
@@ -24,16 +24,13 @@ class ReferenceGovernor(ScalarGovernor):
     steady_margin: SteadyMargin = 1e-3
     terminal: TerminalSet | None = None
 
-    def _pilot(self, loop: ClosedLoop, solver: Solver) -> AdmissiblePilot:
+    def pilot(self, loop: ClosedLoop, solver: Solver) -> AdmissiblePilot:
         steady = SteadyState(loop, self.steady_margin)
-        floors = {"steady_floor": steady.floor, "floor": steady.clearance}
-        routine = self.search(loop, solver, self.terminal, steady.margins, **floors)
+        floors = {"steady_floor": steady.floor, "clearance": steady.clearance}
+        routine = self._search(loop, solver, self.terminal, steady.margins, **floors)
         inner = SearchPilot(loop, routine, self.terminal, self.method)
         return AdmissiblePilot(inner, steady, self.start is not None)
 
-    def pilot(self, loop: ClosedLoop, solver: Solver) -> Pilot:
-        return self._pilot(loop, solver)
-
     def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
-        self.require_fixed_effort(self.terminal)
-        return self._pilot(loop, solver).exported(start)
+        self._require_fixed_effort(self.terminal)
+        return self.pilot(loop, solver).exported(start)

@@ -75,7 +75,7 @@ class ScalarGovernor(Governor):
         if not (0 <= self.bisections <= 50 and self.scan_points >= 1 and self.delta >= 0):
             raise InputError("A search needs 0 to 50 bisections, a scan point, and delta >= 0.")
 
-    def search(
+    def _search(
         self,
         loop: ClosedLoop,
         solver: Solver,
@@ -111,7 +111,7 @@ class ScalarGovernor(Governor):
             most_blocks=holds + 10,
         )
 
-    def require_fixed_effort(self, terminal: TerminalSet | None) -> None:
+    def _require_fixed_effort(self, terminal: TerminalSet | None) -> None:
         if self.method == "nlp":
             raise InputError(
                 'IPOPT has no bound on its work, so it cannot be exported. Set it to "bisection" '
@@ -194,8 +194,12 @@ class _Slack(ca.Callback):  # type: ignore[misc]
         if kappa not in self._known:
             machine = self._pilot.machine
             settings = {"full_horizon": 1, "predictions": 0, "failures": 0}
+            machine.memory[:] = self._memory
+            machine.set(floor=machine["clearance"])
             stop = machine.code.program.number(STOP)
-            self._pilot.run("propose", self._now, self._memory, kappa=kappa, after=stop, **settings)
+            self._pilot.run(
+                "propose", self._now, machine.memory, kappa=kappa, after=stop, **settings
+            )
             for name in self.counts:
                 self.counts[name] += machine.scalar(name)
             if machine.scalar("passed") and kappa <= 1:

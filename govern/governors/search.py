@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from ..loop.equations import least
+from ..loop.signals import Expression
 from ..machine import compiled
 from ..predict import Ending, PredictionModel, situation
 from ..program import STOP, Program
@@ -22,6 +23,16 @@ class SearchModel:
     distance: ca.Function  # from r to target
 
 
+def along(m: Program, kappa: Expression) -> Expression:
+    """The reference a fraction kappa of the way to the target: exactly the target at 1."""
+    return ca.if_else(kappa == 1, m["target"], m["r"] + kappa * (m["target"] - m["r"]))
+
+
+def moved(m: Program, kappa: Expression) -> dict[str, Expression]:
+    """The assignments that take a step. Its outcome is HELD, MOVED or REACHED."""
+    return {"kappa": kappa, "r": along(m, kappa), "outcome": (kappa > 0) + (kappa == 1)}
+
+
 @compiled
 def search_program(model: SearchModel) -> Program:
     """Try kappa = top k / scan_points for k downward, then bisect above the first that passes.
@@ -33,16 +44,13 @@ def search_program(model: SearchModel) -> Program:
     eq = model.prediction.equations
     constrained = model.prediction.margins.numel_out(0) > 0
     m.declare(horizon=1, top=1, scan_points=1, bisections=1, delta=1, full_horizon=1)
-    m.declare(steady_floor=model.steady.numel_out(0), steady_slack=1)
+    m.declare(steady_floor=model.steady.numel_out(0), steady_slack=1, clearance=m["floor"].numel())
     m.declare(kappa=1, low=1, high=1, scans_left=1, bisections_left=1, after=1)
     m.declare(passed=1, predictions=1, failures=1)
     now = situation(m, eq)
 
-    def along(kappa: ca.SX) -> ca.SX:
-        return ca.if_else(kappa == 1, m["target"], m["r"] + kappa * (m["target"] - m["r"]))
-
     # "propose" judges `kappa`, leaves `passed`, and jumps to the block whose number is in `after`.
-    at = now._replace(r=along(m["kappa"]))
+    at = now._replace(r=along(m, m["kappa"]))
     slack = least(model.steady(*at) - m["steady_floor"])
     m.block(
         "propose",
@@ -76,7 +84,8 @@ def search_program(model: SearchModel) -> Program:
 
     m.block(
         "check",
-        {"kappa": 0, "passed": 1, "after": m.number("checked")},
+        # A start may lie on a limit, so it needs no clearance.
+        {"kappa": 0, "floor": 0, "passed": 1, "after": m.number("checked")},
         "propose" if constrained else "checked",
     )
     m.block("checked", {"outcome": ca.if_else(m["passed"], 0, int(Outcome.INFEASIBLE))}, STOP)
@@ -86,6 +95,7 @@ def search_program(model: SearchModel) -> Program:
         "update",
         {
             "kappa": ca.if_else(there, 1, m["top"]),
+            "floor": m["clearance"],
             "low": 0,
             "high": m["top"],
             "scans_left": m["scan_points"],
@@ -112,9 +122,7 @@ def search_program(model: SearchModel) -> Program:
         },
         m.branch((done, "apply"), otherwise="propose"),
     )
-    small = model.distance(*now._replace(target=along(m["low"]))) < m["delta"]
+    small = model.distance(*now._replace(target=along(m, m["low"]))) < m["delta"]
     kappa = ca.if_else(small * (m["low"] < 1), 0, m["low"])
-    m.block(
-        "apply", {"kappa": kappa, "r": along(kappa), "outcome": (kappa > 0) + (kappa == 1)}, STOP
-    )
+    m.block("apply", moved(m, kappa), STOP)
     return m

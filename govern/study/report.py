@@ -92,7 +92,9 @@ def render(panel: Panel) -> bytes:
 
     data = io.BytesIO()
     with style.context(["default", _STYLE]):
-        figure = Figure(figsize=(5.4, 3.3), dpi=160, layout="constrained")
+        figure = Figure(
+            figsize=(11, 5.6) if panel.wide else (5.4, 3.3), dpi=160, layout="constrained"
+        )
         with explained(f"The figure {panel.name}"):
             panel.draw(figure.add_subplot(projection=panel.projection))
         figure.savefig(data, format="png")

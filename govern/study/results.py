@@ -79,6 +79,7 @@ def versions() -> dict[str, str]:
 
 
 def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
+    own = design.warnings
     summary = {
         "format": FORMAT,
         "title": design.title,
@@ -88,7 +89,7 @@ def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
         "metrics": trajectory.metrics,
         "constraints": {name: asdict(m) for name, m in trajectory.constraints.items()},
         "advisories": {name: asdict(m) for name, m in trajectory.advisories.items()},
-        "warnings": [*design.warnings, *_governor_warnings(trajectory)],
+        "warnings": [*(own(trajectory) if callable(own) else own), *_governor_warnings(trajectory)],
         "effort": trajectory.effort,
     }
     return dict(plain(summary))

@@ -75,7 +75,9 @@ def _claims(design: Design, trajectory: Trajectory) -> list[Checkable]:
             f"The design's claims hold a {type(strays[0]).__name__}. Return a list of Claim, "
             "NumericClaim or CustomClaim from govern.verify."
         )
-    claims = [*own, *governor_claims(design, trajectory)]
+    # A model knows more than the governor does, so its claim replaces one of the same name.
+    replaced = {claim.name for claim in own} - set(RUN_CLAIMS)
+    claims = [*own, *(c for c in governor_claims(design, trajectory) if c.name not in replaced)]
     if flown and all(claim.name in RUN_CLAIMS for claim in claims):
         claims.insert(0, _NO_CLAIMS)
     require_distinct([claim.name for claim in claims])

@@ -32,12 +32,13 @@ def floquet_multipliers(
     """The multipliers of the periodic motion that the loop settles to from `start`, largest first.
 
     That motion is stable if all lie inside the unit circle. They are NaN if the loop cannot be
-    flown, or if the largest has not settled in 60 periods; so start an unstable loop on the motion
+    flown, or if they have not settled in 60 periods; so start an unstable loop on the motion
     itself. `states` names the signals of the state and the memory to perturb, or single entries
     such as "position[0]"; by default the plant's state. They must include any that they
     both act on and are acted on by.
 
-    A sampled law's hold is stretched so that a whole number of holds fills the period.
+    A sampled law's hold is stretched so that a whole number of holds fills the period. Sizes below
+    about 1e-150 are lost in the integrator's error, and say only that the decay is that fast.
     """
     require_positive(period, "The period")
     law, solver = loop.law, solver or Solver("dopri5", 1e-10)
@@ -60,7 +61,7 @@ def floquet_multipliers(
     fly = Predictor(_variational(loop, whole, motion, chosen), replace(solver, max_steps=steps))
     fractions = np.linspace(0, 1, _PIECES + 1)
     cuts = period * (np.unique(np.round(fractions * holds)) / holds if holds else fractions)
-    n, before = len(chosen), np.nan
+    n, before = len(chosen), np.full(len(chosen), np.nan)
     unknown = np.full(n, np.nan, dtype=complex)
     for turn in range(_MOST_PERIODS):
         pieces = []
@@ -72,9 +73,9 @@ def floquet_multipliers(
             pieces.append(end.x[y.size :].reshape(n, n).T)
         roots = _roots_of_product(pieces)
         # A multiplier far below 1 is known by its exponent, not by its digits.
-        if abs(abs(roots[0]) - before) <= 1e-7:
+        if np.all(np.abs(np.abs(roots) - before) <= 1e-7):
             return roots ** len(pieces)
-        before = abs(roots[0])
+        before = np.abs(roots)
     return unknown
 
 

@@ -1,15 +1,23 @@
 """The claims that come with a design's governor, whatever its model."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ..design import Design
-from ..governors.base import Outcome
+from ..governors.base import Governor, Outcome
+from ..governors.command import CommandGovernor
+from ..governors.convergence import ConvergenceGovernor
+from ..governors.explicit import ExplicitGovernor, ExplicitPilot
+from ..governors.linear import LinearGovernor, LinearPilot
+from ..governors.reference import ReferenceGovernor
 from ..loop.status import Status
 from ..trajectory import Trajectory
-from .claims import Checkable
+from .claims import Checkable, CustomClaim
+from .enforcement import admissible_way, invariant_set, long_enough
 from .findings import Finding, Verdict, combine
+from .level_sets import LevelSets
 
 # These look at one run. They can fail a design, but are never enough to verify it.
 RUN_CLAIMS = ("run_constraints", "run_updates")
@@ -20,6 +28,36 @@ def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkabl
     yield _constraints_kept(trajectory)
     if design.governor is not None and trajectory.decisions:
         yield _updates_feasible(trajectory)
+        if trajectory.status != Status.INFEASIBLE:
+            yield from _assumptions(design, design.governor, trajectory)
+
+
+def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterator[Checkable]:
+    loop, solver = design.loop, design.solver
+    along_a_line = not isinstance(governor, CommandGovernor)
+    if isinstance(governor, CommandGovernor):
+        governor = governor.scalar()
+    if isinstance(governor, ReferenceGovernor | LinearGovernor | ExplicitGovernor):
+        pilot = governor.pilot(loop, solver)
+        steady = pilot.steady
+        if along_a_line:
+            yield CustomClaim("admissible_way", partial(admissible_way, design, run, steady))
+        if isinstance(governor, ReferenceGovernor) and governor.terminal is None:
+            yield CustomClaim(
+                "horizon", partial(long_enough, design, run, steady, governor.horizon)
+            )
+        if isinstance(governor, LinearGovernor) and isinstance(pilot, LinearPilot):
+            yield invariant_set(design, pilot.safe, pilot.period, governor.disturbance)
+        if isinstance(pilot, ExplicitPilot):
+            lyapunov, level = pilot.safe.lyapunov, pilot.safe.level
+            sets = LevelSets(design, run, lyapunov, lambda r: float(level(*loop.point(r=r))))
+            yield from sets.claims("safe_sets")
+    if isinstance(governor, ReferenceGovernor | ConvergenceGovernor) and governor.terminal:
+        terminal = governor.terminal
+        lyapunov = loop.trace(terminal.lyapunov, "The terminal set's function")
+        sets = LevelSets(design, run, lyapunov, partial(terminal.level_at, loop))
+        yield from sets.claims("A1")
+        yield sets.small_steps(terminal.lyapunov, governor.horizon)
 
 
 def _constraints_kept(run: Trajectory) -> Finding:

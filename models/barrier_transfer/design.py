@@ -17,6 +17,7 @@ from govern import (
     InputError,
     LevelSolver,
     Parameter,
+    ReferenceGovernor,
     Solver,
     TerminalSet,
     Trajectory,
@@ -171,17 +172,25 @@ def _governor(scenario: Scenario, terminal: TerminalSet) -> Governor | None:
     options = scenario.governor
     if options.kind == "none":
         return None
-    return ConvergenceGovernor(
-        terminal=terminal,
-        start=lambda s: s.x[:5],
-        horizon=3600 * options.horizon_h,
-        period=3600 * options.period_h,
-        method=options.method,
-        bisections=options.bisections,
-        scan_points=options.scan_points,
-        delta=options.delta,
-        distance=lambda s: ca.sqrt(2 * law.nominal_lyapunov(s, s.target)),
-    )
+    search: dict[str, Any] = {
+        "terminal": terminal,
+        "start": lambda s: s.x[:5],
+        "horizon": 3600 * options.horizon_h,
+        "period": 3600 * options.period_h,
+        "method": options.method,
+        "bisections": options.bisections,
+        "scan_points": options.scan_points,
+        "delta": options.delta,
+        "distance": lambda s: ca.sqrt(2 * law.nominal_lyapunov(s, s.target)),
+    }
+    if options.kind == "convergence":
+        return ConvergenceGovernor(**search)
+    steady_margin = {
+        "periapsis": scenario.law.periapsis_margin_km / 2,
+        "eccentricity": scenario.law.eccentricity_margin / 2,
+        "acceleration": np.min(scenario.limits.max_acceleration_km_s2) / 2,
+    }
+    return ReferenceGovernor(steady_margin=steady_margin, **search)
 
 
 def _in_terminal_set(s: Any) -> Any:

@@ -78,8 +78,9 @@ def _matrix(weights: list[float] | list[list[float]]) -> Array:
 
 
 class GovernorTable(Table):
-    kind: Literal["convergence", "none"] = "none"
-    """The convergence governor, or the law alone."""
+    kind: Literal["convergence", "reference", "none"] = "none"
+    """The convergence governor; one that also enforces the limits, for a law whose barriers are
+    off; or the law alone."""
     horizon_h: PositiveFloat = 15.0
     """How far each prediction looks."""
     period_h: PositiveFloat = 1.0

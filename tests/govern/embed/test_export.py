@@ -175,7 +175,7 @@ def test_a_new_target_and_limit_are_kept_in_flight(pendulum):
 @pytest.mark.parametrize(
     ("file", "old", "new"),
     [
-        ("law", r"\b0\.5\b|\(a(\d+)/2\.\)", None),
+        ("law", r"/2\.\)", "/2.00001)"),
         ("governor", r"9\.99999\d*e-01|0\.999999\b", "0.99"),
         ("controller", r"6628\.0", "6628.001"),
         ("controller", r"54000\.0", "54060.0"),
@@ -184,7 +184,7 @@ def test_a_new_target_and_limit_are_kept_in_flight(pendulum):
 def test_the_self_test_fails_when_a_constant_is_altered(transfer, tmp_path, file, old, new):
     name = f"{transfer.prefix}_{file}"
     source = (transfer.folder / "src" / f"{name}.c").read_text()
-    altered = re.sub(old, new or (lambda m: f"(a{m[1]}/2.00001)" if m[1] else "0.50001"), source)
+    altered = re.sub(old, new, source)
     assert altered != source
     (tmp_path / "altered.c").write_text(altered)
     others = [obj for obj in transfer.objects if obj != f"{name}.o"]

@@ -1,0 +1,157 @@
+"""The command governor, which moves each entry of the reference as far as it can."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, ModelError
+from ..integrate import Solver, runge_kutta
+from ..loop.closed_loop import ClosedLoop
+from ..loop.equations import definite
+from ..loop.parts import Formula
+from ..loop.signals import Array, finite_array
+from ..nlp import Nlp
+from .admissible_target import AdmissiblePilot
+from .base import Decision, Governor, Outcome, Routine, Situation
+from .linear import LinearGovernor
+from .motion import next_sample
+from .reference import ReferenceGovernor
+from .steady import SteadyMargin, SteadyState
+
+Proposer = Callable[[Situation], Array | None]
+_POINTS = 200  # at which the NLP sees a continuous loop
+_MOST_EXPANDED = 200_000  # operations
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CommandGovernor(Governor):
+    """Applies the safe reference that is nearest to the target, in the norm of `weight`.
+
+    With no `horizon` the loop must be linear, and that is a QP on its admissible set. With one it
+    is an NLP on a prediction. The answer is checked as a LinearGovernor or a ReferenceGovernor
+    checks its own. If the solver fails, or its answer does, that governor's step is taken, which at
+    worst keeps the last safe reference. The other choices are theirs too.
+    """
+
+    horizon: float | None = None
+    weight: ArrayLike | None = None
+    period: float | None = None
+    start: Formula | ArrayLike | None = None
+    steady_margin: SteadyMargin = 1e-3
+    disturbance: ArrayLike | None = None
+
+    def scalar(self) -> LinearGovernor | ReferenceGovernor:
+        """The governor that checks this one's answers."""
+        period, start, margin = self.period, self.start, self.steady_margin
+        if self.horizon is None:
+            return LinearGovernor(
+                period=period, start=start, steady_margin=margin, disturbance=self.disturbance
+            )
+        if self.disturbance is not None:
+            raise InputError("A disturbance bound needs a linear loop. Leave the horizon out.")
+        return ReferenceGovernor(
+            horizon=self.horizon, period=period, start=start, steady_margin=margin
+        )
+
+    def pilot(self, loop: ClosedLoop, solver: Solver) -> AdmissiblePilot:
+        size = loop.law.reference.size
+        weight = finite_array(np.ones(size) if self.weight is None else self.weight, "The weight")
+        weight = weight if weight.ndim == 2 else np.diag(np.atleast_1d(weight))
+        if weight.shape != (size, size) or not float(definite(weight)):
+            raise InputError(f"The weight must be {size} numbers above 0, or a definite matrix.")
+        scalar = self.scalar()
+        if isinstance(scalar, ReferenceGovernor):
+            checker = scalar.pilot(loop, solver)
+            propose = _nlp_proposer(checker.steady, solver, scalar.horizon, weight)
+            return _CommandPilot(checker, self.start is not None, weight, propose)
+        try:
+            linear = scalar.pilot(loop, solver)
+        except ModelError as error:
+            advice = str(error).replace(
+                "Use a ReferenceGovernor, which", "With a horizon, this one"
+            )
+            raise ModelError(advice) from error
+        linear.weight = weight
+        return _CommandPilot(linear, self.start is not None, weight, linear.nearest_safe)
+
+    def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
+        raise InputError(
+            "The command governor's solver has no bound on its work, so it cannot be exported. A "
+            f"{type(self.scalar()).__name__} keeps the same limits, and can."
+        )
+
+
+class _CommandPilot(AdmissiblePilot):
+    def __init__(
+        self, checker: AdmissiblePilot, start_given: bool, weight: Array, propose: Proposer
+    ) -> None:
+        super().__init__(checker.inner, checker.steady, start_given)
+        self.weight, self._propose = weight, propose
+
+    def safe_start(self, now: Situation) -> Array | None:
+        return self._propose(now)
+
+    def toward(self, now: Situation, memory: Array) -> Decision:
+        def distance(decision: Decision) -> float:
+            miss = decision.reference - now.target
+            return float(miss @ self.weight @ miss)
+
+        tried = [self.inner.step(now, memory)]
+        failed = False
+        if tried[0].outcome != Outcome.REACHED:
+            proposal = self._propose(now)
+            if proposal is not None:
+                tried.append(self.inner.step(replace(now, target=proposal), memory))
+            failed = proposal is None or tried[-1].record["kappa"] < 0.999
+        best = min(tried, key=distance)
+        outcome = best.outcome
+        if best is not tried[0] and outcome == Outcome.REACHED:
+            outcome = Outcome.MOVED  # to the proposal, which is not the target
+        counts = (name for name in best.record if name != "kappa")
+        record = {name: sum(decision.record[name] for decision in tried) for name in counts}
+        return replace(best, outcome=outcome, record=record | {"fallbacks": float(failed)})
+
+
+def _nlp_proposer(steady: SteadyState, solver: Solver, horizon: float, weight: Array) -> Proposer:
+    loop, eq = steady.loop, steady.loop.equations
+    if loop.schedule:
+        raise ModelError("The command governor takes no schedule. Use a ReferenceGovernor.")
+    count = math.ceil(horizon / loop.sample_period - 1e-6) if loop.sample_period else _POINTS
+    own = loop.scope.point
+    at, carried = eq.sample(own._replace(p=loop.p)), ca.vertcat(own.t, own.x, own.z)
+    if loop.sampled:
+        after = next_sample(loop, at, solver.substeps)
+    else:
+        h = horizon / count
+        step = runge_kutta(lambda t, y: eq.rates(eq.moved(at, t, y)), at.t, eq.integrated(at), h)
+        after = eq.moved(at, at.t + h, step.y)
+    inputs = [carried, own.r, own.target]
+    one = ca.Function("one", inputs, [ca.vertcat(*after[:3]), loop.enforced(*at)])
+    first = ca.vertcat(own.t, own.x, eq.retarget(*at._replace(u=0)))
+    ends = ca.Function("ends", inputs, [first, steady.margins(*at._replace(u=0))])
+
+    now, v, target = (ca.MX.sym(f"in{k}", value.numel()) for k, value in enumerate(inputs))
+    size = ca.MX.sym("size")
+    start, resting = ends(now, v, target)
+    # Twice the clearance, so that the check between the NLP's points usually passes.
+    margins = one.mapaccum(count + 1)(start, v, target)[1] - 2 * steady.clearance
+    g = ca.vertcat(ca.vec(margins), resting - 1.001 * steady.floor)
+    p, cost = ca.vertcat(now, target, size), ca.dot(v - target, weight @ (v - target)) / size
+    problem = ca.Function("problem", [v, p], [cost, g])
+    if count * one.n_instructions() < _MOST_EXPANDED:
+        problem = problem.expand()
+    movable = np.flatnonzero(problem.which_depends("i0", ["o1"], 1, True)).tolist()
+    cost, g = problem(v, p)
+    options = {"hessian_approximation": "limited-memory", "max_iter": 60, "tol": 1e-7}
+    return partial(_solve, Nlp({"x": v, "p": p, "f": cost, "g": g[movable]}, **options), weight)
+
+
+def _solve(nlp: Nlp, weight: Array, now: Situation) -> Array | None:
+    size = max(float((now.r - now.target) @ weight @ (now.r - now.target)), 1e-300)
+    found, solved = nlp(x0=now.r, p=[now.t, *now.x, *now.z, *now.target, size], lbg=0)
+    return found if solved else None

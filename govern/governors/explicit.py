@@ -1,0 +1,197 @@
+"""The explicit reference governor.
+
+Nicotra and Garone, "The Explicit Reference Governor: A General Framework for the Closed-Form
+Control of Constrained Nonlinear Systems".
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, ModelError
+from ..integrate import Solver
+from ..levels import LevelSolver, quadratic_level
+from ..loop.closed_loop import ClosedLoop
+from ..loop.equations import least
+from ..loop.parts import Formula, require_positive
+from ..loop.signals import Expression, Signals
+from ..machine import compiled
+from ..predict import PredictionModel, prediction_settings, situation
+from ..program import STOP, Program
+from .admissible_target import AdmissiblePilot
+from .affine import is_affine
+from .base import (
+    Governor,
+    Outcome,
+    Routine,
+    RoutinePilot,
+    Situation,
+    governor_program,
+    update_period,
+)
+from .linear_model import linear_model, margin_pieces
+from .scalar import start_function
+from .search import along, moved
+from .steady import SteadyMargin, SteadyState
+
+_HALVINGS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class SafeSet:
+    """lyapunov <= level. Each is a Function of a Point, as are the rest and its margins."""
+
+    lyapunov: ca.Function
+    level: ca.Function
+    rest: ca.Function
+    steady: ca.Function
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ExplicitGovernor(Governor):
+    """Moves the reference by a step in proportion to the safety margin, with no prediction.
+
+    The margin is the room between `lyapunov`, which must not rise under a constant reference, and
+    `level`, up to which its sublevel sets keep the limits. A linear loop needs neither. For a
+    quadratic function and linear limits the level is found in closed form; else give it, as a
+    number or a formula of the reference. Each step takes the fraction `gain` of the room. The other
+    choices are as for ReferenceGovernor.
+    """
+
+    lyapunov: Formula | None = None
+    level: float | Formula | None = None
+    gain: float = 0.9
+    period: float | None = None
+    start: Formula | ArrayLike | None = None
+    steady_margin: SteadyMargin = 1e-3
+
+    def __post_init__(self) -> None:
+        if not 0 < self.gain <= 1:
+            raise InputError("The explicit governor's gain must be above 0 and at most 1.")
+        if isinstance(self.level, LevelSolver):
+            raise InputError("Call the LevelSolver ahead of time, and give its least level.")
+        if self.level is not None and self.lyapunov is None:
+            raise InputError("A level needs the lyapunov function that it is a level of.")
+        if self.level is not None and not callable(self.level):
+            require_positive(self.level, "The explicit governor's level")
+
+    def pilot(self, loop: ClosedLoop, solver: Solver) -> "ExplicitPilot":
+        steady, period = SteadyState(loop, self.steady_margin), update_period(loop, self.period)
+        if self.lyapunov is None:
+            value, level = _linear_set(steady, period)
+        else:
+            value = loop.scope.evaluate(self.lyapunov, "The Lyapunov function", 1, ["u"])
+            level = self.level
+            if level is None:
+                level = _closed_form_level(steady, value)
+            elif callable(level):
+                level = loop.scope.evaluate(level, "The level", 1, ["x", "z", "u"])
+        safe = SafeSet(*map(loop.scope.function, (value, level)), steady.rest, steady.margins)
+        routine = Routine(
+            _program(PredictionModel.of(loop, solver), safe),
+            period,
+            prediction_settings(loop, solver) | {"gain": self.gain, "steady_floor": steady.floor},
+            loop.schedule_rows,
+            start_function(loop, self.start),
+            Signals(kappa=""),
+            most_predictions=0,
+            most_blocks=_HALVINGS + 10,
+            frozen=()
+            if self.lyapunov and not isinstance(self.level, float | int)
+            else tuple(loop.all_parameters),
+        )
+        return ExplicitPilot(RoutinePilot(loop, routine), steady, self.start is not None, safe)
+
+    def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
+        return self.pilot(loop, solver).exported(start)
+
+
+class ExplicitPilot(AdmissiblePilot):
+    def __init__(
+        self, inner: RoutinePilot, steady: SteadyState, start_given: bool, safe: SafeSet
+    ) -> None:
+        super().__init__(inner, steady, start_given)
+        self.safe = safe
+
+
+def _linear_set(steady: SteadyState, period: float) -> tuple[Expression, Expression]:
+    from scipy.linalg import solve_discrete_lyapunov
+
+    loop, at = steady.loop, steady.loop.scope.point
+    if not steady.motion.linear:
+        raise ModelError("The loop is not linear, so give the explicit governor its lyapunov.")
+    model = linear_model(loop, period)
+    size, normals = model.states, model.rows[:, : model.states]
+    # Weigh the limited outputs most, so that the sets lie along the limits.
+    directions = normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
+    weight = directions.T @ directions / len(directions) + 1e-2 * np.eye(size)
+    P = solve_discrete_lyapunov(model.step[:size, :size].T, weight)
+    rest = ca.DM(model.rest) @ ca.vertcat(at.r, 1)
+    error = ca.vertcat(at.x, at.z) - rest[:size]
+    slack = ca.DM(model.rows) @ rest - steady.clearance[model.entries]
+    return ca.dot(error, P @ error) / 2, quadratic_level(ca.DM(np.linalg.inv(P)), slack, normals)
+
+
+def _closed_form_level(steady: SteadyState, value: Expression) -> Expression:
+    loop, at = steady.loop, steady.loop.scope.point
+    y, rest = ca.vertcat(at.x, at.z), steady.rest(*at)
+    advice = "Give the explicit governor its level: a LevelSolver finds one ahead of time."
+    if not is_affine(gradient := ca.gradient(value, y), y) or ca.depends_on(rest, y):
+        raise ModelError(f"The Lyapunov function is not quadratic about a point of rest. {advice}")
+    P = ca.densify(ca.jacobian(gradient, y))
+    if not np.all(np.linalg.eigvalsh(steady.motion.value(P, loop.point())) > 0):
+        raise ModelError("The Lyapunov function is not positive definite in the whole state.")
+    try:
+        pieces = margin_pieces(loop, loop.equations.sample(at), y)
+    except ModelError as error:
+        raise ModelError(f"{str(error).partition(', as')[0]} on the state. {advice}") from error
+    margins = ca.vertcat(*(p - c for e, c in zip(pieces, steady.clearance, strict=True) for p in e))
+    # The set lies about the function's own least point, wherever the loop rests.
+    covariance = ca.ldl_solve(ca.densify(ca.SX.eye(y.numel())), *ca.ldl(P, False))
+    centre = rest - covariance @ ca.substitute(gradient, y, rest)
+    level = quadratic_level(covariance, ca.substitute(margins, y, centre), ca.jacobian(margins, y))
+    return ca.if_else(level > 0, level + ca.substitute(value, y, centre), 0)
+
+
+@compiled
+def _program(model: PredictionModel, safe: SafeSet) -> Program:
+    """The square roots of the function and of its level are lengths, so kappa is their ratio.
+
+    With a quadratic function and linear limits that step is safe as it stands. Otherwise it is
+    halved until it is.
+    """
+    m, eq = governor_program(model), model.equations
+    m.declare(gain=1, steady_floor=safe.steady.numel_out(0), kappa=1, tries=1)
+    now = situation(m, eq)
+
+    def inside(r: Expression, z: Expression) -> Expression:
+        at = now._replace(r=r, z=z)
+        rests = least(safe.steady(*at) - m["steady_floor"]) >= 0
+        return rests * (safe.lyapunov(*at) <= safe.level(*at))
+
+    lost = ca.logic_not(inside(now.r, now.z))
+    m.block("check", {"outcome": lost * int(Outcome.INFEASIBLE)}, STOP)
+    goal = now._replace(r=m["target"])
+    x, z = ca.vertsplit(safe.rest(*now), [0, now.x.numel(), safe.rest.numel_out(0)])
+    radius, value = ca.sqrt(safe.level(*now)), safe.lyapunov(*now)
+    way = ca.sqrt(ca.fabs(safe.lyapunov(*goal._replace(x=x, z=z))))
+    way += ca.fmax(0, radius - ca.sqrt(safe.level(*goal)))
+    room = m["gain"] * (radius - ca.sqrt(ca.fabs(value)))
+    kappa = ca.if_else(room >= way, 1, ca.if_else(room > 0, room / way, 0))
+    m.block("update", {"kappa": kappa, "tries": 0, "level": radius**2, "end_value": value}, "try")
+    r = along(m, m["kappa"])
+    m.block(
+        "try",
+        {"tries": m["tries"] + 1},
+        m.branch(
+            (inside(r, ca.if_else(m["kappa"], eq.retarget(*now._replace(r=r)), now.z)), "take"),
+            (m["tries"] < _HALVINGS, "halve"),
+            otherwise="hold",
+        ),
+    )
+    m.block("halve", {"kappa": m["kappa"] / 2}, "try")
+    m.block("take", moved(m, m["kappa"]), STOP)
+    m.block("hold", {"kappa": 0, "outcome": lost * int(Outcome.UNSAFE)}, STOP)
+    return m

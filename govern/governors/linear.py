@@ -1,0 +1,125 @@
+"""The scalar reference governor of a linear loop, in closed form."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..integrate import Solver
+from ..loop.closed_loop import ClosedLoop
+from ..loop.equations import finite
+from ..loop.parts import Formula
+from ..loop.signals import Array, Signals
+from ..machine import compiled
+from ..predict import PredictionModel, prediction_settings
+from ..program import STOP, Program
+from .admissible_set import AdmissibleSet, maximal_set
+from .admissible_target import AdmissiblePilot
+from .base import (
+    Governor,
+    Outcome,
+    Routine,
+    RoutinePilot,
+    Situation,
+    governor_program,
+    update_period,
+)
+from .linear_model import linear_model
+from .scalar import start_function
+from .search import moved
+from .steady import SteadyMargin, SteadyState
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LinearGovernor(Governor):
+    """Takes the largest step toward the target that stays in the maximal admissible set.
+
+    The set is worked out once, so an update is one pass over its rows, and the limits hold for all
+    time with no horizon to choose. `disturbance` is as for `admissible_set`; `period`, `start` and
+    `steady_margin` are as for ReferenceGovernor.
+    """
+
+    period: float | None = None
+    start: Formula | ArrayLike | None = None
+    steady_margin: SteadyMargin = 1e-3
+    disturbance: ArrayLike | None = None
+
+    def pilot(self, loop: ClosedLoop, solver: Solver) -> "LinearPilot":
+        steady, period = SteadyState(loop, self.steady_margin), update_period(loop, self.period)
+        safe, spare, steady.floor = maximal_set(
+            loop, linear_model(loop, period), steady.floor, steady.clearance, self.disturbance
+        )
+        routine = Routine(
+            _program(PredictionModel.of(loop, solver)),
+            period,
+            prediction_settings(loop, solver) | {"row_count": len(spare)},
+            np.column_stack([safe.normals, safe.offsets, spare]),
+            start_function(loop, self.start),
+            Signals(kappa=""),
+            most_predictions=0,
+            most_blocks=len(spare) + 10,
+            frozen=tuple(loop.all_parameters),
+        )
+        return LinearPilot(RoutinePilot(loop, routine), steady, self.start is not None, safe)
+
+    def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
+        return self.pilot(loop, solver).exported(start)
+
+
+class LinearPilot(AdmissiblePilot):
+    def __init__(
+        self, inner: RoutinePilot, steady: SteadyState, start_given: bool, safe: AdmissibleSet
+    ) -> None:
+        super().__init__(inner, steady, start_given)
+        self.safe = safe
+
+    def nearest_safe(self, now: Situation) -> Array | None:
+        """The reference in the set that is nearest to the target, by a quadratic program."""
+        size = now.r.size
+        normals, state = self.safe.normals[:, -size:], np.append(now.x, now.z)
+        room = self.safe.offsets - self.safe.normals[:, :-size] @ state - normals @ now.r
+        lengths = np.linalg.norm(normals, axis=1)
+        used = lengths > 0
+        A = ca.DM(normals[used] / lengths[used, None])
+        H = ca.DM(self.weight / np.abs(self.weight).max())
+        options = {"error_on_fail": False, "daqp": {"primal_tol": 1e-11}}
+        qp = ca.conic("qp", "daqp", {"h": H.sparsity(), "a": A.sparsity()}, options)
+        found = qp(h=H, g=H @ (now.r - now.target), a=A, uba=room[used] / lengths[used])
+        return now.r + found["x"].full().ravel() if qp.stats()["success"] else None
+
+    def safe_start(self, now: Situation) -> Array | None:
+        return self.nearest_safe(now)
+
+
+@compiled
+def _program(model: PredictionModel) -> Program:
+    """The table's rows are (normal, offset, clearance). A start may use up the clearance."""
+    m = governor_program(model)
+    point = ca.vertcat(m["x"], m["z"], m["r"])
+    size = point.numel()
+    m.declare(row=size + 2, row_count=1, index=1, kappa=1, outside=1, after=1)
+    for entry in ("check", "update"):
+        begin = {"index": 1, "kappa": 1, "outside": 0, "after": m.number(f"{entry}_done")}
+        m.block(entry, begin, "row", load={"row": 0})
+    normal, offset, clearance = m["row"][:size], m["row"][size], m["row"][size + 1]
+    slack = offset - ca.dot(normal, point)
+    rounding = 1e-12 * (ca.fabs(offset) + ca.dot(ca.fabs(normal), ca.fabs(point)))
+    use = ca.dot(normal[size - m["r"].numel() :], m["target"] - m["r"])
+    limit = ca.if_else(use > ca.fmax(slack, 0) + rounding, ca.fmax(slack, 0) / use, 1)
+    inside = finite(use) * (slack + clearance + 2 * rounding >= 0)
+    m.block(
+        "row",
+        {
+            "kappa": ca.fmin(m["kappa"], limit),
+            "outside": m["outside"] + ca.logic_not(inside),
+            "index": m["index"] + 1,
+        },
+        m.branch((m["index"] < m["row_count"], "row"), otherwise=m["after"]),
+        load={"row": ca.fmod(m["index"], m["row_count"]) * (size + 2)},
+    )
+    m.block("check_done", {"outcome": (m["outside"] > 0) * int(Outcome.INFEASIBLE)}, STOP)
+    taken = moved(m, ca.if_else(m["outside"], 0, m["kappa"]))
+    taken["outcome"] = ca.if_else(m["outside"], int(Outcome.UNSAFE), taken["outcome"])
+    m.block("update_done", taken, STOP)
+    return m

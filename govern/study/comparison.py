@@ -1,0 +1,95 @@
+"""Several governors on one loop, side by side."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..design import Design, Panel
+from ..errors import InputError
+from ..governors.base import Governor
+from ..simulation import simulate
+from ..trajectory import Trajectory
+from .folder import Folder, require_writable, write_folder
+from .report import Section, report_files
+from .results import FORMAT, Result, run_summary, study_files
+from .scenario import Settings, Source, located, resolve
+from .wording import number
+
+
+def compare(
+    source: "Source | Design",
+    governors: Mapping[str, Governor | None],
+    settings: Settings = (),
+    *,
+    out: Folder | None = None,
+) -> Result:
+    """Fly one design under each named governor; None stands for no governor.
+
+    `summary["governors"]` holds each run's summary, and `summary["table"]` the comparison as text:
+    arrival time, worst margins, and the median time of an update while the reference is under way.
+    With `out`, the table and a figure are written as a report.
+    """
+    if not governors:
+        raise InputError("Give at least one governor to compare, as in {'none': None}.")
+    study, design = resolve(source, settings)
+    require_writable(out)
+    with located(study):
+        runs = {name: simulate(replace(design, governor=g)) for name, g in governors.items()}
+    limits = next(iter(runs.values())).constraints
+    header = ["Governor", "Status", "Arrival", *(f"Worst {n}" for n in limits), "Limits", "Update"]
+    rows = [[name, *_cells(run)] for name, run in runs.items()]
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
+    summary = {
+        "format": FORMAT,
+        "title": design.title,
+        "ok": all(run.ok for name, run in runs.items() if governors[name]),
+        "governors": {name: run_summary(design, run) for name, run in runs.items()},
+        "table": "\n".join(lines),
+    }
+    if out is None:
+        return Result(summary)
+    panel = Panel("comparison", "Responses and margins", partial(_draw, runs), wide=True)
+    good = sum(run.ok for run in runs.values())
+    headline = f"{good} of {len(runs)} arrived with no constraint violated"
+    advice = "An update's time is the median on this machine, while the reference is under way."
+    sections = [Section("Comparison", "", header, rows, panels=[panel])]
+    files = report_files(design.title, bool(summary["ok"]), headline, advice, sections, study)
+    return Result(summary, folder=write_folder(out, files | study_files(study, summary)))
+
+
+def _cells(run: Trajectory) -> list[str]:
+    seconds = run.effort["median_update_s"]
+    return [
+        str(run.status),
+        number(run.metrics["arrival_time_s"], "s"),
+        *(f"{m.worst_margin:.3g} {m.unit}".strip() for m in run.constraints.values()),
+        "VIOLATED" if run.violations else "met",
+        "none" if seconds is None else f"{1e3 * seconds:.3g} ms",
+    ]
+
+
+def _draw(runs: Mapping[str, Trajectory], axes: Any) -> None:
+    figure, longest = axes.figure, max(runs.values(), key=lambda run: run.t[-1])
+    axes.remove()
+    unit, seconds = longest.time_unit
+    names = [longest.groups[group][0] for group in ("state", "reference")]
+    names += longest.groups["margin"][:4]
+    cells = figure.subplots(-(-len(names) // 2), 2, sharex=True, squeeze=False)
+    for name, cell in zip(names, cells.flat, strict=False):
+        for label, run in runs.items():
+            values = np.reshape(run[name], (len(run.t), -1))[:, 0]
+            cell.plot(run.t / seconds, values, label=label.replace("$", r"\$"))
+        if name in longest.groups["margin"]:
+            cell.axhline(0, color="k", linestyle="--", linewidth=0.8)
+        signal = longest.signals[name]
+        cell.set_title(signal.labels[0].replace("_", " "), fontsize=9)
+        cell.set_ylabel(signal.unit)
+    for cell in cells[-1]:
+        cell.set_xlabel(f"time ({unit})")
+    for cell in cells.flat[len(names) :]:
+        cell.remove()
+    figure.legend(*cells[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
