@@ -35,6 +35,8 @@ from .study.results import Result, load_result
 from .study.running import run
 from .study.scenario import Study, load_study, new_study
 from .study.schema import Scenario, Table
+from .study.sweeping import sweep
+from .study.tuning import tune
 from .study.verification import verify_design
 from .trajectory import Trajectory
 
@@ -102,6 +104,8 @@ __all__ = [
     "run",
     "runge_kutta",
     "simulate",
+    "sweep",
+    "tune",
     "verify_design",
     "without_rise",
 ]

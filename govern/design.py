@@ -15,7 +15,7 @@ from .loop.closed_loop import ClosedLoop
 from .loop.equations import least
 from .loop.flown import Flown, flown
 from .loop.parts import Formula, Truth, require_positive
-from .loop.signals import Array
+from .loop.signals import Array, Signals, signals_of
 from .trajectory import Trajectory
 
 Vector: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
@@ -77,7 +77,7 @@ class Design:
         times = np.array([0.0, *(time for time, _ in self.target_changes)], dtype=float)
         if not (np.all(np.diff(times) > 0) and times[-1] < self.duration):
             raise InputError("Target changes need rising times, between 0 and the duration.")
-        self.x0, self.targets, self.flown  # noqa: B018  (mistakes surface where they are written)
+        self.x0, self.targets, self.columns  # noqa: B018  (mistakes surface where they are written)
 
     @cached_property
     def x0(self) -> Array:
@@ -95,3 +95,26 @@ class Design:
         scope = self.loop.scope
         arrival = scope.function(least(scope.evaluate(self.arrival, "The arrival test")))
         return flown(self.loop, self.truth, arrival)
+
+    @cached_property
+    def columns(self) -> tuple[Signals, dict[str, list[str]]]:
+        """The recorded signals, in the order of a flight's rows, and their names by group."""
+
+        def named(signals: Signals, prefix: str = "") -> list[tuple[str, str, int]]:
+            return [(prefix + s.name, s.unit, s.size) for s in signals]
+
+        plant, law, flown = self.loop.plant, self.loop.law, self.flown
+        outputs = sorted(flown.outputs, key=lambda output: output.accumulated)
+        groups = {
+            "state": named(plant.state),
+            "input": named(plant.input),
+            "reference": named(law.reference),
+            "memory": named(law.memory),
+            "output": [(output.name, output.unit, 1) for output in outputs],
+            "margin": [(f"{c.name}_margin", c.unit, 1) for c in flown.constraints],
+        }
+        if self.truth:
+            groups["applied"] = named(plant.input, "applied_")
+            groups["truth"] = named(flown.plant.state, "true_")
+        signals = signals_of([("time", "s", 1), *(entry for g in groups.values() for entry in g)])
+        return signals, {group: [entry[0] for entry in g] for group, g in groups.items()}

@@ -41,7 +41,7 @@ def flight_program(flown: FlownEquations, method: Method, with_truth: bool) -> P
     m.declare(noise_at=1, noise_rows=1, noise_period=1, schedule_at=1, schedule_rows=1)
     m.declare(stop_time=1, next_sample=1, next_output=1, output_step=1, event_by=1)
     m.declare(scale=n["x"] + n["z"] * bool(eq.memory_rate), bound=n["x"], tolerance=1, max_steps=1)
-    m.declare(h=1, steps=1, all_steps=1, totals=totals, sensed=flown.sense.numel_out(0))
+    m.declare(h=1, rejected=1, steps=1, all_steps=1, totals=totals, sensed=flown.sense.numel_out(0))
     m.declare(margins=limits, worst=limits, worst_time=limits)
     m.declare(inside=1, entered_at=1, stop_inside=1, end=1, rows=1, row_wanted=1)
     p = ca.vertcat(m["p"], m["noise"], m["scheduled"])
@@ -209,7 +209,8 @@ def _write_adaptive_step(m: Program, flown: FlownEquations, at: Point, method: M
         {name: ca.if_else(accepted, value, m[name]) for name, value in taken.items()}
         | {
             "event_by": ca.if_else(overshot, ca.if_else(early, middle.t, end.t), ahead),
-            "h": ca.fmax(h * step.growth, shortened * m["h"]),
+            "h": ca.fmax(h * step.growth(m["rejected"]), shortened * m["h"]),
+            "rejected": ca.logic_not(accurate),
             "steps": ca.if_else(accepted * lands, 0, m["steps"] + 1),
             "all_steps": m["all_steps"] + 1,
             "end": stuck * int(End.STUCK),

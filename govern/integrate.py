@@ -44,8 +44,13 @@ class Solver:
 class Step(NamedTuple):
     y: Expression  # at the end of the step
     error: Expression  # at most 1 if the step may be accepted; never NaN
-    growth: Expression  # the factor for the next step's length
+    order: int
     inside: Callable[[Expression], Expression]  # y at a fraction of the step
+
+    def growth(self, after_rejection: Expression) -> Expression:
+        """The factor for the next step's length. Just after a rejection it does not grow."""
+        wish = 0.9 * ca.fmax(self.error, 1e-20) ** (-1 / self.order)
+        return ca.fmin(ca.if_else(after_rejection, 1, 6), ca.fmax(0.2, wish))
 
 
 def adaptive_step(
@@ -65,8 +70,7 @@ def adaptive_step(
         end, error, inside = _dormand_prince(method, rate_of, t, y, h, allowed)
     error = ca.if_else(finite(ca.vertcat(end, error)), error, 1e10)
     order = {"rodas4": 4, "dopri5": 5, "dop853": 8}[method]
-    growth = ca.fmin(6, ca.fmax(0.2, 0.9 * ca.fmax(error, 1e-20) ** (-1 / order)))
-    return Step(end, error, growth, inside)
+    return Step(end, error, order, inside)
 
 
 def runge_kutta(rate: Rate, t: Expression, y: Expression, h: Expression) -> Step:
@@ -77,7 +81,7 @@ def runge_kutta(rate: Rate, t: Expression, y: Expression, h: Expression) -> Step
     k4 = rate(t + h, y + h * k3)
     change = h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
     terms = [change, h * k1 - change, 2 * change - h * (k1 + k4)]
-    return Step(y + change, 0, 1, lambda s: y + _nested(terms, [s, 1 - s, s]))
+    return Step(y + change, 0, 4, lambda s: y + _nested(terms, [s, 1 - s, s]))
 
 
 def deepest_dip(

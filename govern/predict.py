@@ -90,7 +90,7 @@ def write_prediction(program: Program, model: PredictionModel) -> None:
     m.declare(schedule_rows=1, scheduled=eq.scheduled, candidate=n["r"], span=1, caller=1)
     m.declare(level=1, floor=limits, stop_inside=1, stop_outside=1)
     m.declare(ending=1, end_t=1, end_x=n["x"], end_z=n["z"], end_value=1, lowest=limits)
-    m.declare(steps=1, retried=1, h=1, next_update=1, margins=limits)
+    m.declare(steps=1, retried=1, h=1, rejected=1, next_update=1, margins=limits)
 
     start = situation(m, eq)._replace(r=m["candidate"])
     moved = ca.sum1(m["candidate"] != m["r"]) > 0
@@ -103,6 +103,7 @@ def write_prediction(program: Program, model: PredictionModel) -> None:
             "end_z": ca.if_else(moved, eq.retarget(*start), m["z"]),
             "lowest": ca.inf,
             "steps": 0,
+            "rejected": 0,
             "h": 1e-6 * m["span"],
         },
         "predict_hold" if eq.sampled else "predict_update",
@@ -234,7 +235,8 @@ def _write_continuous(m: Program, model: PredictionModel, at: Point) -> None:
         | {
             "ending": ending,
             "steps": m["steps"] + 1,
-            "h": ca.fmax(h * step.growth, accepted * lands * m["h"]),
+            "h": ca.fmax(h * step.growth(m["rejected"]), accepted * lands * m["h"]),
+            "rejected": ca.logic_not(accepted),
         },
         m.branch(
             (ending, "predict_end"), (accepted * lands, "predict_update"), otherwise="predict_step"

@@ -14,7 +14,7 @@ from .errors import InfeasibleError, InputError
 from .flight import ROWS, End, flight_program
 from .governors.base import Decision, Outcome, Situation
 from .integrate import Solver
-from .loop.signals import Array, Signals, finite_array
+from .loop.signals import Array, finite_array
 from .loop.status import Status
 from .machine import Machine
 from .predict import FINEST_TOLERANCE, TIGHTER
@@ -73,7 +73,7 @@ class _Run:
             self.duration = (
                 math.ceil(design.duration / flown.plant.period - 1e-9) * flown.plant.period
             )
-        self.signals, self.groups = _columns(design)
+        self.signals, self.groups = design.columns
         self.output_step = design.output_step or flown.plant.period or self.duration / 2000
         self._require_bounded_work()
         self.rows: list[Array] = []
@@ -277,27 +277,3 @@ def _governor_metrics(decisions: dict[str, Array]) -> dict[str, Any]:
         if column in decisions:
             metrics[name] = int(np.nansum(decisions[column]))
     return metrics
-
-
-def _columns(design: Design) -> tuple[Signals, dict[str, list[str]]]:
-    """The recorded signals, in the order of the flight's rows, and their names by group."""
-    loop, flown = design.loop, design.flown
-
-    def renamed(signals: Signals, prefix: str) -> Signals:
-        return Signals(**{prefix + s.name: (s.unit, s.size) for s in signals})
-
-    outputs = sorted(flown.outputs, key=lambda output: output.accumulated)
-    groups = {
-        "state": loop.plant.state,
-        "input": loop.plant.input,
-        "reference": loop.law.reference,
-        "memory": loop.law.memory,
-        "output": sum((Signals(**{o.name: o.unit}) for o in outputs), Signals()),
-        "margin": sum(
-            (Signals(**{f"{c.name}_margin": c.unit}) for c in flown.constraints), Signals()
-        ),
-    }
-    if design.truth:
-        groups["applied"] = renamed(loop.plant.input, "applied_")
-        groups["truth"] = renamed(flown.plant.state, "true_")
-    return sum(groups.values(), Signals(time="s")), {k: v.names for k, v in groups.items()}

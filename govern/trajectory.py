@@ -15,6 +15,12 @@ if TYPE_CHECKING:
 _MOST_POINTS = 4000  # in one curve of a plot
 
 
+def time_unit(span: float) -> tuple[str, float]:
+    """A unit that suits a span of seconds, and the seconds in it."""
+    units = (("d", 86400.0, 5), ("h", 3600.0, 2))
+    return next(((unit, size) for unit, size, many in units if span >= many * size), ("s", 1.0))
+
+
 @dataclass(frozen=True)
 class Margin:
     """The least value that a constraint's margin took, between samples too, and when."""
@@ -87,8 +93,7 @@ class Trajectory:
     @property
     def time_unit(self) -> tuple[str, float]:
         """A unit that suits the run's length, and the seconds in it."""
-        units = (("d", 86400.0, 8), ("h", 3600.0, 2), ("min", 60.0, 10))
-        return next(((u, s) for u, s, many in units if self.t[-1] >= many * s), ("s", 1.0))
+        return time_unit(self.t[-1])
 
     def curve(self, axes: "Axes", values: Array, **style: Any) -> None:
         """Draw one value for each sample against time. A long curve keeps its peaks."""

@@ -34,6 +34,11 @@ def add_command(
     return parser
 
 
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=int, help="local processes; by default one for each core")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
 def output_folder(options: argparse.Namespace, suffix: str = "") -> Path:
     return Path(options.out or Path("results") / (Path(options.scenario).stem + suffix))
 

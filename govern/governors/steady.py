@@ -90,20 +90,25 @@ class SteadyState:
         if self.admits(target, now):
             return target
         best, outside = now.r, target
-        for _ in range(60):
+        for _ in range(50):
             middle = (best + outside) / 2
-            best, outside = (
-                (middle, outside) if self.admits(middle, now, _INSIDE) else (best, middle)
-            )
+            inside = self.admits(middle, now, _INSIDE)
+            best, outside = (middle, outside) if inside else (best, middle)
         if best.size > 1:
-            size = max(float((best - target) @ weight @ (best - target)), 1e-300)
-            r = ca.SX.sym("r", best.size)
-            cost = ca.dot(r - target, weight @ (r - target)) / size
-            nlp = Nlp({"x": r, "f": cost, "g": self.slack(r, now)})
-            found, _ = nlp(x0=(best + now.r) / 2, lbg=_INSIDE)
-            if self.admits(found, now) and (found - target) @ weight @ (found - target) < size:
+            metric = weight / max(float((best - target) @ weight @ (best - target)), 1e-300)
+            p = [now.t, *now.x, *target, *metric.ravel()]
+            found, _ = self._projection(x0=(best + now.r) / 2, p=p, lbg=_INSIDE)
+            if self.admits(found, now) and (found - target) @ metric @ (found - target) < 1:
                 return found
         return best
+
+    @cached_property
+    def _projection(self) -> Nlp:
+        at = self.loop.scope.point
+        metric, miss = ca.SX.sym("metric", at.r.numel(), at.r.numel()), at.r - at.target
+        slack = self.slack(at.r, Situation(at.t, at.x, at.z, at.r, at.target))
+        p = ca.vertcat(at.t, at.x, at.target, ca.vec(metric))
+        return Nlp({"x": at.r, "p": p, "f": ca.dot(miss, metric @ miss), "g": slack})
 
     def resting_near(self, now: Situation) -> Array:
         """An admissible reference whose state at rest is near the present one."""

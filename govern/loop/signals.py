@@ -1,7 +1,7 @@
 """Named quantities with units, laid out in one vector."""
 
 import keyword
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -65,10 +65,7 @@ class Signals:
         return self._signals[name]
 
     def __add__(self, other: "Signals") -> "Signals":
-        for signal in other:
-            if signal.name in self:
-                raise ModelError(f"The name {signal.name} is used twice. Rename one of them.")
-        return Signals(**{s.name: (s.unit, s.size) for s in (*self, *other)})
+        return signals_of((s.name, s.unit, s.size) for s in (*self, *other))
 
     def __repr__(self) -> str:
         return f"Signals({', '.join(f'{s.name}={(s.unit, s.size)}' for s in self)})"
@@ -103,6 +100,16 @@ class Signals:
                 f"{what} has {vector.size} values, but needs {self.size}: {', '.join(self.names)}."
             )
         return vector
+
+
+def signals_of(entries: Iterable[tuple[str, str, int]]) -> Signals:
+    """From (name, unit, size) triples, whose names must differ."""
+    units: dict[str, tuple[str, int]] = {}
+    for name, unit, size in entries:
+        if name in units:
+            raise ModelError(f"The name {name} is used twice. Rename one of them.")
+        units[name] = unit, size
+    return Signals(**units)
 
 
 @dataclass(frozen=True, eq=False)

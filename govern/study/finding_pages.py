@@ -13,8 +13,9 @@ Data = Mapping[str, Any]
 
 CLAIM_HEADER = ("Claim", "Verdict", "Worst margin", "Effort")
 _MEANINGS = (
-    "A claim holds where its margin is at least 0. Proved: interval arithmetic covered every "
-    "point of the region. Tested: a search found no counterexample, which is not a proof. "
+    "A claim holds where its margin is at least 0. Proved: interval arithmetic, or a bound that "
+    "allows for rounding, covered every point of the region. Tested: a search found no "
+    "counterexample, which is not a proof. "
     "Refuted: it fails at the witness. Unknown: it was neither shown nor broken."
 )
 

@@ -4,6 +4,7 @@ import copy
 import math
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from datetime import date, time
 from typing import Any, Literal, get_args, get_origin
 
@@ -30,7 +31,7 @@ _UNITS = sorted(((unit, d) for d in DIMENSIONS for unit in d), key=lambda pair: 
 LARGEST = 1e30  # so that no product of a few numbers overflows
 
 
-def _split_unit(key: str) -> tuple[str, str, dict[str, float]]:
+def split_unit(key: str) -> tuple[str, str, dict[str, float]]:
     for unit, dimension in _UNITS:
         if key.endswith(f"_{unit}"):
             return key.removesuffix(f"_{unit}"), unit, dimension
@@ -61,13 +62,13 @@ def _field(table: type[Table], written: str, path: str) -> tuple[str, tuple[floa
     fields = {name.lower(): name for name in table.model_fields}
     if key in fields:
         return fields[key], (1, 1)
-    stem, unit, dimension = _split_unit(key)
+    stem, unit, dimension = split_unit(key)
     for lower, name in fields.items():
-        own_stem, own_unit, own_dimension = _split_unit(lower)
+        own_stem, own_unit, own_dimension = split_unit(lower)
         if unit and (stem, dimension) == (own_stem, own_dimension):
             return name, (dimension[unit], dimension[own_unit])
     for lower in fields:
-        own_stem, own_unit, own_dimension = _split_unit(lower)
+        own_stem, own_unit, own_dimension = split_unit(lower)
         if own_unit and own_stem in (key, stem):
             cause = "The key has no unit" if own_stem == key else "That unit does not fit"
             choices = " or ".join(f"{own_stem}_{unit}" for unit in own_dimension)
@@ -168,8 +169,33 @@ def parse_setting(text: str) -> tuple[str, Any]:
     return key.strip(), parse_value(value)
 
 
-def assign(table: type[Table], document: dict[str, Any], key: str, value: Any) -> str:
-    """Set a key such as `law.weights[0]` in a canonical document. Return its canonical path."""
+@dataclass(frozen=True)
+class Slot:
+    """Where a key such as `law.weights[0]` lies in a canonical document."""
+
+    path: str  # in the schema's spelling
+    key: str  # as written
+    table: type[Table]
+    field: str
+    units: tuple[float, float]
+    holder: Any
+    place: str | int
+
+    def get(self) -> Any:
+        """The value there, in the key's own unit."""
+        value = (
+            self.holder.get(self.place)
+            if isinstance(self.holder, dict)
+            else self.holder[self.place]
+        )
+        return value * self.units[1] / self.units[0] if isinstance(value, float) else value
+
+    def set(self, value: Any) -> None:
+        self.holder[self.place] = _value(self.table, self.field, value, self.units, {}, self.key)
+
+
+def slot(table: type[Table], document: dict[str, Any], key: str) -> Slot:
+    """Find a key, adding the tables and default lists on its way to the document."""
     parts = [part for part in re.split(r"[.\[\]]", key[:400]) if part]
     if not parts:
         raise InputError("Write it as table.key=value.", key)
@@ -195,8 +221,7 @@ def assign(table: type[Table], document: dict[str, Any], key: str, value: Any) -
             holder[place] = list(entries)
             holder, place, path = holder[place], index, f"{path}[{index}]"
         if not parts:
-            holder[place] = _value(table, field, value, units, {}, key)
-            return path
+            return Slot(path, key, table, field, units, holder, place)
         inner = inner_table(table, field)
         if inner is None or not isinstance(holder[place], dict):
             raise InputError(f"{path} is not a table, so it has no key {parts[0]}.", key)

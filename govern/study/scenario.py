@@ -17,7 +17,7 @@ from ..design import Design
 from ..errors import InputError, ModelError, suggestion
 from ..loop.tracing import explained
 from .catalogue import Model, bundled_studies, find_model
-from .keys import assign, canonical, inner_table, parse_setting, spelt
+from .keys import Slot, canonical, inner_table, parse_setting, slot, spelt
 from .reader import read_bytes, read_toml
 from .schema import Scenario, Table
 
@@ -45,14 +45,33 @@ class Study:
             settings = [settings]
         pairs = settings.items() if isinstance(settings, Mapping) else map(parse_setting, settings)
         for key, value in pairs:
-            try:
-                path = assign(self.model.schema, document, key, value)
-            except InputError as error:
-                raise InputError(f"{self.origin}, --set {error}") from error
-            if path == "model":
+            with self._setting():
+                place = slot(self.model.schema, document, key)
+                place.set(value)
+            if place.path == "model":
                 raise InputError(f"{self.origin}: The model cannot be set. Start from its study.")
-            places[path.split("[")[0]] = f", --set {key}"
+            places[place.path.split("[")[0]] = f", setting {key}"
         return replace(self, document=document, places=places)
+
+    def path_of(self, key: str) -> str:
+        """A key in the schema's own spelling and unit."""
+        return self._slot(key).path
+
+    def value_of(self, key: str) -> Any:
+        """A key's value in the unit that the key names, or None if it has none."""
+        return self._slot(key).get()
+
+    def _slot(self, key: str) -> Slot:
+        document = self.scenario.model_dump(exclude_none=True)
+        with self._setting():
+            return slot(self.model.schema, document, key)
+
+    @contextmanager
+    def _setting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.origin}, setting {error}") from error
 
     @contextmanager
     def located(self) -> Iterator[None]:

@@ -103,3 +103,6 @@ class Scenario(Table):
     output: OutputTable = OutputTable()
     sweep: SweepTable | None = None
     tune: TuneTable | None = None
+
+    def check_tuning(self, keys: list[str]) -> None:
+        """Raise an InputError if tuning these keys would move the goal instead of nearing it."""

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..trajectory import time_unit
+
 _UNIT_ENDINGS = {"_m_s": "m/s", "_km_s2": "km/s^2", "_km_s": "km/s", "_km": "km", "_kg": "kg"}
 _UNIT_ENDINGS |= {"_deg": "deg", "_rad": "rad", "_m": "m", "_n": "N", "_s": "s"}
 
@@ -18,8 +20,8 @@ def number(value: Any, unit: str = "") -> str:
     if not isinstance(value, int | float):
         return str(value)
     if unit == "s":
-        scales = (("d", 86400, 5), ("h", 3600, 2))
-        unit, value = next(((u, value / s) for u, s, n in scales if value >= n * s), (unit, value))
+        unit, seconds = time_unit(value)
+        value /= seconds
     return f"{value if isinstance(value, int) else format(value, '.6g')} {unit}".strip()
 
 

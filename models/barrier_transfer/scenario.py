@@ -120,3 +120,17 @@ class Scenario(OrbitScenario):
     governor: GovernorTable = GovernorTable()
     arrival: Arrival | None = None
     truth: TruthTable | None = None
+
+    def check_tuning(self, keys: list[str]) -> None:
+        shaping = (
+            "law.weights",
+            "law.periapsis",
+            "law.eccentricity",
+            "limits.min",
+            "governor.term",
+        )
+        if self.arrival is None and (moved := [key for key in keys if key.startswith(shaping)]):
+            raise InputError(
+                f"The terminal set grows and shrinks with {moved[0]}, so it cannot judge arrival. "
+                "Add an [arrival] table with a_km, e and angles_deg."
+            )

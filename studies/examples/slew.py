@@ -1,17 +1,17 @@
 """A nonlinear example: slew a rigid body under limits on its torque and its rate."""
 
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import PositiveFloat
 
 import govern
 
 
 class Scenario(govern.Scenario):
     duration_s: PositiveFloat = 300.0
-    turn_deg: Annotated[list[float], Field(min_length=3, max_length=3)] = [60.0, -30.0, 80.0]
+    turn_deg: tuple[float, float, float] = (60.0, -30.0, 80.0)
     """The target attitude, as a rotation vector of less than a full turn."""
     max_torque_n_m: PositiveFloat = 0.1
     """On each axis."""
