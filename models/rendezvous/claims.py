@@ -17,7 +17,7 @@ from ..orbits.elements import to_cartesian
 from .loop import closed_loop, holding_thrust
 from .scenario import Scenario
 
-_RESOLUTION = 1e-5  # a multiplier this near the unit circle cannot be placed on either side
+_RESOLUTION = 1e-3  # a multiplier this near the unit circle cannot be placed on either side
 _LEFT_OF_TRANSIENT = 0.01  # at the end of the horizon
 
 

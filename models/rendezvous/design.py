@@ -60,7 +60,8 @@ def build(scenario: Scenario) -> Design:
     target = 1e3 * to_cartesian(elements, mu).full().ravel()
     start = np.append(_relative_start(scenario, target), target)
     loop = closed_loop(scenario, target)
-    hold, step = scenario.law.hold_s, min(period / 200, duration / 500)
+    hold, pole = scenario.law.hold_s, settled(scenario)[2]
+    step = min(period / 200, duration / 500, max(0.25 / pole, duration / 5000))
     design = Design(
         loop,
         start=start,
@@ -216,6 +217,12 @@ def _warnings(scenario: Scenario, elements: Array, start: Array) -> Iterator[str
         )
     if scenario.truth is None and elements[0] * (1 - elements[1]) < (scenario.body.radius or 0):
         yield "The target's periapsis is inside the body. Impact is tested only under [truth]."
+    pole = settled(scenario.model_copy(update={"observer": None}))[2]
+    if pole * scenario.law.hold_s > 1:
+        yield (
+            f"law.hold_s is longer than the law's time constant of {1 / pole:.3g} s, so the loop "
+            "may chatter or be unstable. Run govern verify."
+        )
     if scenario.spacecraft.thrust_axes != "all" and (start[2] or start[5]):
         yield "Along-track thrust cannot remove the start's motion out of the orbit plane."
 

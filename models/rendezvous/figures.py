@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from govern import Panel, Trajectory, kappa_panels
+from govern import Array, Panel, Trajectory, kappa_panels
 
 from ..orbits.figures import truth_panels
 from .scenario import Scenario
@@ -41,6 +41,14 @@ def _length_unit(run: Trajectory) -> tuple[str, float]:
     return ("km", 1e3) if np.nanmax(run["range"]) >= 3e3 else ("m", 1.0)
 
 
+def _crop(run: Trajectory, values: Array, axes: Any) -> None:
+    """Leave out a long tail in which nothing reaches a five-hundredth of the peak."""
+    sizes = np.abs(values).reshape(len(run.t), -1).max(axis=1)
+    busy = run.t[sizes > sizes.max() / 500]
+    if busy.size and 0 < (end := 1.25 * busy[-1]) < run.t[-1]:
+        axes.set_xlim(np.array([-0.02, 1]) * end / run.time_unit[1])
+
+
 def draw_plane(scenario: Scenario, run: Trajectory, axes: Any) -> None:
     unit, metres = _length_unit(run)
     radial, along = run["position"].T[:2] / metres
@@ -70,9 +78,11 @@ def _range(scenario: Scenario, run: Trajectory, axes: Any) -> None:
         run.curve(axes, miss / metres, label="to the hold point")
     ball = 1e3 * scenario.arrival.range_km / metres
     axes.axhline(ball, color="k", linestyle="--", linewidth=0.9, label="arrival")
-    # Far below the ball there is only the integrator's error.
-    axes.set(yscale="log", ylabel=f"range ({unit})")
-    axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-6 * ball))
+    axes.set_ylabel(f"range ({unit})")
+    if np.any(run["range"] > 0):
+        axes.set_yscale("log")
+        # Far below the ball there is only the integrator's error.
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-6 * ball))
     axes.legend()
 
 
@@ -84,11 +94,13 @@ def draw_thrust(scenario: Scenario, run: Trajectory, axes: Any, signal: str = "t
     if limit := scenario.spacecraft.max_thrust_n:
         axes.axhline(limit, label="limit", **_LIMIT)
     axes.set_ylabel("thrust (N)")
+    _crop(run, size, axes)
     axes.legend()
 
 
 def _closing_speed(scenario: Scenario, run: Trajectory, axes: Any) -> None:
     run.plot("closing_speed", axes=axes, label="closing speed")
+    _crop(run, run["closing_speed"], axes)
     if limit := scenario.limits.max_closing_speed_m_s:
         axes.axhline(limit, label="limit", **_LIMIT)
         axes.legend()
@@ -99,6 +111,7 @@ def _position(run: Trajectory, axes: Any) -> None:
     for column, label in zip(run["position"].T, _AXES, strict=True):
         run.curve(axes, column / metres, label=label)
     axes.set_ylabel(f"position ({unit})")
+    _crop(run, run["position"], axes)
     axes.legend()
 
 
@@ -117,4 +130,5 @@ def draw_velocity(run: Trajectory, axes: Any) -> None:
         name = "estimates" if index == 2 else None
         run.curve(axes, run["estimate"][:, 3 + index], label=name, **style)
     axes.set_ylabel("velocity (m/s)")
+    _crop(run, np.hstack([run["velocity"], run["estimate"][:, 3:]]), axes)
     axes.legend()

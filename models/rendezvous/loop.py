@@ -20,10 +20,11 @@ from govern import (
     Output,
     Parameter,
     Plant,
+    RiccatiObserver,
     Signals,
     Status,
+    riccati_law,
 )
-from govern.riccati import RiccatiObserver, riccati_law
 
 from ..orbits.forces import gravity
 from .scenario import Scenario

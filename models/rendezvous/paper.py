@@ -35,7 +35,7 @@ class _Case:
     @classmethod
     def of(cls, name: str, orbit: str, settings: Mapping[str, Any] | None = None) -> "_Case":
         shape = dict(zip(("target.a_km", "target.e"), _ORBITS[orbit], strict=True))
-        study = load_study(name, {**shape, **(settings or {})})
+        study = load_study(name, {**shape, "output.step_s": 60, **(settings or {})})
         return cls(study, simulate(study.design))
 
     @property
@@ -108,7 +108,12 @@ def _many_starts() -> Iterator[Reproduced]:
         Panel("figure-2b", "Figure 2b", partial(_paths, bars, [1, 0])),
     )
     later = [fly([500] * 3, anomaly) for anomaly in range(45, 360, 45)]
-    yield result("Starts away from perigee (ours: every 45 deg)", later, count(later))
+    yield result(
+        "Starts away from perigee (ours are at every 45 deg)",
+        later,
+        count(later),
+        Panel("anomalies", "Starts away from perigee", partial(_paths, later, [1, 0])),
+    )
 
 
 def _paths(cases: list[_Case], order: list[int], axes: Any) -> None:
@@ -117,6 +122,8 @@ def _paths(cases: list[_Case], order: list[int], axes: Any) -> None:
     for axis, index in zip("xyz", order, strict=False):
         axes.set(**{f"{axis}label": f"{('radial', 'along-track', 'normal')[index]} (km)"})
     axes.locator_params(nbins=5)
+    if len(order) == 3:
+        axes.set_box_aspect(None, zoom=0.88)
 
 
 def _manoeuvre(case: _Case, subject: str, orbit: str, figure: str) -> Reproduced:

@@ -218,6 +218,7 @@ def fleet(unit, command, duration, period=None, origin=LOW, **table):
     return fly(loop, rows, np.ravel(command), duration, truth)
 
 
+@pytest.mark.slow
 def test_forces_in_hills_frame_match_inertial_flights():
     forces = np.array([[0.02, 0, 0.01], [0, -0.03, 0]])
     run = fleet("N", forces, 3000, j2=True, isp_s=100, **ERRORS)
@@ -249,6 +250,7 @@ def test_impulses_in_hills_frame_match_inertial_flights():
     assert run.metrics["propellant_kg"] == pytest.approx(spent)
 
 
+@pytest.mark.slow
 def test_an_impact_between_two_impulses_is_seen():
     grazing = [7000, 1 - (RADIUS - 30) / 7000, 1, 0, 0, -0.8]
     run = fleet("km/s", np.zeros(6), 2600, period=1300, origin=grazing)

@@ -42,7 +42,7 @@ TABLE = {
         [(1.428, 2.456, 416.9), (1.440, 2.461, 1065.5), (0.582, 0.994, 58.2)],
     ),
 }
-QUICK = ("plus-500", "minus-500", "saturated", "intermittent")
+QUICK = ("plus-500", "minus-500", "saturated")
 
 
 def fly(name, settings=()):
@@ -90,7 +90,8 @@ def test_the_linear_model_errs_by_the_square_of_the_range():
     def error(km):
         drift = {"start.position_km": [km, -km, km], "spacecraft.max_thrust_n": 1e-9}
         drift |= {"duration_orbits": 1, "target.anomaly_deg": 100, "truth.j2_coefficient": 0}
-        true, linear = fly("rendezvous", drift), fly(without("rendezvous", "truth", drift))
+        true = fly("rendezvous", drift)
+        linear = fly(without("rendezvous", "truth", drift | {"solver.method": "dopri5"}))
         return np.abs(true["position"] - linear["position"]).max() / true["range"].max()
 
     assert error(0.01) < 1e-4
@@ -102,9 +103,16 @@ def test_a_far_start_on_the_linear_model_is_warned_of():
     assert not govern.load_study("rendezvous").design.warnings
 
 
+@pytest.mark.slow
+def test_a_hold_too_long_for_the_gain_is_warned_of_and_refuted():
+    result = govern.verify_design("rendezvous", {"law.hold_s": 200, "law.input_weight": 1})
+    assert "may chatter" in result.summary["warnings"][0]
+    assert result.summary["claims"]["floquet"]["verdict"] == "refuted"
+
+
 def test_the_law_holds_a_point_away_from_the_target():
     settings = {"start.position_km": [1, 1, 1], "arrival.position_m": [100, -300, 50]}
-    run = fly(without("rendezvous", "truth", settings))
+    run = fly(without("rendezvous", "truth", settings | {"solver.method": "dopri5"}))
     assert run["position"][-1] == pytest.approx([100, -300, 50], abs=1e-4)
 
 
@@ -117,6 +125,7 @@ def test_a_chaser_that_hits_the_earth_says_so():
     assert np.linalg.norm(chaser) == pytest.approx(6378.137)
 
 
+@pytest.mark.slow
 def test_intermittent_thrust_is_commanded_always_and_applied_askew():
     run = fly("rendezvous-intermittent")
     on = run.t % 1800 < 600
@@ -137,12 +146,13 @@ def test_the_swing_out_of_the_plane_decides_arrival_with_along_track_thrust():
         assert fly("rendezvous-along-track", settings | ball).status == status
 
 
+@pytest.mark.slow
 def test_noise_is_seeded_and_filtered():
     first, again, other = (fly("rendezvous-flight", {"observer.seed": seed}) for seed in (0, 0, 1))
     assert first.ok and other.ok
     assert np.array_equal(first.values, again.values)
     assert not np.array_equal(first.x, other.x)
-    # The filter is tuned for noise with process noise, so without it it does better than Q says.
+    # Q allows for process noise, and there is none, so the filter does better than Q says.
     late = first.t > first.t[-1] / 2
     spread = np.std((first["estimate"][:, :3] - first["position"])[late], axis=0)
     assert np.all((spread > 0.5) & (spread < np.sqrt(first["covariance"][-1, 0])))
@@ -181,11 +191,12 @@ def test_the_governor_keeps_the_limits_that_the_law_alone_breaks():
     position, distance = governed["position"], governed["range"]
     assert np.degrees(np.arccos(-position[:, 1] / distance)).max() <= 10
     assert np.max(-np.diff(distance) / np.diff(governed.t)) <= 0.5
-    assert np.linalg.norm(governed["applied_thrust"], axis=1).max() <= 2
+    assert np.linalg.norm(governed["applied_thrust"], axis=1).max() <= 1
     alone = fly("rendezvous-approach", {"governor.kind": "none"})
     assert sorted(alone.violations) == ["closing_speed", "cone", "thrust"]
 
 
+@pytest.mark.slow
 def test_a_hold_point_outside_the_cone_is_blocked():
     run = fly("rendezvous-approach", {"arrival.position_m": [200, -500, 0]})
     assert (run.status, run.violations) == (Status.BLOCKED, [])
