@@ -167,7 +167,7 @@ def small_steps_feasible(case: Case, budget: Budget) -> Finding:
     finding = combine("A2", statement, [by_p, by_paper])
     if finding.passed:
         return replace(finding, values={"eps": eps, "eps_in_the_P_norm": eps_p}).noting(
-            "eps is the largest that survived the search; a longer search can only lower it. The "
+            "eps is the largest that survived the search; a longer search may lower it. The "
             "paper's norm mixes km and rad, so the P-norm says more."
         )
     if finding.verdict != Verdict.REFUTED:
@@ -177,8 +177,11 @@ def small_steps_feasible(case: Case, budget: Budget) -> Finding:
 
 def _horizon_remedy(steps: _Steps, least: float, budget: Budget) -> Remedy:
     horizons = steps.horizon * 2.0 ** np.arange(1, 9)
+    suspects = steps.suspects()
     for horizon in horizons:
         longer = replace(steps, horizon=horizon)
+        if not all(longer.margin(least, trial) >= 0 for trial in suspects):
+            continue  # one failure settles it, and long predictions are dear
         if longer.attack(least, longer.suspects(), budget).passed:
             hours = float(horizon / 3600)
             text = f"Set governor.horizon_h = {hours:g}, the first doubling at which A2 passed."
