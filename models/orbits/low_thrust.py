@@ -225,7 +225,7 @@ class Transfer:
             stop_on_arrival=scenario.stop_on_arrival,
             solver=solver or Solver("dopri5" if self.sampling.sampled else "dop853", 1e-10, steps),
             output_step=step,
-            warnings=[*self._warnings(), *warnings],
+            warnings=lambda run: [*self._warnings(run), *warnings],
             metrics=lambda run: self._metrics(run) | dict(metrics(run)),
             figures=lambda run: [
                 path_panel(self.states(run)[:, :3], scenario.body, **orbits_drawn),
@@ -253,13 +253,13 @@ class Transfer:
     def _cartesian(self, x: Expression, mu: Expression) -> Expression:
         return self.motion.to_cartesian(x[: self.motion.signals.size], mu)
 
-    def _warnings(self) -> list[str]:
-        periapsis, radius = self.start[0] * (1 - self.start[1]), self.scenario.body.radius
-        if radius is None or periapsis >= radius:
+    def _warnings(self, run: Trajectory) -> list[str]:
+        lowest, radius = run.metrics.get("min_periapsis_km"), self.scenario.body.radius
+        if radius is None or lowest is None or lowest >= radius:
             return []
         return [
-            f"The start's periapsis, {periapsis:.6g} km, is inside the central body. Impact is "
-            "tested only with a [truth] table."
+            f"The periapsis is as low as {lowest:.6g} km, which is inside the central body. Impact "
+            "is tested only with a [truth] table."
         ]
 
     def _metrics(self, run: Trajectory) -> dict[str, Any]:

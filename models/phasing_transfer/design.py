@@ -1,7 +1,6 @@
 """From a scenario to a design."""
 
 import math
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -19,6 +18,7 @@ from .gains import design_gains
 from .loop import closed_loop, errors
 from .scenario import Scenario
 
+_DESIGNED = ("eps", "alpha", "c2", "lam_bar", "eps_bar", "kap_b", "rho")
 _CONVENTIONS = EQUINOCTIAL_CONVENTIONS + " The slot is at target_longitude when the time is 0."
 
 
@@ -45,7 +45,7 @@ def build(scenario: Scenario) -> Design:
         )
     goal = np.array([a, 0, 0, 0, 0])
     fixed = edelbaum(transfer.start, goal, transfer.mu) | {"radial_bound_km_s2": bound}
-    fixed |= {f"gain_{name}": value for name, value in asdict(gains).items()}
+    fixed |= {f"gain_{name}": getattr(gains, name) for name in _DESIGNED}
     return transfer.design(
         loop,
         goal,

@@ -1,9 +1,8 @@
 """The paper has no example, table or figure, so these are its theorems, each put to a run."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,8 @@ import govern
 from govern import Reproduced, Status, Trajectory
 
 from ..orbits.low_thrust import DAY
-from .gains import PRESETS
+from .gains import PRESETS, Gains, design_gains
+from .scenario import LawTable
 
 CITATION = 'Kellett and Praly, "Nonlinear Control Tools for Low Thrust Orbital Transfer"'
 
@@ -24,15 +24,12 @@ def _arrival(run: Trajectory) -> tuple[str, str]:
     return f"arrives in {days:.1f} days, for {delta_v:,.0f} m/s", ""
 
 
-def _printed_bound(metrics: Mapping[str, Any]) -> float:
+def _printed_bound(k: Gains) -> float:
     """The bound of section 4.4 on |u1| + |u2|, as printed."""
-    lam, eps, alpha, c1, c2, eps_bar = (
-        metrics[f"gain_{name}"] for name in ("lam", "eps", "alpha", "c1", "c2", "eps_bar")
-    )
-    u1 = 2 * eps_bar * max(4 / c1, (0.5 + 2 * lam / (math.pi * eps)) ** 2 / c2) / lam
-    root = math.sqrt(alpha)
-    u2 = (lam + eps**2 / lam) * (1 + 0.75 * math.pi * alpha * eps**2) * math.pi * (2 / root + eps)
-    return float(u1 + u2)
+    steep = 0.5 + 2 * k.lam / (math.pi * k.eps)
+    u1 = 2 * k.eps_bar * max(4 / k.c1, steep**2 / k.c2) / k.lam
+    u2 = (k.lam + k.eps**2 / k.lam) * (1 + 0.75 * math.pi * k.alpha * k.eps**2)
+    return u1 + u2 * math.pi * (2 / math.sqrt(k.alpha) + k.eps)
 
 
 def reproduce() -> Iterator[Reproduced]:
@@ -67,12 +64,12 @@ def reproduce() -> Iterator[Reproduced]:
         f"the command peaks at {peak:.2f} of the limit",
         "" if peak < 1 else "The command was clipped.",
     )
-    metrics = runs["geo-sum"].metrics
     gravity = study.scenario.body.mu_km3_s2 / study.scenario.target.a_km**2
+    gains = design_gains(LawTable(preset="geo-sum"), limit / gravity, transverse / gravity)
     yield Reproduced(
         "Section 4.4, the bound on u1 + u2 for the geo-sum gains",
-        f"its formula gives {gravity * _printed_bound(metrics) / limit:.2f} of the limit",
-        f"{metrics['radial_bound_km_s2'] / limit:.2f} of the limit",
+        f"its formula gives {gravity * _printed_bound(gains) / limit:.2f} of the limit",
+        f"{gravity * gains.radial_bound() / limit:.2f} of the limit",
         "Ours is a tighter bound. The printed one also has pi/4 for pi^2/4, and c2 for c2/2.",
     )
     least = min(run.advisories["coupling"].worst_margin for run in runs.values())

@@ -63,7 +63,7 @@ def build(scenario: Scenario) -> Design:
         goal if whole else None,
         target=goal,
         arrival=lambda s: s.tolerances - ca.fabs(law.errors(s)),
-        title="Low-thrust transfer by the Q-law",
+        title="Low-thrust transfer by the Q-law" + (", judged on mean elements" if mean else ""),
         conventions=EQUINOCTIAL_CONVENTIONS + (f" The target's {free}: ignored." if free else ""),
         metrics=lambda run: estimate | _metrics(aim, run),
         figures=partial(_figures, transfer, aim, goal, tolerances),
