@@ -71,6 +71,7 @@ def test_the_printed_level_is_refuted():
     assert C0 * (1 - 1e-5) < finding.remedy.value < C0
 
 
+@slow
 def test_a_level_one_part_in_a_million_too_high_is_refuted():
     assert found("A1", SHORT, f"governor.terminal_level={C0 * (1 + 1e-6)}").verdict == "refuted"
 

@@ -25,7 +25,7 @@ XY = ca.vertcat(x, y)
 LINE, DISC = box(x, -1, 1), ellipsoid(XY, [0, 0], [1, 1])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_one_part_in_a_million_is_decided_on_a_skewed_ellipsoid(seed):
     rng = np.random.default_rng(seed)
     z, scale = ca.SX.sym("z", 5), 10 ** rng.uniform(-4, 2, 5)

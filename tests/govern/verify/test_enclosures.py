@@ -148,7 +148,7 @@ def test_each_operation(operation):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
 )
 def test_random_expressions(seed):
     rng = np.random.default_rng(seed)

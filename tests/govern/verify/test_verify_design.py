@@ -74,4 +74,4 @@ def test_a_run_that_breaks_a_limit_fails_whatever_is_proved(design):
 )
 def test_mistakes_in_claims_are_named(design, claims, message):
     with pytest.raises(govern.ModelError, match=message):
-        govern.verify_design(replace(design, claims=lambda run: claims))
+        govern.verify_design(replace(design, duration=0.2, claims=lambda run: claims))
