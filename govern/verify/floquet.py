@@ -158,7 +158,10 @@ def _roots_of_product(pieces: list[Array]) -> NDArray[np.complex128]:
     cyclic = np.zeros((count, n, count, n))
     for k, piece in enumerate(pieces):
         cyclic[(k + 1) % count, :, k, :] = piece
-    roots = np.linalg.eigvals(cyclic.reshape(count * n, count * n)).astype(complex)
-    # The sector is turned a little, so that a negative multiplier's roots are not on its edges.
-    roots = roots[np.argsort(np.abs(np.angle(roots * np.exp(-0.3j / count))))[:n]]
-    return np.asarray(roots[np.argsort(-np.abs(roots))])
+    roots, chosen = np.linalg.eigvals(cyclic.reshape(count * n, count * n)).astype(complex), []
+    # Go by size, not by angle: roots that are lost in rounding may have any angle.
+    for _ in range(n):
+        chosen.append(roots[np.argmax(np.abs(roots))])
+        for twin in chosen[-1] * np.exp(2j * np.pi * np.arange(count) / count):
+            roots = np.delete(roots, np.argmin(np.abs(roots - twin)))
+    return np.array(chosen)

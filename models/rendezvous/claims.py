@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from govern import Design, Panel, Status, Trajectory
+from govern import Design, Panel, Solver, Status, Trajectory
 from govern.verify import Budget, Checkable, Claim, CustomClaim, Finding, Remedy, Verdict, box
 from govern.verify.floquet import floquet_multipliers
 
@@ -46,7 +46,8 @@ def multipliers(scenario: Scenario, design: Design) -> NDArray[np.complex128]:
     # Saturation does not act at rest, but its formula would tie the axes together.
     law = scenario.law.model_copy(update={"saturate": False})
     loop = closed_loop(scenario.model_copy(update={"law": law}), design.x0[6:])
-    return floquet_multipliers(loop, start, np.zeros(3), period, states=states)
+    solver = Solver("dopri5", 1e-10, substeps=design.solver.substeps)
+    return floquet_multipliers(loop, start, np.zeros(3), period, states=states, solver=solver)
 
 
 def _stable(scenario: Scenario, values: NDArray[np.complex128]) -> Finding:
@@ -57,7 +58,7 @@ def _stable(scenario: Scenario, values: NDArray[np.complex128]) -> Finding:
     )
     sizes = np.abs(values)
     if not np.all(np.isfinite(sizes)):
-        why = "The multipliers did not settle in 60 orbits, or overflowed. Lower law.input_weight."
+        why = "The multipliers did not settle in 60 orbits, or overflowed. Retune the weights."
         return Finding("floquet", Verdict.UNKNOWN, statement, notes=[why])
     margin = float(1 - sizes[0])
     verdict = Verdict.TESTED if margin > 0 else Verdict.REFUTED

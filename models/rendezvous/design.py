@@ -33,6 +33,7 @@ from .scenario import Scenario
 
 _LINEAR_RANGE = 50e3  # m; the paper's bound for its linear model
 _MOST_TURN = 0.25  # rad of the orbit in one hold
+_SUBSTEP_TURN = 0.03  # rad; any more, and a predicted orbit drifts from its period
 _MOST_TIME_CONSTANTS = 2e6  # in a run
 _MOST_PREDICTED = 3e7  # steps, in all the governor's predictions
 _MOST_DRAWS = 2_000_000
@@ -62,6 +63,7 @@ def build(scenario: Scenario) -> Design:
     loop = closed_loop(scenario, target)
     hold, pole = scenario.law.hold_s, settled(scenario)[2]
     step = min(period / 200, duration / 500, max(0.25 / pole, duration / 5000))
+    substeps = max(1, math.ceil(hold * fastest_turn / _SUBSTEP_TURN))
     design = Design(
         loop,
         start=start,
@@ -70,7 +72,9 @@ def build(scenario: Scenario) -> Design:
         arrival=partial(_arrived, scenario),
         governor=_governor(scenario, loop, duration, fastest_turn),
         truth=_truth(scenario, loop, start, duration),
-        solver=scenario.solver.over(Solver("dopri5" if hold else "dop853", 1e-10)),
+        solver=scenario.solver.over(
+            Solver("dopri5" if hold else "dop853", 1e-10, substeps=substeps)
+        ),
         output_step=hold * max(1, math.floor(step / hold)) if hold else step,
         title="Rendezvous by forward-integrating Riccati feedback",
         warnings=list(_warnings(scenario, elements, start)),

@@ -1,6 +1,7 @@
 """The path in the orbit plane, the range, the thrust and the observer's errors."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,7 @@ def figures(scenario: Scenario, run: Trajectory) -> list[Panel]:
         ),
         Panel("range", "Range", partial(_range, scenario, run)),
         Panel("thrust", "Commanded thrust", partial(draw_thrust, scenario, run)),
-        *truth_panels(run),
+        *(replace(p, draw=partial(_applied, run, p)) for p in truth_panels(run)),
         Panel("closing-speed", "Closing speed", partial(_closing_speed, scenario, run)),
         Panel("position", "Position", partial(_position, run)),
     ]
@@ -96,6 +97,11 @@ def draw_thrust(scenario: Scenario, run: Trajectory, axes: Any, signal: str = "t
     axes.set_ylabel("thrust (N)")
     _crop(run, size, axes)
     axes.legend()
+
+
+def _applied(run: Trajectory, panel: Panel, axes: Any) -> None:
+    panel.draw(axes)
+    _crop(run, run["thrust"], axes)
 
 
 def _closing_speed(scenario: Scenario, run: Trajectory, axes: Any) -> None:

@@ -163,6 +163,20 @@ def test_multipliers_of_a_constant_loop_are_its_exponentials(A):
     np.testing.assert_allclose(found, expected[np.argsort(-np.abs(expected))], rtol=1e-6)
 
 
+@pytest.mark.parametrize("pole", [-1.001, 1.001])
+def test_a_mode_that_dies_at_once_does_not_hide_an_unstable_one(pole):
+    plant = Plant(
+        Signals(x=("", 3)),
+        Signals(u=""),
+        step=lambda s: [s.x[1], 0, s.pole * s.x[2] + s.x[0]],
+        period=1,
+        parameters={"pole": pole},
+    )
+    loop = ClosedLoop(plant, Law(Signals(goal=""), lambda s: 0))
+    found = floquet_multipliers(loop, [0, 0, 0], [0], 101)
+    np.testing.assert_allclose(found, [pole**101, 0, 0], atol=1e-9)
+
+
 def test_multipliers_of_a_sampled_loop_are_powers_of_its_poles():
     A = np.array([[0, 1], [-1, -3.0]])
     held = expm(0.02 * np.block([[A, B], [np.zeros((1, 3))]]))

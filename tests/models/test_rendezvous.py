@@ -104,10 +104,16 @@ def test_a_far_start_on_the_linear_model_is_warned_of():
 
 
 @pytest.mark.slow
-def test_a_hold_too_long_for_the_gain_is_warned_of_and_refuted():
-    result = govern.verify_design("rendezvous", {"law.hold_s": 200, "law.input_weight": 1})
+def test_a_long_hold_is_warned_of_and_its_multiplier_is_the_growth_that_is_flown():
+    period = 2 * np.pi * np.sqrt(26559**3 / 398600.4418)
+    settings = {"law.hold_s": period / 216, "law.input_weight": 1e-2, "duration_orbits": 8}
+    settings |= {"start.position_km": [1e-3] * 3, "arrival.range_km": 1e-9}
+    result = govern.verify_design("rendezvous", settings | {"truth.j2_coefficient": 0})
     assert "may chatter" in result.summary["warnings"][0]
+    largest = result.summary["claims"]["floquet"]["values"]["largest_multiplier"]
+    speeds = np.linalg.norm(result.trajectory["velocity"][1:], axis=1).reshape(8, -1).max(axis=1)
     assert result.summary["claims"]["floquet"]["verdict"] == "refuted"
+    assert (speeds[-1] / speeds[1]) ** (1 / 6) == pytest.approx(largest, rel=0.1)
 
 
 def test_the_law_holds_a_point_away_from_the_target():
@@ -228,12 +234,9 @@ def test_the_observer_adds_its_own_multipliers_to_the_laws():
 @pytest.mark.slow
 def test_verify_passes_the_approach_and_refutes_a_short_horizon():
     claims = govern.verify_design("rendezvous-approach").summary["claims"]
-    assert {name: claim["verdict"] for name, claim in claims.items() if name[:4] != "run_"} == {
-        "floquet": "tested",
-        "converges": "tested",
-        "hold_thrust": "proved",
-        "horizon": "tested",
-    }
+    assert {claim["verdict"] for claim in claims.values()} == {"tested", "proved"}
+    assert {"floquet", "converges", "horizon"} < set(claims)
+    assert claims["hold_thrust"]["verdict"] == "proved"
     short = govern.verify_design("rendezvous-approach", {"governor.horizon_s": 100})
     horizon = short.summary["claims"]["horizon"]
     assert horizon["verdict"] == "refuted"
