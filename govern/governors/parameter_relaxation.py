@@ -13,6 +13,9 @@ from .parameter_problem import ON_GRID, Problem
 from .parameter_tables import Mask
 
 MOST_STEPS = 50_000  # members and pairs, times the steps of the horizon
+# IPOPT gets the least of each slack over every fourth step, four times over. That is the same set
+# in far fewer rows, and the neighbouring steps that bind together are still in different rows.
+_INTERLEAVED = 4
 
 
 class Relaxation:
@@ -32,7 +35,8 @@ class Relaxation:
         up, down = (ca.SX.sym(name, model.references, count) for name in ("up", "down"))
         self._steps = np.array([grid.step for grid in problem.grids])
         weights = ca.DM([grid.weight * grid.step for grid in problem.grids])
-        cost, slacks, columns = ca.sum2(weights.T @ (up + down)), [], []
+        cost, columns = ca.sum2(weights.T @ (up + down)), []
+        rows: dict[int, ca.SX] = {}
         for i, member in enumerate(ca.horzsplit(members)):
             r = model.target(member) + ca.DM(self._steps) * (up[:, i] - down[:, i])
             columns.append(
@@ -40,22 +44,24 @@ class Relaxation:
             )
         for k, common in enumerate(ca.horzsplit(commons)):
             x = [column[: model.states] for column in columns]
-            # The states at step 0 are given, so their limits are not the NLP's to keep.
-            slacks += [model.pair(x[i], x[j], common) for i, j in pairs if k]
+            slacks = [model.pair(x[i], x[j], common) for i, j in pairs]
             for i, column in enumerate(columns):
                 after, stage, own = model.step(column, common)
                 columns[i], cost = ca.vertcat(after, column[model.states :]), cost + stage
                 slacks += ca.vertsplit(own)[:-1]  # the last, the domain's, is only true or false
+            row, now = k % _INTERLEAVED, ca.vertcat(ca.SX(0, 1), *slacks)
+            rows[row] = ca.fmin(rows[row], now) if row in rows else now
         self._solve = Nlp(
             {
                 "x": ca.veccat(up, down),
                 "p": ca.veccat(members, commons),
                 "f": cost,
-                "g": ca.vertcat(ca.SX(0, 1), *slacks),
+                "g": ca.vertcat(*rows.values()),
             },
             tol=1e-6,
             max_iter=60,
             mu_strategy="adaptive",
+            hessian_approximation="limited-memory",  # the exact one is slow to build
             max_wall_time=seconds,
         )
 

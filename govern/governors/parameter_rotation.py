@@ -74,7 +74,7 @@ def _advance(model: MemberModel, count: int) -> ca.Function:
 
 @compiled
 def rotation_program(model: RotationModel) -> Program:
-    """At step t >= 1, member (t - 1) mod n takes the cheapest feasible of its neighbours.
+    """From step 1 on, the members in turn take the cheapest feasible of their neighbours.
 
     A Program cannot index its variables, so `crowd`, which holds the members, is turned until the
     mover is first. The table holds the schedule and, from `floors_at`, the floors.
@@ -84,7 +84,7 @@ def rotation_program(model: RotationModel) -> Program:
     m.declare(horizon=1, grids=6 * entries, floors_at=1, floor_rows=1, floors=one.floors)
     m.declare(crowd=one.width * count, trials=one.width * len(moves), k=1)
     m.declare(turn=1, turns_left=1, checking=1, costs=len(moves) + 1, broken=len(moves) + 1)
-    m.declare(cost=1, predictions=1)
+    m.declare(due=1, cost=1, predictions=1)
     at = situation(m, eq)
     period = eq.period(*at)
     axes = [Axis(*ca.vertsplit(numbers)) for numbers in ca.vertsplit(m["grids"], 6)]
@@ -104,8 +104,9 @@ def rotation_program(model: RotationModel) -> Program:
         {"checking": 1, "turn": 0, "predictions": 0, "outcome": int(Outcome.INFEASIBLE)},
         m.branch((on_grid(ca.vertcat(m["r"], m["target"])), "gather"), otherwise=STOP),
     )
-    turn = ca.fmod(ca.fmax(step - 1, 0), count)
-    m.block("update", {"checking": 0, "turn": turn, "predictions": 0}, "gather")
+    # Turns are counted, not read from the time, so that none is lost if updates are skipped.
+    due = ca.fmod(m["due"] + (step >= 1), count)
+    m.block("update", {"checking": 0, "turn": m["due"], "due": due, "predictions": 0}, "gather")
     m.block(
         "gather",
         {"crowd": unpacked(one, at, model.own), "turns_left": m["turn"]},

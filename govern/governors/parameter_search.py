@@ -52,7 +52,6 @@ def solve(
     alive: Mask,
     seconds: float,
     known: Picks | None = None,
-    nodes: int = NODES,
 ) -> Answer:
     """The cheapest feasible vector of the `alive` options. A tie keeps `known`, if it is feasible.
 
@@ -60,7 +59,7 @@ def solve(
     """
     deadline = time.monotonic() + seconds
     known = known if known is not None and feasible(tables, known) else None
-    answer = branch_and_bound(tables, cost, alive, known, nodes, deadline - seconds / 2)
+    answer = branch_and_bound(tables, cost, alive, known, NODES, deadline - seconds / 2)
     return answer if answer.settled else _milp(tables, cost, alive, answer, deadline)
 
 

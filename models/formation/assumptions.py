@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -173,13 +172,13 @@ class Assumptions:
             proved = replace(finding, verdict=Verdict.PROVED, bound=margin, remedy=None)
             return _proved_if(complete, replace(proved, worst_margin=nearest.distance - limit))
         tried = couples[: min(doubtful + 10, max(1, 10_000 // self.horizon))]
-        passes: list[tuple[float, Any]] = [
-            one for couple in tried for one in steady.passing(couple)
-        ]
-        distance, witness = min(passes, key=lambda one: one[0], default=(nearest.distance, None))
-        finding = replace(finding, worst_margin=distance - limit, witness=witness)
-        if distance < limit:
-            return finding
+        least = math.inf
+        for distance, witness in chain.from_iterable(map(steady.passing, tried)):
+            if distance < least:
+                least = distance
+                finding = replace(finding, worst_margin=distance - limit, witness=witness)
+            if distance < limit:
+                return finding
         if complete and len(tried) >= doubtful:
             note = "The closest cases were flown from each phase, and a bound covers the rest."
             return replace(finding, verdict=Verdict.TESTED, remedy=None).noting(note)

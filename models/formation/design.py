@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from govern import Design, InfeasibleError, InputError
-from govern.governors.parameter import ParameterGovernor
+from govern import Design, InfeasibleError, InputError, ParameterGovernor, Status, Trajectory
 
 from . import loop
 from .claims import claims
@@ -19,7 +18,7 @@ from .tightening import tightening, tolerated
 _CONVENTIONS = (
     "States are in Hill's frame of the reference orbit: radial, along-track and normal. A command "
     "is an impulse on those axes, to apply at once. Time counts from the scenario's start and must "
-    "be a whole number of steps, since it sets the phase of every orbit and whose turn it is. A "
+    "be a whole number of steps, since it sets the phase of every orbit. A "
     "shift is in steps, from 0 to one less than an orbit. Targets must lie on the governor's grid. "
     "Each row of the parameter orbit holds the radial cosine and sine amplitudes, the normal ones, "
     "and the along-track offset. The first reference was found for the scenario's own start."
@@ -40,7 +39,7 @@ def build(scenario: Scenario) -> Design:
         governor=governor,
         truth=loop.truth_of(scenario, formation.motion, fleet, formation.start),
         title=f"Formation of {formation.count} spacecraft",
-        warnings=list(_warnings(formation)),
+        warnings=lambda run: [*_design_warnings(formation), *_run_warnings(formation, run)],
         conventions=_CONVENTIONS,
         metrics=partial(metrics, formation),
         figures=lambda run: figures(formation, design, run),
@@ -88,7 +87,7 @@ def _governor(formation: Formation) -> ParameterGovernor | None:
     )
 
 
-def _warnings(formation: Formation) -> Iterator[str]:
+def _design_warnings(formation: Formation) -> Iterator[str]:
     scenario, (a, e) = formation.scenario, formation.motion.elements[:2]
     bound, radius = scenario.governor.disturbance_bound_m_s, scenario.disturbance.radius_m_s
     if scenario.governor.kind != "none":
@@ -108,3 +107,27 @@ def _warnings(formation: Formation) -> Iterator[str]:
             f"The formation reaches {size:.3g} km from the origin, where the linear model is poor. "
             "Add a [truth] table to fly the nonlinear one."
         )
+
+
+def _run_warnings(formation: Formation, run: Trajectory) -> Iterator[str]:
+    found, limit = run.metrics, formation.scenario.limits.min_separation_km
+    between = found.get("min_separation_between_samples_km", np.inf)
+    if between < limit <= found["min_separation_km"]:
+        yield (
+            f"The separation is kept at the steps, but falls to {between:.6g} km between them. Ask "
+            "for more than you need, or shorten the step."
+        )
+    if gap := found.get("optimality_gap"):
+        yield (
+            f"A search was cut short, and its cost may be {100 * gap:.3g}% above the optimum. "
+            "Raise governor.time_limit_s."
+        )
+    still = max(2 * formation.count, formation.motion.steps_per_orbit)
+    if run.status == Status.TIMEOUT and run.decisions and len(run.t) > still:
+        waiting = np.any(run.r[-1].reshape(formation.count, -1) != formation.target, axis=1)
+        if waiting.any() and np.all(run.r[-still:] == run.r[-1]):
+            yield (
+                f"The governor has held {formation.fleet.label(*np.flatnonzero(waiting)[:10])} "
+                f"short of the target for the last {still} steps, so a longer run may not help. "
+                "Run govern verify, and see Assumptions 4 and 6."
+            )

@@ -61,7 +61,7 @@ def _alike(
                 line.set(visible=False, label=None)
     draw(formation, run, axes)
     if axes.get_legend_handles_labels()[0]:
-        axes.figure.legend(loc="outside upper center", ncols=4, frameon=False)
+        axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
 
 
 def _style(formation: Formation, craft: int) -> dict[str, Any]:
@@ -104,6 +104,9 @@ def _impulses(formation: Formation, run: Trajectory, axes: Any) -> None:
         run.curve(axes, largest, color="#9aa5b1", linewidth=0.8, label="largest applied")
     for craft, commanded in enumerate(sizes(run).T):
         run.curve(axes, np.append(commanded, np.nan), **_style(formation, craft))
+    largest = sizes(run).max(axis=1)
+    peak = run.t[largest.argmax()] / run.time_unit[1], largest.max()
+    axes.plot(*peak, "ko", markersize=3, label=f"largest, {peak[1]:.4g}")
     axes.axhline(formation.scenario.limits.max_impulse_m_s, **_LIMIT)
     axes.set_ylabel("commanded (m/s)")
 
@@ -129,7 +132,7 @@ def _shifts(formation: Formation, run: Trajectory, entry: int, axes: Any) -> Non
         )
     axes.set_ylabel("steps ahead" if grid.cyclic else "scale")
     if formation.count <= len(_COLOURS):
-        axes.figure.legend(loc="outside upper center", ncols=4, frameon=False)
+        axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
 
 
 def _cost(run: Trajectory, axes: Any) -> None:

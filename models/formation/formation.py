@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from govern import Array
-from govern.governors.parameter import Fleet, Grid
+from govern import Array, Fleet, Grid
 
 from .loop import SHIFTS, fleet_of
 from .motion import PHASES, Motion, motion_of, reference_orbits, shifted

@@ -133,6 +133,8 @@ def late_violations(
             first = np.outer(aimed, [1, -1])
         errors = response[row] @ first
         pushes = 1e3 * np.linalg.norm(gains[row] @ errors, axis=1)
+        if not pushes.any(axis=0).all():
+            continue
         factor = limits.max_impulse_m_s * random.uniform(0.3, 1.2, len(crafts)) / pushes.max(axis=0)
         states = orbits @ constants.T
         states[:, :, crafts] += factor * errors

@@ -11,6 +11,7 @@ from govern import (
     ClosedLoop,
     Constraint,
     Expression,
+    Fleet,
     Law,
     Output,
     Parameter,
@@ -19,7 +20,6 @@ from govern import (
     Signals,
     Truth,
 )
-from govern.governors.parameter import Fleet
 
 from ..orbits.elements import to_cartesian
 from ..orbits.relative import advanced, closed_orbits
@@ -116,16 +116,20 @@ def _coast(s: Any, states: Expression, impulses: Expression) -> Expression:
     return ca.reshape(s.A, 6, 6) @ ca.vertcat(states[:3, :], states[3:, :] + impulses)
 
 
+def disturbances(scenario: Scenario, step: float) -> Schedule | None:
+    """w of (26), for each step."""
+    count, options = len(scenario.spacecraft.scales), scenario.disturbance
+    if not options.radius_m_s:
+        return None
+    # Three coordinates of a point on the sphere in five dimensions are uniform in the ball.
+    draws = np.random.default_rng(options.seed).normal(size=(scenario.steps + 1, count, 5))
+    w = options.radius_m_s / 1e3 * draws[..., :3] / np.linalg.norm(draws, axis=2, keepdims=True)
+    return Schedule(Signals(w=("km/s", 3 * count)), step, w.reshape(len(w), -1))
+
+
 def truth_of(scenario: Scenario, motion: Motion, fleet: Fleet, start: Array) -> Truth | None:
-    """The plant that is flown, if it is disturbed (26) or nonlinear."""
-    loop, noise = fleet.loop, None
-    if radius := scenario.disturbance.radius_m_s:
-        # Three coordinates of a point on the sphere in five dimensions are uniform in the ball.
-        draws = np.random.default_rng(scenario.disturbance.seed).normal(
-            size=(scenario.steps + 1, fleet.count, 5)
-        )
-        w = radius / 1e3 * draws[..., :3] / np.linalg.norm(draws, axis=2, keepdims=True)
-        noise = Schedule(Signals(w=("km/s", 3 * fleet.count)), motion.step, w.reshape(len(w), -1))
+    """The plant that is flown, if it is disturbed or nonlinear."""
+    loop, noise = fleet.loop, disturbances(scenario, motion.step)
     truth = relative_truth(
         scenario,
         scenario.truth,

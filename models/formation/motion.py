@@ -157,7 +157,7 @@ def _lqr(A: Array, step: float, law: LawTable) -> Array:
     with np.errstate(all="ignore"):
         try:
             P = solve_discrete_are(A[0], A[0][:, 3:], Q, R) if len(A) == 1 else Q
-            for _ in range(_MOST_RICCATI_STEPS // len(A)):
+            for _ in range(min(_MOST_RICCATI_STEPS // len(A), 2000)):
                 before = K.copy()
                 for row in reversed(range(len(A))):
                     B = A[row][:, 3:]

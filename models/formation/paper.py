@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from govern import (
     Panel,
     Reproduced,
     Situation,
+    Study,
     Trajectory,
     load_study,
     simulate,
@@ -18,6 +20,7 @@ from govern import (
 )
 
 from .formation import Formation
+from .loop import disturbances
 from .results import sizes
 
 CITATION = (
@@ -47,6 +50,16 @@ def _flown(study: str, settings: dict[str, Any]) -> Trajectory:
     return simulate(load_study(study, settings).design)
 
 
+def _seeded(study: Study) -> Iterator[Trajectory]:
+    """A run for each seed. Only the noise is made anew, which halves the time."""
+    design = study.design
+    assert design.truth and design.loop.sample_period
+    for seed in range(_SEEDS):
+        scenario = study.changed({"disturbance.seed": seed}).scenario
+        truth = replace(design.truth, noise=disturbances(scenario, design.loop.sample_period))
+        yield simulate(replace(design, truth=truth, metrics=None))
+
+
 def _extremes(run: Trajectory) -> str:
     return (
         f"largest commanded impulse {run.metrics['max_impulse_m_s']:.3f} m/s, least separation "
@@ -55,7 +68,8 @@ def _extremes(run: Trajectory) -> str:
 
 
 def _figures() -> Iterator[Reproduced]:
-    design = load_study("formation-disturbed").design
+    study = load_study("formation-disturbed")
+    design = study.design
     run = simulate(design)
     assert design.figures
     drawn = {panel.name: panel for panel in design.figures(run)}
@@ -70,24 +84,27 @@ def _figures() -> Iterator[Reproduced]:
         f"{_extremes(alone)}; broken: {', '.join(alone.violations) or 'none'}",
         panels=panels("impulse-ungoverned", "separation-ungoverned"),
     )
-    runs = [_flown("formation-disturbed", {"disturbance.seed": seed}) for seed in range(_SEEDS)]
+    runs = list(_seeded(study))
+    closest = min(one.constraints["separation"].worst_margin for one in runs)
+    closest += study.scenario.limits.min_separation_km
     broken = {name: sum(name in one.violations for one in runs) for name in run.constraints}
     yield Reproduced(
         "Figure 2b: the limits with the governor",
         "strictly enforced, under a disturbance of 0.1 m/s",
         f"undisturbed: {_extremes(calm)}. Of {_SEEDS} disturbed runs, {broken['separation']} break "
-        f"the separation (down to {min(one.metrics['min_separation_km'] for one in runs):.3f} km) "
+        f"the separation (down to {closest:.3f} km) "
         f"and {broken['applied_impulse']} the limit on the applied impulse",
         "The paper shows one run. Its predictions leave no room for the disturbance, and this "
-        f"formation can be made safe for no more than {calm.metrics['tolerated_disturbance_m_s']:.4f}"
-        " m/s by tightening the limits.",
+        f"formation tolerates {calm.metrics['tolerated_disturbance_m_s']:.4f} m/s if the limits "
+        "are tightened.",
         panels("impulse-governed", "separation-governed"),
     )
     yield Reproduced(
         "Figure 2c: the scales",
         "W = 0 for large t",
         f"from ({_listed(run.metrics['first_scales'], 1)}); W = 0 from step "
-        f"{run.metrics['scales_reached_step']}, or {calm.metrics['scales_reached_step']} undisturbed",
+        f"{run.metrics['scales_reached_step']}, or {calm.metrics['scales_reached_step']} with no "
+        "disturbance",
         panels=panels("scales"),
     )
     yield Reproduced(
@@ -119,8 +136,9 @@ def _assumptions() -> Iterator[Reproduced]:
         "Assumptions 2 and 3, with a horizon of one orbit",
         "simulations suggest that both hold",
         f"2 is {second['verdict']}; 3 is {third['verdict']}, with q = {third['values']['q']:.5f}",
-        f"One orbit is too short. {second['values']['sufficient_horizon_for_target']:.0f} steps are "
-        f"enough for 2 at the target, and 3 holds from {third['values']['sufficient_horizon']:.0f}.",
+        f"One orbit is too short. {second['values']['sufficient_horizon_for_target']:.0f} steps "
+        "are enough for 2 at the target, and 3 holds from "
+        f"{third['values']['sufficient_horizon']:.0f}.",
     )
     fourth = claims["assumption_4"]
     yield Reproduced(
@@ -136,7 +154,8 @@ def _assumptions() -> Iterator[Reproduced]:
         "all may be verified",
         ", ".join(verdicts),
         "3 and 6 do not depend on the limits. For 6, (T + 1)(M + N) = "
-        f"{claims['assumption_6']['values']['product']:.2f}. The study formation-safe meets all six.",
+        f"{claims['assumption_6']['values']['product']:.2f}. The study formation-safe meets "
+        "all six.",
     )
 
 
@@ -149,9 +168,10 @@ def _timed(design: Design) -> tuple[float, float]:
     began = time.process_time()
     first = pilot.init(now)
     started = time.process_time()
+    memory = first.memory
     for step in range(1, 301):
         now = Situation(step * pilot.period, design.x0, now.z, first.reference, target)
-        pilot.step(now, first.memory)
+        memory = pilot.step(now, memory).memory
     return 1e3 * (started - began), 1e3 * (time.process_time() - started) / 300
 
 

@@ -177,7 +177,7 @@ class Steady:
         moves = []
         for craft, (a, b, entry) in every[::stride]:
             errors = cover * self.errors(craft, a, b)
-            pushes = np.sum((self._response[2] @ errors[..., None]) ** 2, axis=(2, 3))
+            pushes = np.sum(np.einsum("...ij,...j->...i", self._response[2], errors) ** 2, axis=2)
             change = formation.grids[entry].weight * formation.grids[entry].step
             E = options.error_weight * np.sum(errors**2, axis=2) / change
             U = options.input_weight * pushes / change
@@ -198,7 +198,9 @@ class Steady:
         for mover, other in ((0, 1), (1, 0)):
             craft, option = couple.crafts[mover], couple.options[mover]
             still = couple.crafts[other], couple.options[other]
-            apart = self._ahead @ (self.constants[craft, option] - self.constants[still])
+            apart = np.tensordot(
+                self._ahead, self.constants[craft, option] - self.constants[still], 1
+            )
             for before, _ in self.neighbours(option):
                 gaps = np.linalg.norm(apart + self.errors(craft, before, option)[..., :3], axis=2)
                 phase, k = np.unravel_index(gaps.argmin(), gaps.shape)
