@@ -51,8 +51,8 @@ def load(source: str) -> ctypes.CDLL | None:
                 ", so each process compiles again. Set GOVERN_CACHE to a writable folder."
             )
             return _load_entry(_private_folder(), key, command, source)
-    except (OSError, subprocess.SubprocessError) as error:
-        _warn_once(_INTERPRETED.format(f"Compiling failed ({type(error).__name__})"))
+    except (OSError, subprocess.SubprocessError):
+        _warn_once(_INTERPRETED.format(f"The compiler {command[0]} built no usable library"))
         return None
 
 
@@ -95,6 +95,8 @@ def _build(folder: Path, key: str, command: tuple[str, ...], source: str) -> Pat
 def _compile(command: tuple[str, ...], source: str, folder: Path) -> Path:
     (folder / "code.c").write_text(source, encoding="utf-8")
     _call([*command, "code.c", "-o", "code.so", "-lm"], folder)
+    if not (folder / "code.so").is_file():
+        raise subprocess.SubprocessError
     return folder / "code.so"
 
 

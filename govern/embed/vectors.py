@@ -63,7 +63,7 @@ class _Recorded(Governor):
 
 
 def record(design: Design, routine: Routine | None, progress: Progress | None) -> Vectors:
-    governor = routine and _Recorded(routine)
+    governor = _Recorded(routine) if routine else None
     plain = replace(design, governor=governor, truth=None, metrics=None)
     run = simulate(plain, progress)
     if run.status == Status.INFEASIBLE:

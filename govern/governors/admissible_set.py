@@ -83,7 +83,10 @@ def maximal_set(
         kept.add(row, raised[entry], 0.0)
     rows, push, spare = model.rows, np.zeros(len(model.rows)), clearance[model.entries]
     for steps in range(_MOST_STEPS):
-        if not sum(map(kept.add, rows, push + spare, spare)):
+        # A row that is implied at one step is implied at every later one.
+        new = np.array(list(map(kept.add, rows, push + spare, spare)))
+        rows, push, spare = rows[new], push[new], spare[new]
+        if not new.any():
             return kept.minimal(steps), np.array(kept.spare), raised
         if len(kept.offsets) > _MOST_ROWS:
             break

@@ -106,9 +106,12 @@ class Governor(ABC):
     def pilot(self, loop: ClosedLoop, solver: Solver) -> Pilot:
         """Bind to a loop, for a simulation."""
 
-    @abstractmethod
     def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
         """The form to export, or an InputError that names what to change."""
+        raise InputError(
+            f"{type(self).__name__} has no form with bounded work, so it cannot be exported. A "
+            "ReferenceGovernor can."
+        )
 
 
 class RoutinePilot(Pilot):

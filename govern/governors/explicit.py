@@ -88,7 +88,9 @@ class ExplicitGovernor(Governor):
                 level = _closed_form_level(steady, value)
             elif callable(level):
                 level = loop.scope.evaluate(level, "The level", 1, ["x", "z", "u"])
-        safe = SafeSet(*map(loop.scope.function, (value, level)), steady.rest, steady.margins)
+        safe = SafeSet(
+            loop.scope.function(value), loop.scope.function(level), steady.rest, steady.margins
+        )
         routine = Routine(
             _program(PredictionModel.of(loop, solver), safe),
             period,

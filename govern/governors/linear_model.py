@@ -176,9 +176,10 @@ def _over_period(generator: Array, rows: Array, period: float) -> tuple[Array, A
         raise ModelError(
             "The loop is too fast for this period. Shorten it, or discretise the loop."
         )
-    h, stacked = period / pieces, [rows]
+    h, stacked, end = period / pieces, [rows], rows
     advance = expm(h * generator)
     for _ in range(pieces):
-        start, end = stacked[-1], stacked[-1] @ advance
-        stacked += [start + h / 3 * start @ generator, end - h / 3 * end @ generator, end]
-    return np.linalg.matrix_power(advance, pieces), np.vstack(stacked)
+        start, end = end, end @ advance
+        stacked += [start + h / 3 * start @ generator, end - h / 3 * end @ generator]
+    # A point between two pieces lies midway between its neighbours, so it needs no row.
+    return np.linalg.matrix_power(advance, pieces), np.vstack([*stacked, end])

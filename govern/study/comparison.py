@@ -18,6 +18,9 @@ from .results import FORMAT, Result, run_summary, study_files
 from .scenario import Settings, Source, located, resolve
 from .wording import number
 
+# Good governors fly nearly the same path, so the lines must show through one another.
+_DASHES = ("-", "-", (0, (5, 3)), (0, (1, 2.5)), (0, (7, 2, 1, 2)))
+
 
 def compare(
     source: "Source | Design",
@@ -39,7 +42,14 @@ def compare(
     with located(study):
         runs = {name: simulate(replace(design, governor=g)) for name, g in governors.items()}
     limits = next(iter(runs.values())).constraints
-    header = ["Governor", "Status", "Arrival", *(f"Worst {n}" for n in limits), "Limits", "Update"]
+    header = [
+        "Governor",
+        "Status",
+        "Arrival",
+        *(f"Margin: {n}" for n in limits),
+        "Limits",
+        "Update",
+    ]
     rows = [[name, *_cells(run)] for name, run in runs.items()]
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
@@ -80,11 +90,15 @@ def _draw(runs: Mapping[str, Trajectory], axes: Any) -> None:
     names += longest.groups["margin"][:4]
     cells = figure.subplots(-(-len(names) // 2), 2, sharex=True, squeeze=False)
     for name, cell in zip(names, cells.flat, strict=False):
-        for label, run in runs.items():
+        for index, (label, run) in enumerate(runs.items()):
+            style = {"linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.6}
             values = np.reshape(run[name], (len(run.t), -1))[:, 0]
-            cell.plot(run.t / seconds, values, label=label.replace("$", r"\$"))
+            cell.plot(run.t / seconds, values, label=label.replace("$", r"\$"), **style)
         if name in longest.groups["margin"]:
             cell.axhline(0, color="k", linestyle="--", linewidth=0.8)
+            top = max(float(np.max(run[name])) for run in runs.values())
+            if 0 < top < np.inf:  # a deep violation would flatten the rest; the table has its depth
+                cell.set_ylim(max(cell.get_ylim()[0], -0.5 * top), 1.08 * top)
         signal = longest.signals[name]
         cell.set_title(signal.labels[0].replace("_", " "), fontsize=9)
         cell.set_ylabel(signal.unit)

@@ -1,7 +1,7 @@
 """The rows of a sweep on disk, saved as they finish.
 
-Each line is a CRC-32 in hex, a space, and JSON. The first line says what is being swept. A line that
-is torn or damaged is passed over, so its case runs again.
+Each line is a CRC-32 in hex, a space, and JSON. The first line says what is being swept. A line
+that is torn or damaged is passed over, so its case runs again.
 """
 
 import hashlib
@@ -87,7 +87,7 @@ class Journal:
         """Every row, in the order of the cases."""
         with open(self._file.name, "rb") as file:
             for case, offset in enumerate(self._offsets):
-                file.seek(offset)
+                file.seek(int(offset))
                 yield case, _parsed(file.readline())
 
 

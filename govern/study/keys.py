@@ -88,9 +88,9 @@ def canonical(
     for key, value in document.items():
         field, units = _field(table, key, path)
         if field in result:
-            other = written[path + field]
+            other = written[spelt(path) + field]
             raise InputError(f"It gives the same quantity as {other}. Keep one.", path + key)
-        written[path + field] = path + key
+        written[spelt(path) + field] = path + key
         result[field] = _value(table, field, value, units, written, path + key)
     return result
 
@@ -110,7 +110,7 @@ def _value(
     if inner := inner_table(table, field):
         if not isinstance(value, Mapping):
             raise InputError(f"It must be a table: write its keys under [{key}].", key)
-        return canonical(inner, value, written, spelt(key) + ".")
+        return canonical(inner, value, written, key + ".")
     kinds = list(leaves(table.model_fields[field].annotation))
     numeric = int in kinds or float in kinds
     if isinstance(value, bool) and bool not in kinds:

@@ -44,10 +44,13 @@ def kappa_panels(run: Trajectory) -> list[Panel]:
     def draw(axes: Any) -> None:
         unit, seconds = run.time_unit
         t, kappa = run.decisions["t"] / seconds, run.decisions["kappa"]
+        last = max(np.flatnonzero(kappa < 1), default=-1) + 2  # once there, it has nothing to do
+        t, kappa = t[:last], kappa[:last]
         few = len(t) <= 150
         axes.plot(t, kappa, "o" if few else "-", markersize=3.5)
         if few:
             axes.vlines(t, np.zeros_like(t), kappa, linewidth=0.8)
+        axes.margins(x=0.03)
         axes.set(xlabel=f"time ({unit})", ylabel=r"$\kappa$", ylim=(-0.03, 1.05))
 
     if "kappa" not in run.decisions:

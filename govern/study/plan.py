@@ -60,7 +60,7 @@ def plan_of(study: Study) -> Plan:
     table: SweepTable = study.scenario.sweep or SweepTable()
     if not table.grid and not table.random:
         raise InputError(
-            "There is nothing to sweep. Give --grid KEY=FIRST:LAST:STEP, or [[sweep.random]] tables."
+            "Nothing to sweep. Give --grid KEY=FIRST:LAST:STEP, or [[sweep.random]] tables."
         )
     if bool(table.random) != bool(table.samples):
         raise InputError("Monte Carlo needs both samples and [[sweep.random]] tables.", "sweep")

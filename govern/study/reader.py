@@ -38,7 +38,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
-    """The document, and the line of each dotted key in lower case."""
+    """The document, and the line of each dotted key."""
     data = read_bytes(path)
     try:
         text = _decoded(data)
@@ -118,10 +118,10 @@ def _key_lines(text: str) -> dict[str, int]:
     lines: dict[str, int] = {}
     table = ""
     for number, line in enumerate(text.split("\n"), 1):
-        line = re.sub(r"""[\s"']""", "", line[:200]).lower().replace("-", "_")
-        if header := re.match(r"\[+([^\W\d][\w.]*)\]", line):
+        line = re.sub(r"""[\s"']""", "", line[:200])
+        if header := re.match(r"\[+([^\W\d][\w.-]*)\]", line):
             table = header[1] + "."
             lines.setdefault(header[1], number)
-        elif pair := re.match(r"([\w.]+)=", line):
+        elif pair := re.match(r"([\w.-]+)=", line):
             lines.setdefault(table + pair[1], number)
     return lines

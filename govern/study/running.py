@@ -1,6 +1,7 @@
 """Run one study, and write its results."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..design import Design
@@ -12,7 +13,7 @@ from .panels import margin_panels, signal_panels
 from .report import Section, report_files
 from .results import Result, run_summary, study_files, trajectory_files
 from .scenario import Settings, Source, located, resolve
-from .wording import MARGIN_HEADER, headline, margin_rows, metric_rows
+from .wording import MARGIN_HEADER, headline, margin_rows, metric_rows, name_and_unit, number
 
 
 def run(
@@ -60,6 +61,7 @@ def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) ->
         text += " They are those of the true plant."
     sections = [
         Section("Constraints", text, MARGIN_HEADER, margin_rows(summary)),
+        *([_truth_section(design, run)] if design.truth else []),
         Section("Results", rows=metric_rows(summary["metrics"])),
     ]
     if len(run.t) < 2:
@@ -70,3 +72,17 @@ def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) ->
         Section("Response", panels=panels),
         Section("Margins", panels=margin_panels(run)),
     ]
+
+
+def _truth_section(design: Design, run: Trajectory) -> Section:
+    runs = simulate(replace(design, truth=None, metrics=None)), run
+    rows = [["status", *(str(r.status) for r in runs)]]
+    for key in ("arrival_time_s", "delta_v_m_s"):
+        name, unit = name_and_unit(key)
+        rows.append([name, *(number(r.metrics[key], unit) for r in runs)])
+    margins = [{**r.constraints, **r.advisories} for r in runs]
+    for name, designed in margins[0].items():
+        worst = (number(m[name].worst_margin, designed.unit) for m in margins)
+        rows.append([f"worst margin of {name}", *worst])
+    text = "The same design, flown on its own model and on the true plant."
+    return Section("What the true plant changes", text, ("", "Design model", "True plant"), rows)

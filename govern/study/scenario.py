@@ -159,7 +159,7 @@ def _open(name: str) -> Study:
 
 
 def _line(lines: Mapping[str, int], key: str | None) -> str:
-    key = spelt(key or "")
+    key = key or ""
     while key and key not in lines:
         key = key.rpartition(".")[0]
     return f", line {lines[key]}" if key else ""

@@ -124,7 +124,7 @@ def _histogram(tally: Tally, name: str, axes: Any) -> None:
     values, label = _metric(tally, name)
     values = values[~np.isnan(values)]
     pad = 1e-6 * np.abs(values).max() or 1.0
-    axes.hist(values, 30, (values.min() - pad, values.max() + pad), edgecolor="white")
+    axes.hist(values, bins=30, range=(values.min() - pad, values.max() + pad), edgecolor="white")
     if name in tally.margins.values():
         axes.axvline(0, color="C3", linestyle="--", linewidth=1, label="limit")
         axes.legend()

@@ -59,7 +59,7 @@ class Tally:
             yield csv_line(map(cells(case, self.plan.settings(case), row).get, header))
 
     def violation_rate(self) -> dict[str, Any]:
-        """With the one-sided Clopper-Pearson bound, for which a case with no answer is a failure."""
+        """With the one-sided Clopper-Pearson bound, in which a case with no answer fails."""
         from scipy.special import betaincinv
 
         flown = int(np.sum(~self.having(*NOT_FLOWN)))
@@ -93,5 +93,9 @@ class Tally:
     def ranges(self) -> dict[str, dict[str, float]]:
         """Of each metric and margin, over the cases that have it."""
         named = ((n, c) for n, c in self.columns.items() if n not in ("case", *self.plan.keys))
-        reducers = {"least": np.nanmin, "median": np.nanmedian, "greatest": np.nanmax}
+        reducers: dict[str, Any] = {
+            "least": np.nanmin,
+            "median": np.nanmedian,
+            "greatest": np.nanmax,
+        }
         return {name: {k: float(f(column)) for k, f in reducers.items()} for name, column in named}

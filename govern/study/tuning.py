@@ -45,9 +45,9 @@ def tune(
     """Minimise a metric by differential evolution, and confirm the best by a fresh run.
 
     `vary` maps keys to their bounds, or holds strings as for --vary. `limit` holds strings such as
-    "arrival_time_h<=30". These arguments replace those of the scenario's [tune] table. The result is
-    `ok` if the fresh run arrives and keeps every constraint and limit. `summary["tuned"]` has the
-    values, and the scenario.toml in `out` is the tuned one. Workers are as for `sweep`.
+    "arrival_time_h<=30". These arguments replace those of the scenario's [tune] table. The result
+    is `ok` if the fresh run arrives and keeps every constraint and limit. `summary["tuned"]` has
+    the values, and the scenario.toml in `out` is the tuned one. Workers are as for `sweep`.
     """
     if isinstance(vary, Mapping):
         vary = [f"{key}={low}:{high}" for key, (low, high) in vary.items()]

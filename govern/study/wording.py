@@ -51,7 +51,7 @@ def margin_rows(summary: Mapping[str, Any]) -> list[list[str]]:
             if m["worst_margin"] is None:
                 worst = "not a number"
             elif not m["violated"] and m["worst_margin"] <= 0:
-                verdict = "met, at the limit"
+                worst, verdict = number(0, m["unit"]), "met, at the limit"  # within its tolerance
             rows.append([name, worst, number(m["time_s"], "s"), verdict])
     return rows
 

@@ -59,7 +59,8 @@ class _Cores:
     def run(self, study: Study, cases: Iterable[Case]) -> Iterator[tuple[int, Row]]:
         from loky import BrokenProcessPool
 
-        waiting, running = iter(cases), {}
+        waiting = iter(cases)
+        running: dict[Any, Case] = {}
         while True:
             unsent = list(islice(waiting, 2 * self._count - len(running)))
             try:
@@ -141,7 +142,8 @@ class _Cluster:
     def run(self, study: Study, cases: Iterable[Case]) -> Iterator[tuple[int, Row]]:
         from distributed import KilledWorker, as_completed
 
-        waiting, numbers = iter(cases), {}
+        waiting = iter(cases)
+        numbers: dict[Any, int] = {}
         finished = as_completed(loop=self._client.loop)
         try:
             while True:

@@ -2,6 +2,7 @@
 
 from .claims import Checkable, Claim, CustomClaim, NumericClaim
 from .findings import Budget, Finding, Remedy, Verdict, combine
+from .floquet import floquet_multipliers
 from .regions import Region, box, ellipsoid, points
 from .remedies import largest_passing
 from .tape import enclose
@@ -20,6 +21,7 @@ __all__ = [
     "combine",
     "ellipsoid",
     "enclose",
+    "floquet_multipliers",
     "largest_passing",
     "points",
 ]

@@ -24,10 +24,10 @@ _WIDER = 9  # the level of the ellipsoid that is searched for a set that is not 
 _SMALL_STEP = 1e-3
 
 
-def used_references(run: Trajectory, most: int) -> Array:
+def used_references(run: Trajectory, most: int) -> list[int]:
     """Rows of the run at which a reference came into force: the first, the last, some between."""
     rows = np.flatnonzero(np.append(True, np.any(run.r[1:] != run.r[:-1], axis=1)))
-    return rows[np.unique(np.linspace(0, len(rows) - 1, most).round().astype(int))]
+    return sorted({int(rows[round(k)]) for k in np.linspace(0, len(rows) - 1, most)})
 
 
 class LevelSets:

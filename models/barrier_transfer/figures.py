@@ -56,19 +56,23 @@ def figures(scenario: Scenario, target: Array, run: Trajectory) -> list[Panel]:
     ]
 
 
-def _plane(scenario: Scenario, target: Array, run: Trajectory, axes: Any) -> None:
+def allowed_region(scenario: Scenario, largest_a: float, axes: Any) -> None:
     limits = scenario.limits
-    a = np.linspace(limits.min_periapsis_km, 1.06 * max(run["a"].max(), target[0]), 300)
+    a = np.linspace(limits.min_periapsis_km, largest_a, 300)
     top = 1 - limits.min_periapsis_km / a
     allowed = top >= limits.min_eccentricity
     axes.fill_between(a, limits.min_eccentricity, top, allowed, color="#cdeed6", label="allowed")
+    axes.set(xlabel="a (km)", ylabel="e")
+
+
+def _plane(scenario: Scenario, target: Array, run: Trajectory, axes: Any) -> None:
+    allowed_region(scenario, 1.06 * max(run["a"].max(), target[0]), axes)
     axes.plot(run["a"], run["e"], linewidth=1, label="path")
     if run.decisions:
         virtual = run.decisions["reference"]
         axes.plot(virtual[:, 0], virtual[:, 1], "+", color="m", label="virtual targets")
     axes.plot(*run.x[0, :2], "o", color="C1", label="start")
     axes.plot(*target[:2], "x", color="k", label="target")
-    axes.set(xlabel="a (km)", ylabel="e")
     axes.legend(loc="upper left")
 
 

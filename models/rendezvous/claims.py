@@ -10,8 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from govern import Design, Panel, Solver, Status, Trajectory
-from govern.verify import Budget, Checkable, Claim, CustomClaim, Finding, Remedy, Verdict, box
-from govern.verify.floquet import floquet_multipliers
+from govern.verify import (
+    Budget,
+    Checkable,
+    Claim,
+    CustomClaim,
+    Finding,
+    Remedy,
+    Verdict,
+    box,
+    floquet_multipliers,
+)
 
 from ..orbits.elements import to_cartesian
 from .loop import closed_loop, holding_thrust

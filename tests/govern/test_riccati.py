@@ -7,9 +7,18 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_are
 
 import govern
-from govern import ClosedLoop, Design, Law, ModelError, Plant, Signals, Solver
-from govern.riccati import RiccatiObserver, riccati_law
-from govern.verify.floquet import floquet_multipliers
+from govern import (
+    ClosedLoop,
+    Design,
+    Law,
+    ModelError,
+    Plant,
+    RiccatiObserver,
+    Signals,
+    Solver,
+    riccati_law,
+)
+from govern.verify import floquet_multipliers
 
 B, C = np.array([[0.0], [1.0]]), np.array([[1.0, 0.0]])
 R1, R2 = np.array([[2.0, 0.5], [0.5, 1.0]]), 0.5

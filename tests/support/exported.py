@@ -117,9 +117,6 @@ class Export:
             def pilot(self, loop, solver):
                 return self
 
-            def routine(self, loop, solver, start):
-                raise NotImplementedError
-
             def init(self, now):
                 return self.step(now, None)
 

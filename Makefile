@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+BENCHMARKS = transfer sampled verification formation rendezvous low_thrust scaling
+
+.PHONY: demo test test-slow lint bench docs
+
+demo: $(VENV)/.has-core
+	$(BIN)/govern run barrier-transfer
+
+test: $(VENV)/.has-test
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
+
+# mypy cannot follow govern.models in a checkout, so the source is checked as a wheel lays it out.
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/lint
+	$(BIN)/python -m pip install --quiet --no-deps --target build/lint .
+	cd build/lint && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy govern
+
+bench: $(VENV)/.has-bench
+	for name in $(BENCHMARKS); do $(BIN)/python -m govern.studies.benchmarks.$$name || exit 1; done
+
+docs: $(VENV)/.has-core
+	$(BIN)/python tests/support/key_reference.py
+	cd docs && $(abspath $(BIN))/python -m govern.studies.readme_figure
+
+# Some systems ship a Python whose venv has no pip; their own pip can put one there.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("govern needs Python 3.11 or later. Set PYTHON.")'
+	$(PYTHON) -m venv $(VENV) || { $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; }
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.$(if $(filter core,$*),,[$*])'
+	touch $@

@@ -1,0 +1,62 @@
+"""How sweeps scale with workers and cases, and how a run scales with its length."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from .timing import heading, target
+
+# In a process of its own, so that the peak memory is this job's alone.
+_MEASURED = """
+import json, resource, sys, time
+import govern
+function, source, options = json.loads(sys.argv[1])
+began = time.perf_counter()
+getattr(govern, function)(source, report=False, **options)
+seconds = time.perf_counter() - began
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(seconds, peak / (2**20 if sys.platform == "darwin" else 2**10))
+"""
+
+
+def measured(function: str, source: str, **options: object) -> tuple[float, float]:
+    """Seconds of wall time, and peak MB."""
+    with tempfile.TemporaryDirectory() as folder:
+        job = json.dumps([function, source, {"out": str(Path(folder) / "out"), **options}])
+        done = subprocess.run(
+            [sys.executable, "-c", _MEASURED, job], capture_output=True, check=True
+        )
+    seconds, megabytes = map(float, done.stdout.split())
+    return seconds, megabytes
+
+
+def swept(cases: int, workers: int) -> tuple[float, float]:
+    draw = {"key": "start.anomaly_deg", "distribution": "uniform", "low": 0, "high": 360}
+    settings = {"sweep": {"random": [draw], "samples": cases}}
+    seconds, megabytes = measured(
+        "sweep", "barrier-transfer-mesh", settings=settings, workers=workers
+    )
+    print(f"  {cases} cases, {workers} workers: {seconds:.1f} s, {megabytes:.0f} MB", flush=True)
+    return seconds, megabytes
+
+
+def main() -> None:
+    heading("Sweeps and long runs")
+    swept(2, 2)  # fills the compile cache
+    (alone, _), (small, low), (paired, high) = swept(1000, 1), swept(100, 2), swept(1000, 2)
+    target("two workers over one", alone / paired, least=1.7)
+    target("time for ten times the cases", paired / small, most=11)
+    target("memory for ten times the cases", high / low, most=1.1)
+
+    lengths = [{"duration_h": hours, "stop_on_arrival": False} for hours in (1, 300, 3000)]
+    runs = [measured("run", "barrier-transfer-flight", settings=length) for length in lengths]
+    for length, (seconds, megabytes) in list(zip(lengths, runs, strict=True))[1:]:
+        print(f"  a run of {length['duration_h']} h: {seconds:.1f} s, {megabytes:.0f} MB")
+    target("time for a run ten times longer", runs[2][0] / runs[1][0], most=11)
+    target("memory for a run ten times longer", runs[2][1] / runs[1][1], most=11)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+SCRIPT = """
+import json, sys
+sys.path.insert(0, sys.argv[1])
+import govern
+from support.loops import mass, move
+run = govern.simulate(move(govern.ReferenceGovernor(horizon=2, start=[0]), duration=2, output_step=0.5))
+print(json.dumps([run.effort["compiled"], run.x.tolist()]))
+"""
+
+
+@pytest.fixture
+def start(tmp_path, request):
+    (tmp_path / "work").mkdir()
+
+    def start(**environment):
+        return subprocess.Popen(
+            [sys.executable, "-c", SCRIPT, str(request.config.rootpath / "tests")],
+            cwd=tmp_path / "work",
+            env=os.environ | {"GOVERN_CACHE": str(tmp_path / "cache")} | environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+
+    yield start
+    assert not list((tmp_path / "work").iterdir())
+
+
+def finished(process):
+    output, errors = process.communicate(timeout=120)
+    assert process.returncode == 0, errors
+    return *json.loads(output), errors.count("PerformanceWarning")
+
+
+def test_processes_share_one_build_and_mend_a_damaged_one(start, tmp_path):
+    counting = tmp_path / "cc"
+    counting.write_text(f'#!/bin/sh\necho "$1" >> "{tmp_path}/calls"\nexec gcc "$@"\n')
+    counting.chmod(0o755)
+    first, second = map(finished, [start(CC=str(counting)), start(CC=str(counting))])
+    libraries = list((tmp_path / "cache").glob("*.so"))
+    assert first == second and first[0] and first[2] == 0
+    assert (tmp_path / "calls").read_text().count("-O") == len(libraries) == 2
+    libraries[0].write_bytes(libraries[0].read_bytes()[:3000])
+    assert finished(start(CC=str(counting))) == first
+    assert (tmp_path / "calls").read_text().count("-O") == 3
+
+
+def test_without_a_compiler_or_a_cache_it_warns_once_and_agrees(start, tmp_path):
+    (tmp_path / "file").touch()
+    compiled, x, warnings = finished(start(GOVERN_CACHE=str(tmp_path / "file" / "cache")))
+    assert (compiled, warnings) == (True, 1)
+    # No compiler at all; one that is missing; one that answers but builds nothing.
+    for environment in ({"PATH": "", "CC": ""}, {"CC": "no-such-compiler"}, {"CC": "true"}):
+        compiled, interpreted, warnings = finished(start(**environment))
+        assert (compiled, warnings) == (False, 1)
+        np.testing.assert_allclose(interpreted, x, rtol=0, atol=1e-12)

@@ -1,0 +1,73 @@
+"""Write docs/keys.md from the schemas: `make docs`."""
+
+import json
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+import govern
+from govern.study.catalogue import Model, bundled_models
+from govern.study.keys import inner_table, leaves
+
+INTRODUCTION = """# Key reference
+
+Generated from the schemas by `make docs`. [Scenarios and results](scenarios.md) has the rules for
+units and values. A key with no default is required; "-" means that it may be left out.
+"""
+
+
+def rows(table, skipped=(), path=""):
+    for name, field in table.model_fields.items():
+        if name in skipped:
+            continue
+        text = " ".join((field.description or "").split()).replace("|", "\\|")
+        if inner := inner_table(table, name):
+            shared = next((base for base in inner.__mro__ if base in SHARED), None)
+            if shared:
+                title = SHARED[shared]
+                text = f"{text} The keys of [{title.lower()}](#{title.lower().replace(' ', '-')})."
+            if text:
+                yield f"| `[{path}{name}]` | {'' if field.is_required() else '-'} | {text.strip()} |"
+            own = inner.model_fields if shared is None else shared.model_fields
+            same = [n for n, f in own.items() if shared and repr(inner.model_fields[n]) == repr(f)]
+            yield from rows(inner, same, f"{path}{name}.")
+            continue
+        assert text, f"{table.__name__}.{name} has no docstring"
+        kinds = leaves(field.annotation)
+        if choices := [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]:
+            text += f" One of {', '.join(f'`{choice}`' for choice in choices)}."
+        default = ""
+        if not field.is_required():
+            value = field.get_default(call_default_factory=True)
+            default = "-" if value in (None, []) else f"`{json.dumps(value)}`"
+        yield f"| `{path}{name}` | {default} | {text} |"
+
+
+def section(title, table, skipped=()):
+    return (
+        "\n".join(
+            [f"## {title}\n\n| Key | Default | Meaning |\n|---|---|---|", *rows(table, skipped)]
+        )
+        + "\n"
+    )
+
+
+def reference():
+    from govern.models.orbits.tables import Orbit, OrbitScenario
+    from govern.models.orbits.truth import TruthTable
+
+    SHARED.update({Orbit: "An orbit", TruthTable: "A true plant"})
+    parts = [INTRODUCTION, section("Every model", govern.Scenario)]
+    parts.append(section("Every orbit model", OrbitScenario, govern.Scenario.model_fields))
+    parts += [section(title, table) for table, title in SHARED.items()]
+    for name in bundled_models():
+        schema = Model(name).schema
+        base = OrbitScenario if issubclass(schema, OrbitScenario) else govern.Scenario
+        parts.append(section(name, schema, base.model_fields))
+    return "\n".join(parts)
+
+
+SHARED = {}
+PAGE = Path(__file__).parents[2] / "docs" / "keys.md"
+
+if __name__ == "__main__":
+    PAGE.write_text(reference(), encoding="utf-8")
