@@ -25,7 +25,7 @@ from .parameter_fleet import Fleet
 from .parameter_problem import Grid, Problem
 from .parameter_reasons import why_infeasible
 from .parameter_relaxation import Relaxation
-from .parameter_rotation import RotationModel, rotation_program
+from .parameter_rotation import WATCHED, RotationModel, rotation_program
 from .parameter_search import Answer, solve
 from .parameter_tables import Tables
 
@@ -129,7 +129,7 @@ def _rotation(problem: Problem, loop: ClosedLoop, solver: Solver) -> Routine:
         loop.scope.function(loop.scope.point.target),
         Signals(cost="", predictions=""),
         most_predictions=1,
-        most_blocks=problem.horizon + fleet.count + 8,
+        most_blocks=(problem.horizon + fleet.count + 8) * math.ceil(fleet.count / WATCHED),
     )
 
 

@@ -129,10 +129,10 @@ def rotation_program(model: RotationModel) -> Program:
     m.block(
         "propose",
         {"trials": ca.horzcat(*proposed), "costs": ca.vertcat(*W), "broken": 0, "k": 0},
-        "look",
+        m.branch((m["checking"], "look"), otherwise="ready"),
         load=fetch(0),
-        pause=True,
     )
+    m.block("ready", {}, "look", pause=True)  # a check runs straight through all its passes
     shared = [m["p"][place] for place in model.shared]
     common = ca.vertcat(m["t"] + m["k"] * period, *shared, m["scheduled"], m["floors"])
     tried, moved, costs, broken = _advance(one, count)(trials, crowd, common)

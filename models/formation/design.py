@@ -119,7 +119,7 @@ def _run_warnings(formation: Formation, run: Trajectory) -> Iterator[str]:
         )
     if gap := found.get("optimality_gap"):
         yield (
-            f"A search was cut short, and its cost may be {100 * gap:.3g}% above the optimum. "
+            f"A search was cut short, and the optimum may cost up to {100 * gap:.3g}% less. "
             "Raise governor.time_limit_s."
         )
     still = max(2 * formation.count, formation.motion.steps_per_orbit)

@@ -97,9 +97,9 @@ def test_a_bundled_study_arrives_only_thanks_to_its_governor(study):
 
 
 @pytest.mark.slow
-def test_for_30_spacecraft_the_milp_and_branching_find_the_same_optimum(monkeypatch):
+def test_for_30_spacecraft_the_milp_alone_finds_the_same_optimum(monkeypatch):
     found = []
-    for nodes in (0, 10**6):
+    for nodes in (0, parameter_search.NODES):
         monkeypatch.setattr(parameter_search, "NODES", nodes)
         settings = {"steps": 1, "governor.time_limit_s": 300}
         found.append(fly(OPTIMAL | settings, "formation-30").metrics)
