@@ -55,7 +55,7 @@ class Assumptions:
             verdict if margin >= 0 else Verdict.UNKNOWN,
             "Some reference on the grid keeps the limits for the horizon, from the start.",
             witness=dict(zip(loop.law.reference.labels, r.tolist(), strict=True)),
-            notes=["The witness is one, by a prediction in floating point."],
+            notes=["The first reference of the run does, by a prediction in floating point."],
         )
 
     def long_horizon(self, budget: Budget) -> Finding:
