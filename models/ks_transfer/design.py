@@ -12,6 +12,7 @@ from govern.verify import Checkable
 
 from ..orbits.low_thrust import Transfer
 from ..orbits.low_thrust_claims import Neighbourhood, largest_rise, never_rises, rate_of
+from ..orbits.low_thrust_design import transfer_design
 from ..orbits.low_thrust_edelbaum import edelbaum
 from ..orbits.low_thrust_figures import element_panels, engine_panels, log_panel, periapsis_panel
 from . import smooth
@@ -58,7 +59,8 @@ def build(scenario: Scenario) -> Design:
     warnings = []
     if number in (2, 3) and abs(transfer.start[0] / a - 1) > box.relative_a:
         warnings.append(f"Proposition {number} assumes that a starts at its target. It does not.")
-    return transfer.design(
+    return transfer_design(
+        transfer,
         loop,
         None if number == 1 else goal,
         target=[a],

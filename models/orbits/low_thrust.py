@@ -1,17 +1,16 @@
-"""The plant, margins, sampling and results that the low-thrust transfers share.
+"""The plant, margins and sampling that the low-thrust transfers share.
 
 A model chooses its coordinates and writes its law. The input is on the radial, transverse and
 normal axes: a thrust in N if there is a [spacecraft], and otherwise an acceleration in km/s^2.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from govern import (
     Array,
@@ -19,30 +18,23 @@ from govern import (
     Boundary,
     ClosedLoop,
     Constraint,
-    Design,
     Expression,
     InfeasibleError,
     InputError,
     Law,
     Output,
-    Panel,
     Parameter,
     Plant,
     Signals,
-    Solver,
     Status,
-    Trajectory,
 )
 
-from .elements import each_row
-from .figures import path_panel
 from .low_thrust_motion import Motion
 from .low_thrust_tables import Sampling, Spacecraft, TransferScenario
-from .oem import oem_files
-from .truth import spacecraft_truth, truth_panels
 
 DAY = 86400.0
-_MOST_ORBITS, _MOST_SAMPLES, _MOST_ROWS = 1e5, 2e7, 200_000
+_MOST_ORBITS, _MOST_SAMPLES, _MOST_ROWS = 1e5, 1e7, 200_000
+_STRONGEST = 100
 
 
 def full_acceleration(s: Any) -> Expression:
@@ -59,6 +51,7 @@ class Transfer:
     sampling: Sampling
     target_a: float
     spacecraft: Spacecraft | None = None
+    max_acceleration: float = 0.0  # km/s^2, if there is no spacecraft
 
     def __post_init__(self) -> None:
         self.motion.require_regular(self.start, "start")
@@ -69,10 +62,19 @@ class Transfer:
                 "it, or check the sizes of the start and the target.",
                 "duration_d",
             )
-        if not self.sampling.hold_s and orbits * self.sampling.samples_per_orbit > _MOST_SAMPLES:
+        hold = self.sampling.hold_s
+        each = self.shortest_period / hold if hold else self.sampling.samples_per_orbit
+        if orbits * each > _MOST_SAMPLES:
             raise InputError(
-                f"The run could take over {_MOST_SAMPLES:,.0f} samples. Lower this, or duration_d.",
-                "law.samples_per_orbit",
+                f"The run could take over {_MOST_SAMPLES:,.0f} samples. Sample less often, or "
+                "shorten duration_d.",
+                "law.hold_s" if hold else "law.samples_per_orbit",
+            )
+        if self.strength > _STRONGEST:
+            raise InputError(
+                f"The thrust is {self.strength:.3g} times gravity at the far end of the transfer, "
+                f"and these laws take at most {_STRONGEST:g}. Check its unit, and the orbits.",
+                "spacecraft.max_thrust_n" if self.spacecraft else "limits.max_acceleration_km_s2",
             )
 
     @cached_property
@@ -87,6 +89,24 @@ class Transfer:
     @property
     def shortest_period(self) -> float:
         return 2 * math.pi * math.sqrt(min(self.start[0], self.target_a) ** 3 / self.mu)
+
+    @property
+    def output_step(self) -> float:
+        duration = DAY * self.scenario.duration_d
+        step = min(max(self.shortest_period / 40, duration / _MOST_ROWS), duration / 100)
+        return self.scenario.output.step_s or step
+
+    @property
+    def step_budget(self) -> int:
+        """For one output step: enough unless the loop slides, and few enough to say so soon."""
+        return round(min(1000 + 20_000 * self.output_step / self.shortest_period, 1e7))
+
+    @property
+    def strength(self) -> float:
+        """Full thrust at the start's mass, over gravity at its apoapsis or at a farther target."""
+        craft, far = self.spacecraft, max(self.start[0] * (1 + self.start[1]), self.target_a)
+        most = craft.max_thrust_n / (1e3 * craft.mass_kg) if craft else self.max_acceleration
+        return float(most * far**2 / self.mu)
 
     @property
     def floor(self) -> float:
@@ -187,55 +207,6 @@ class Transfer:
             parameters=parameters,
         )
 
-    def design(
-        self,
-        loop: ClosedLoop,
-        goal: Array | None,
-        *,
-        metrics: Callable[[Trajectory], Mapping[str, Any]],
-        figures: Callable[[Trajectory], Iterable[Panel]],
-        warnings: Sequence[str] = (),
-        solver: Solver | None = None,
-        **rest: Any,
-    ) -> Design:
-        """`goal` holds the target's five classical elements, if it is one orbit."""
-        scenario, craft = self.scenario, self.spacecraft
-        x0 = self.motion.from_classical(self.start, self.mu).full().ravel()
-        x0 = np.append(x0, craft.mass_kg) if craft else x0
-        duration = DAY * scenario.duration_d
-        step = min(max(self.shortest_period / 40, duration / _MOST_ROWS), duration / 100)
-        # Enough for any loop that does not slide, and few enough to say so soon if one does.
-        orbits = (scenario.output.step_s or step) / self.shortest_period
-        steps = round(min(5000 + 20_000 * orbits, 1e7))
-        orbits_drawn = {"start": self.start} | ({} if goal is None else {"target": goal})
-        return Design(
-            loop,
-            start=x0,
-            duration=duration,
-            truth=spacecraft_truth(
-                scenario,
-                scenario.truth,
-                loop,
-                x0,
-                cartesian=lambda s, x: self._cartesian(x, s.mu),
-                rate=self.rate,
-                mass="mass" if craft else None,
-                exhaust_m_s=craft.exhaust if craft else None,
-            ),
-            stop_on_arrival=scenario.stop_on_arrival,
-            solver=solver or Solver("dopri5" if self.sampling.sampled else "dop853", 1e-10, steps),
-            output_step=step,
-            warnings=lambda run: [*self._warnings(run), *warnings],
-            metrics=lambda run: self._metrics(run) | dict(metrics(run)),
-            figures=lambda run: [
-                path_panel(self.states(run)[:, :3], scenario.body, **orbits_drawn),
-                *figures(run),
-                *truth_panels(run),
-            ],
-            files=lambda run: oem_files(scenario, run.t, spacecraft=self.states(run)),
-            **rest,
-        )
-
     def require_clear_target(self, periapsis: float) -> None:
         if periapsis < self.floor:
             limited = self.scenario.limits.min_periapsis_km
@@ -245,31 +216,3 @@ class Transfer:
                 "it: a_km counts from the body's centre.",
                 "target",
             )
-
-    def states(self, run: Trajectory) -> Array:
-        """Rows of inertial position and velocity."""
-        return each_row(self._cartesian, run.x, self.mu)
-
-    def _cartesian(self, x: Expression, mu: Expression) -> Expression:
-        return self.motion.to_cartesian(x[: self.motion.signals.size], mu)
-
-    def _warnings(self, run: Trajectory) -> list[str]:
-        lowest, radius = run.metrics.get("min_periapsis_km"), self.scenario.body.radius
-        if radius is None or lowest is None or lowest >= radius:
-            return []
-        return [
-            f"The periapsis is as low as {lowest:.6g} km, which is inside the central body. Impact "
-            "is tested only with a [truth] table."
-        ]
-
-    def _metrics(self, run: Trajectory) -> dict[str, Any]:
-        margin = {**run.constraints, **run.advisories}["periapsis"].worst_margin
-        spent = (
-            {"propellant_kg": float(run["mass"][0] - run["mass"][-1])} if self.spacecraft else {}
-        )
-        return spent | {
-            "min_periapsis_km": self.floor + margin,
-            "final_a_km": float(run["a"][-1]),
-            "final_e": float(run["e"][-1]),
-            "final_i_deg": math.degrees(run["i"][-1]),
-        }

@@ -10,11 +10,13 @@ from govern import Array, Design, InputError, Panel, Solver, Trajectory
 
 from ..orbits.low_thrust import Transfer
 from ..orbits.low_thrust_claims import largest_rise
+from ..orbits.low_thrust_design import transfer_design
 from ..orbits.low_thrust_edelbaum import edelbaum
 from ..orbits.low_thrust_figures import LIMIT, element_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust_motion import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
 from .claims import ROUNDING, claims, record_of_W
-from .gains import design_gains
+from .functions import forwarding
+from .gains import Gains, design_gains
 from .loop import closed_loop, errors
 from .scenario import Scenario
 
@@ -24,16 +26,16 @@ _CONVENTIONS = EQUINOCTIAL_CONVENTIONS + " The slot is at target_longitude when 
 
 def build(scenario: Scenario) -> Design:
     options, box, a = scenario.law, scenario.arrival, scenario.target.a_km
-    transfer = Transfer(scenario, EQUINOCTIAL, options, a)
-    transfer.require_clear_target(a)
     limits = np.broadcast_to(scenario.limits.max_acceleration_km_s2, 3).tolist()
-    gravity = transfer.mu / a**2
+    gravity = scenario.body.mu_km3_s2 / a**2
     if not 1e-7 <= min(limits) / gravity <= max(limits) / gravity <= 10:
         raise InputError(
             f"Each limit must be from 1e-7 to 10 times gravity at the target, {gravity:.4g} km/s^2."
             " Check the unit.",
             "limits.max_acceleration_km_s2",
         )
+    transfer = Transfer(scenario, EQUINOCTIAL, options, a, max_acceleration=max(limits))
+    transfer.require_clear_target(a)
     gains = design_gains(options, limits[0] / gravity, limits[1] / gravity)
     tolerances = [box.relative_p, box.e, math.radians(box.i_deg), math.radians(box.phase_deg)]
     loop = closed_loop(transfer, gains, options.ratchet, limits, tolerances)
@@ -46,19 +48,33 @@ def build(scenario: Scenario) -> Design:
     goal = np.array([a, 0, 0, 0, 0])
     fixed = edelbaum(transfer.start, goal, transfer.mu) | {"radial_bound_km_s2": bound}
     fixed |= {f"gain_{name}": getattr(gains, name) for name in _DESIGNED}
-    return transfer.design(
+    return transfer_design(
+        transfer,
         loop,
         goal,
         target=[a, math.radians(scenario.target.longitude_deg)],
         arrival=lambda s: s.tolerances - errors(s),
         title="Transfer to a slot by the bounded phasing law",
         warnings=warnings,
-        solver=Solver("dopri5", 1e-9),  # a higher order gains nothing at the law's many corners
+        solver=_solver(transfer, gains),
         conventions=_CONVENTIONS,
         metrics=lambda run: _metrics(a, tolerances, run) | fixed,
         figures=partial(_figures, transfer, limits),
         claims=partial(claims, transfer, loop, gains, limits[0] / gravity),
     )
+
+
+def _solver(transfer: Transfer, gains: Gains) -> Solver:
+    """Fifth order, as a higher one gains nothing at the law's many corners.
+
+    On an eccentric orbit M(x2) swings through many turns, and each reverses u1. The budget allows
+    for those, and otherwise ends a loop that chatters before it has taken minutes.
+    """
+    a, e = transfer.start[0] / transfer.target_a, transfer.start[1]
+    swing = sum(
+        abs(float(forwarding(1 / r - 1, gains.lam, gains.eps))) for r in (a * (1 - e), a * (1 + e))
+    )
+    return Solver("dopri5", 1e-9, transfer.step_budget + round(min(swing, 200_000)))
 
 
 def _settled(t: Array, error: Array, tolerance: float) -> float | None:

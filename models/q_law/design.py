@@ -14,6 +14,7 @@ from govern.verify import Checkable
 from ..orbits.forces import EARTH_J2
 from ..orbits.low_thrust import Transfer
 from ..orbits.low_thrust_claims import Neighbourhood, largest_rise, never_rises
+from ..orbits.low_thrust_design import transfer_design
 from ..orbits.low_thrust_edelbaum import edelbaum
 from ..orbits.low_thrust_figures import element_panels, engine_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust_motion import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
@@ -58,7 +59,8 @@ def build(scenario: Scenario) -> Design:
         aim.a and aim.e and aim.i and (aim.raan or goal[2] < 1e-2) and (aim.argp or goal[1] < 1e-2)
     )
     free = ", ".join(name for name, on in aim._asdict().items() if not on)
-    return transfer.design(
+    return transfer_design(
+        transfer,
         loop,
         goal if whole else None,
         target=goal,
