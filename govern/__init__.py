@@ -22,7 +22,7 @@ from .loop.parts import Boundary, Constraint, Law, Output, Plant, Schedule, Trut
 from .loop.signals import Array, Expression, Parameter, Signals
 from .loop.status import Status
 from .native import PerformanceWarning
-from .one_step import one_step_input, without_rise
+from .one_step import one_step_input
 from .predict import Predictor
 from .riccati import RiccatiObserver, riccati_law
 from .simulation import simulate
@@ -107,7 +107,6 @@ __all__ = [
     "sweep",
     "tune",
     "verify_design",
-    "without_rise",
 ]
 
 _checkout = Path(__file__).resolve().parent.parent

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import casadi as ca
 
 from .errors import InputError, suggestion
+from .loop.algebra import factorised, free_symbols, runge_kutta_slopes
 from .loop.equations import finite
 from .loop.parts import require_positive
 from .loop.signals import Expression
@@ -75,11 +76,8 @@ def adaptive_step(
 
 def runge_kutta(rate: Rate, t: Expression, y: Expression, h: Expression) -> Step:
     """One classical fourth-order step, with no estimate of its error."""
-    k1 = rate(t, y)
-    k2 = rate(t + h / 2, y + h / 2 * k1)
-    k3 = rate(t + h / 2, y + h / 2 * k2)
-    k4 = rate(t + h, y + h * k3)
-    change = h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    slope, k1, k4 = runge_kutta_slopes(rate, t, y, h)
+    change = h * slope
     terms = [change, h * k1 - change, 2 * change - h * (k1 + k4)]
     return Step(y + change, 0, 4, lambda s: y + _nested(terms, [s, 1 - s, s]))
 
@@ -106,8 +104,7 @@ def _shared(rate: Rate, size: int, stages: int, stiff: bool) -> tuple[Rate, Rate
     """The rate and its Jacobian in (y, t), traced once."""
     t, y = ca.SX.sym("t"), ca.SX.sym("y", size)
     value = ca.densify(ca.cse(rate(t, y)))
-    own = {symbol.element_hash() for symbol in (t, *ca.vertsplit(y))}
-    others = ca.vertcat(ca.SX(0, 1), *(s for s in ca.symvar(value) if s.element_hash() not in own))
+    others = free_symbols(value, t, y)
     called = ca.n_nodes(value) * stages > _INLINED_OPERATIONS
     f = ca.Function("rate", [t, y, others], [value], {"never_inline": called})
     slopes = ca.jacobian(value, ca.vertcat(y, t)) if stiff else ca.SX()
@@ -195,7 +192,7 @@ def _rodas4(
     # A norm has no slope at 0. Any value will do there: the error estimate judges the step.
     slopes = ca.SX(slopes.sparsity(), _finite_or_zero(slopes.nonzeros()))
     W = ca.SX.eye(y.numel()) / (_GAMMA * h) - slopes[:, :-1]
-    drift, solve = h * slopes[:, -1], _factorised(W)
+    drift, solve = h * slopes[:, -1], factorised(W)
     first = f(t, y) + _TIME_WEIGHTS[0] * drift
     k, stage = [solve(first)], y
     for a, c, node, weight in zip(_A, _C, _NODES[1:], _TIME_WEIGHTS[1:], strict=True):
@@ -211,26 +208,3 @@ def _rodas4(
 def _finite_or_zero(entries: Sequence[Expression]) -> Expression:
     values = ca.vertcat(ca.SX(0, 1), *(ca.SX(entry) for entry in entries))
     return ca.if_else(ca.fabs(values) < 1e300, values, 0)
-
-
-def _factorised(W: Expression) -> Callable[[Expression], Expression]:
-    """A solver for W x = b by Gaussian elimination. Structural zeros cost nothing."""
-    size = W.size1()
-    rows = [ca.vertsplit(ca.densify(W[i, :].T)) for i in range(size)]
-    for j in range(size):
-        rows[j][j] = 1 / rows[j][j]
-        for row in rows[j + 1 :]:
-            if not row[j].is_zero():
-                row[j] = row[j] * rows[j][j]
-                for i in range(j + 1, size):
-                    row[i] = row[i] - row[j] * rows[j][i]
-
-    def solve(b: Expression) -> Expression:
-        x = ca.vertsplit(ca.densify(b))
-        for i in range(size):
-            x[i] = x[i] - sum(rows[i][j] * x[j] for j in range(i))
-        for i in reversed(range(size)):
-            x[i] = (x[i] - sum(rows[i][j] * x[j] for j in range(i + 1, size))) * rows[i][i]
-        return ca.vertcat(*x)
-
-    return solve

@@ -18,6 +18,7 @@ from platformdirs import user_cache_path
 
 # No contraction and no fast math, so that every machine and the exported code round alike.
 _FLAGS = ("-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=off")
+_INLINING = "-fno-semantic-interposition"  # or CasADi's one-line helpers stay calls
 _LEVELS = ((400_000, "-O2"), (1_500_000, "-O1"))  # by length of source: optimising is superlinear
 # The same results as libm's, without a call that spills every register.
 _PRELUDE = """\
@@ -40,7 +41,7 @@ def load(source: str) -> ctypes.CDLL | None:
         return None
     command, version = compiler
     level = next((flag for length, flag in _LEVELS if len(source) < length), "-O0")
-    command, source = (*command, level, *_FLAGS), _PRELUDE + source
+    command, source = (*command, level, _INLINING, *_FLAGS), _PRELUDE + source
     key = _digest("\n".join([*command, version, platform.machine(), source]).encode())
     try:
         try:

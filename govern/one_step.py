@@ -1,7 +1,8 @@
 """A Lyapunov law with barriers, made fit to be sampled and held.
 
 Holding u = -G' grad V chatters on a barrier, whose curvature is huge. Minimising V one hold ahead
-takes that curvature into account. The work is the same at every sample.
+takes that curvature into account. Nothing iterates to convergence: the most work that a sample can
+take is fixed, and the parts of it that cannot change the answer are skipped.
 """
 
 from collections.abc import Callable
@@ -9,10 +10,9 @@ from itertools import product
 
 import casadi as ca
 
+from .loop.algebra import unless
 from .loop.input_sets import Ball, Box
 from .loop.signals import Expression
-
-_HALVINGS = 8
 
 
 def one_step_input(
@@ -34,15 +34,24 @@ def one_step_input(
     size, normals = G.size2(), slopes @ G
     H, b = ca.SX.eye(size) + hold * G.T @ P @ G, G.T @ (P @ error)
     minimise = _called(inputs, size)
-    best, lowest = ca.SX.zeros(size), ca.SX(ca.inf)
-    for active in product((0, 1), repeat=arguments.numel()):
-        q = weights * ca.DM(active)
-        u = minimise(H + hold * normals.T @ ca.diag(q) @ normals, b + normals.T @ (q * arguments))
-        # The change of the cost from u = 0, so that a small gain is not lost in a large V.
-        before, after = ca.fmin(0, arguments), ca.fmin(0, arguments + hold * normals @ u)
-        cost = hold * ca.dot(u, H @ u / 2 + b) + ca.dot(weights, after**2 - before**2) / 2
-        best, lowest = ca.if_else(cost < lowest, u, best), ca.fmin(cost, lowest)
-    return best
+
+    def best_of_all(u: Expression, *known: Expression) -> Expression:
+        H, b, normals, arguments = known
+        best, lowest = ca.SX.zeros(size), ca.SX(ca.inf)
+        for active in product((0, 1), repeat=arguments.numel()):
+            if any(active):
+                pull = normals.T @ ca.diag(weights * ca.DM(active))
+                u = minimise(H + hold * pull @ normals, b + pull @ arguments)
+            # The change of the cost from u = 0, so that a small gain is not lost in a large V.
+            before, after = ca.fmin(0, arguments), ca.fmin(0, arguments + hold * normals @ u)
+            cost = hold * ca.dot(u, H @ u / 2 + b) + ca.dot(weights, after**2 - before**2) / 2
+            best, lowest = ca.if_else(cost < lowest, u, best), ca.fmin(cost, lowest)
+        return best
+
+    # A minimiser that ignores the barriers, and touches none, is the minimiser with them too.
+    free = minimise(H, b)
+    clear = ca.mmin(arguments + hold * normals @ free) >= 0
+    return unless(clear, free, best_of_all, H, b, normals, arguments)
 
 
 def _called(inputs: Ball | Box, size: int) -> Callable[[Expression, Expression], Expression]:
@@ -53,15 +62,3 @@ def _called(inputs: Ball | Box, size: int) -> Callable[[Expression, Expression],
     u = type(inputs)(bound).minimise(ca.tril2symm(H), b)
     solve = ca.Function("minimise", [H, b, bound], [u], {"never_inline": True, "cse": True})
     return lambda H, b: solve(ca.tril(ca.densify(H)), b, limit)
-
-
-def without_rise(u: Expression, rise: Callable[[Expression], Expression]) -> Expression:
-    """The first of u, u/2, ..., u/256 whose `rise` of V over one hold is at most 0; or else 0.
-
-    Zero input must leave V as it is, as it does for a plant without drift.
-    """
-    guarded = ca.SX.zeros(u.numel())
-    for halvings in reversed(range(_HALVINGS + 1)):
-        trial = u / 2**halvings
-        guarded = ca.if_else(rise(trial) <= 0, trial, guarded)
-    return guarded

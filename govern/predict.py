@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import casadi as ca
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import ModelError
 from .integrate import Method, Solver, adaptive_step, deepest_dip, runge_kutta
 from .loop.closed_loop import ClosedLoop
 from .loop.equations import Equations, finite, least
-from .loop.parts import Formula
+from .loop.parts import Formula, require_positive
 from .loop.signals import Array, Expression
 from .loop.tracing import Point
 from .machine import Machine, compiled
@@ -156,15 +155,18 @@ def _lower(lowest: Expression, *margins: Expression) -> Expression:
 def _write_sampled(m: Program, model: PredictionModel, at: Point) -> None:
     """One block for each hold. The point at the horizon is sampled and checked, but not flown."""
     eq = model.equations
-    at = eq.sample(at)
+    # A guard has flown this hold already, which is enough unless margins are needed on the way.
+    flown = eq.guarded(*at) if eq.guarded and model.substeps == 1 else None
+    flown = None if model.margins.numel_out(0) else flown
+    at = eq.sample(at) if flown is None else at._replace(u=flown[: at.u.numel()])
     first = model.margins(*at)
     lowest = _lower(m["lowest"], first)
     period = eq.period(*at)
     ending = _ending(m, model, at, lowest, (m["steps"] + 1e-6) * period >= m["span"])
     running, until = ending == 0, m["t"] + (m["steps"] + 1) * period
     x, between = (eq.advance(*at), lowest) if eq.discrete else (at.x, lowest)
-    h = period / model.substeps
-    for k in range(0 if eq.discrete else model.substeps):
+    x, h = x if flown is None else flown[at.u.numel() :], period / model.substeps
+    for k in range(model.substeps if flown is None and not eq.discrete else 0):
         t = at.t + k * h
         step = runge_kutta(lambda t, x: eq.advance(*at._replace(t=t, x=x)), t, x, h)
         middle = model.margins(*at._replace(t=t + h / 2, x=step.inside(0.5)))
@@ -264,6 +266,9 @@ class Prediction:
 def _prediction_program(model: PredictionModel) -> Program:
     program = Program()
     write_prediction(program, model)
+    eq = model.equations
+    program.block("afresh", {}, "initialise", load=scheduled_row(program, eq, program["t"]))
+    program.block("initialise", {"z": eq.fresh_memory(situation(program, eq))}, "predict")
     return program
 
 
@@ -304,11 +309,11 @@ class Predictor:
         loop, machine = self._loop, self._machine
         x = loop.plant.state.pack(x, "The start")
         r = loop.law.reference.pack(reference, "The reference")
-        if z is None:
-            at = loop.point(t=t, x=x, r=r, target=r)
-            z = np.ravel(loop.equations.fresh_memory(at).full())
-        machine.set(t=t, x=x, z=z, r=r, target=r, candidate=r, span=horizon)
-        machine.run("predict", level=level or 0.0, stop_inside=level is not None)
+        require_positive(horizon, "The horizon")
+        if z is not None:
+            machine.set(z=loop.law.memory.pack(z, "The law's memory"))
+        machine.set(t=t, x=x, r=r, target=r, candidate=r, span=horizon, level=level or 0.0)
+        machine.run("afresh" if z is None else "predict", stop_inside=level is not None)
         return Prediction(
             Ending(int(machine.scalar("ending"))),
             machine.scalar("end_t"),

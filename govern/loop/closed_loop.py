@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ModelError
 from .equations import Equations, definite, least
+from .guard import guarded
 from .parts import Boundary, Constraint, Formula, Law, Output, Parameters, Plant, Schedule
 from .signals import Array, Expression, Parameter, Signals, finite_array
 from .tracing import Point, Scope
@@ -144,15 +145,23 @@ class ClosedLoop:
             return scope.trace(formula or (lambda s: s.z), f"The law's {what}", size, without)
 
         timed = self.sampled or law.update_period is not None
-        period = law.hold if callable(law.hold) else lambda s: s.period if timed else 0
+        hold = law.hold if callable(law.hold) else lambda s: s.period if timed else 0
+        period = scope.evaluate(hold, "The law's hold", 1)
+        advance, checked = trace_plant(scope, plant), None
+        command = scope.evaluate(law.command, "The law's command", plant.input.size, ["u"])
+        if law.guard:
+            guard = scope.trace(law.guard, "The law's guard", 1, ["u"])
+            checked = guarded(command, scope.point, period, guard, advance)
+            command = checked[: plant.input.size]
         return Equations(
             discrete=self.discrete,
             sampled=self.sampled,
             timed=timed,
             scheduled=self.schedule_signals.size,
-            advance=trace_plant(scope, plant),
-            command=scope.trace(law.command, "The law's command", plant.input.size, ["u"]),
-            period=scope.trace(period, "The law's hold", 1),
+            advance=advance,
+            command=scope.function(command),
+            guarded=None if checked is None else scope.function(checked),
+            period=scope.function(period),
             initial=memory(law.initial or (lambda s: np.zeros(size)), "initial memory", ["u", "z"]),
             memory_rate=memory(law.rate, "rate", []) if law.rate else None,
             update=memory(law.update, "update", []),

@@ -90,6 +90,7 @@ def _on_truth(loop: ClosedLoop, truth: Truth, arrival: ca.Function) -> Flown:
         discrete=plant.step is not None,
         advance=trace_plant(scope, plant),
         command=seen(design.command),
+        guarded=None,
         period=seen(design.period),
         initial=seen(design.initial),
         memory_rate=seen(design.memory_rate),

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from .algebra import factorised
 from .equations import least
 from .signals import Array, Expression, finite_array
 
@@ -45,12 +46,12 @@ class Ball:
         """
         eye, multiplier = ca.SX.eye(b.numel()), ca.SX(0)
         for _ in range(4):
-            factors = ca.ldl(ca.densify(H + multiplier * eye), False)
-            u = ca.ldl_solve(b, *factors)
-            square, slope = ca.sumsqr(u), ca.dot(u, ca.ldl_solve(u, *factors))
-            change = (ca.sqrt(square) / self.radius - 1) * square / ca.fmax(slope, 1e-300)
+            solve = factorised(H + multiplier * eye)
+            u = solve(b)
+            square, slope = ca.sumsqr(u), ca.dot(u, solve(u))
+            change = (ca.sqrt(square) * (1 / self.radius) - 1) * (square / (slope + 1e-300))
             multiplier = ca.fmax(0, multiplier + change)
-        return self.project(-_solve(H + multiplier * eye, b))
+        return self.project(-factorised(H + multiplier * eye)(b))
 
 
 @dataclass(frozen=True)
@@ -74,17 +75,13 @@ class Box:
         limits = self.limits * ca.SX.ones(size)
         best, lowest = ca.SX.zeros(size), ca.SX(0)
         for sides in product((0, -1, 1), repeat=size):
+            if not (free := [i for i in range(size) if sides[i] == 0]):
+                continue  # a corner is the end of an edge
             u = ca.densify(limits * ca.DM(sides))
-            if free := [i for i in range(size) if sides[i] == 0]:
-                u[free] = -_solve(H[free, free], (b + H @ u)[free])
-                u[free] = Box(limits[free]).project(u[free])
+            u[free] = Box(limits[free]).project(-factorised(H[free, free])((b + H @ u)[free]))
             cost = ca.dot(u, H @ u / 2 + b)
             best, lowest = ca.if_else(cost < lowest, u, best), ca.fmin(cost, lowest)
         return best
-
-
-def _solve(H: Expression, b: Expression) -> Expression:
-    return ca.ldl_solve(b, *ca.ldl(ca.densify(H), False))
 
 
 class Polytope:

@@ -116,7 +116,9 @@ class Law:
     """Feedback that steers the plant to a reference: `command` gives the plant's input.
 
     With `hold` (seconds, or a formula for them) the command is sampled and held. On a discrete
-    plant it is sampled at every step. Otherwise it acts continuously.
+    plant it is sampled at every step. Otherwise it acts continuously. A held command is halved, at
+    most eight times and then to zero, until one Runge-Kutta step predicts that the formula `guard`
+    does not rise. That suits a plant on which zero input leaves the formula as it is.
 
     A law may have `memory`, which starts at `initial` (zero by default) and changes by:
 
@@ -133,6 +135,7 @@ class Law:
     command: Formula
     _: KW_ONLY
     hold: float | Formula | None = None
+    guard: Formula | None = None
     memory: Signals = field(default_factory=Signals)
     initial: Formula | None = None
     rate: Formula | None = None
@@ -148,6 +151,8 @@ class Law:
     def __post_init__(self) -> None:
         if self.hold is not None and not callable(self.hold):
             require_positive(self.hold, "The law's hold")
+        if self.guard and self.hold is None:
+            raise ModelError("A guard acts on a held command. Give the law a hold.")
         if self.update_period is not None:
             require_positive(self.update_period, "The law's update_period")
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import casadi as ca
 
-from govern import Ball, Box, Expression, Polytope, one_step_input, runge_kutta, without_rise
+from govern import Ball, Box, Expression, Polytope, one_step_input
 
-from ..orbits.elements import anomaly_rate, element_rates, gauss_matrix
+from ..orbits.elements import anomaly_rate, gauss_matrix
 
 
 def nominal_lyapunov(s: Any, X: Expression = None) -> Expression:
@@ -74,17 +74,6 @@ def one_step_command(s: Any, inputs: Ball | Box) -> Expression:
     G, arguments = gauss_matrix(ahead, s.mu)[:5, :], barrier_arguments(s)
     slopes = ca.jacobian(arguments, s.x)[:, :5]
     return one_step_input(inputs, s.period, G, s.P, s.x[:5] - s.r, s.z, arguments, slopes)
-
-
-def guarded_command(s: Any, inputs: Ball | Box) -> Expression:
-    """The one-step command, halved until V is predicted not to rise over the hold."""
-    x, u, mu, hold = (ca.SX.sym(*shape) for shape in (("x", 6), ("u", 3), ("mu", 1), ("hold", 1)))
-    end = runge_kutta(lambda _, x: element_rates(x, u, mu), 0, x, hold).y[:5]
-    fly = ca.Function("hold", [x, u, mu, hold], [end], {"never_inline": True, "cse": True})
-    return without_rise(
-        one_step_command(s, inputs),
-        lambda u: lyapunov(s, fly(s.x, u, s.mu, s.period)) - lyapunov(s),
-    )
 
 
 def projected_command(s: Any, inputs: Ball | Box | Polytope) -> Expression:

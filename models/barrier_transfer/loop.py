@@ -119,11 +119,12 @@ def _law(scenario: Scenario, inputs: Callable[[Any], Any]) -> Law:
                 'The one-step law takes a ball or a box. For a polytope use sampling = "plain".',
                 "law.hold_s",
             )
-        command = law.guarded_command if options.sampling == "guarded" else law.one_step_command
+        command = law.one_step_command
     return Law(
         Signals(**{f"{name}_reference": unit for name, unit in ELEMENTS.items()}),
         lambda s: command(s, inputs(s)),
         hold=hold,
+        guard=law.lyapunov if hold and options.sampling == "guarded" else None,
         memory=Signals(q1="1/km^2", q2=""),
         retarget=law.barrier_weights,
         update=(law.sampled_reset if hold else law.reset_weights) if reset else None,

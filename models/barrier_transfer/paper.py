@@ -38,7 +38,7 @@ def reproduce() -> Iterator[Reproduced]:
         "Figure 4: c0 at the target",
         f"{_PRINTED_LEVEL:.6g}",
         f"{level:.6g}",
-        f"The printed level breaks A1: its set reaches a periapsis of {_lowest_periapsis():.1f} km, "
+        f"The printed level breaks A1: its set has a periapsis of {_lowest_periapsis():.1f} km, "
         "below the limit. Taking the margin with the wrong sign gives nearly the printed value.",
         [replace(panels.pop(), title="Figure 4: c0 along the way")],
     )
@@ -149,7 +149,8 @@ def _mesh_results() -> Iterator[Reproduced]:
     yield Reproduced(
         "Figure 2: a mesh of starts",
         "every feasible start converges within 40 h",
-        f"{len(arrived)} of {len(runs)} arrive; the slowest, from {slowest}, at {arrived[slowest]:.3f} h",
+        f"{len(arrived)} of {len(runs)} arrive; the slowest, from {slowest}, "
+        f"at {arrived[slowest]:.3f} h",
         _unless(len(arrived) == len(runs)),
         [
             Panel("barrier-2-starts", "Figure 2: starts that arrive", starts),

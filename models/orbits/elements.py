@@ -16,10 +16,11 @@ def gauss_matrix(elements: Expression, mu: Expression) -> Expression:
     a, e, i, _, argp, theta = ca.vertsplit(ca.vertcat(elements))
     sin, cos = ca.sin(theta), ca.cos(theta)
     p = a * (1 - e**2)
-    r = p / (1 + e * cos)
-    cos_psi = (e + cos) * r / p  # of the eccentric anomaly
+    r_over_p = 1 / (1 + e * cos)
+    r = p * r_over_p
+    cos_psi = (e + cos) * r_over_p  # of the eccentric anomaly
     node = r * ca.sin(theta + argp) / ca.sin(i)
-    apse = [-p * cos / e, (r + p) * sin / e]
+    apse = [-p * cos * (1 / e), (r + p) * sin * (1 / e)]
     rows = [
         [2 * a**2 * e * sin, 2 * a**2 * (1 + e * cos), 0],
         [p * sin, p * (cos_psi + cos), 0],

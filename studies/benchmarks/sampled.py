@@ -1,16 +1,19 @@
 """The sampled law: a prediction beside SciPy, a worst-case update, and its size on a Cortex-M7."""
 
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import govern
+from govern.models.barrier_transfer.law import lyapunov
 
 from .cortex_m7 import missing_tools, run_on_board
 from .timing import fastest, heading, target
 from .transfer_rivals import scipy_flight
 
 HORIZON = 15 * 3600.0
+BATCH = 11  # predictions in a row, as in one update
 
 
 def main() -> None:
@@ -23,15 +26,22 @@ def main() -> None:
         m: partial(scipy_flight(continuous, m, 1e-8), start, HORIZON) for m in ("BDF", "Radau")
     }
 
-    # No prediction can enter so small a set, so none ends early and every bisection is spent.
-    worst = govern.load_study("barrier-transfer-flight", ["governor.terminal_level=1e-30"]).design
+    # The most work at every level. No prediction can enter so small a set, so none ends early. The
+    # guard tries every halving and gives no thrust, so the state stays inside the barrier's margin.
+    settings = ["governor.terminal_level=1e-30", "start.a_km=18960"]
+    worst = govern.load_study("barrier-transfer-flight", settings).design
     assert worst.governor
-    pilot = worst.governor.pilot(worst.loop, worst.solver)
-    now = govern.Situation(0.0, start, 0 * start[:2], goal, goal)
+    never = replace(worst.loop.law, guard=lambda s: lyapunov(s) + s.t)
+    pilot = worst.governor.pilot(replace(worst.loop, law=never), worst.solver)
+    now = govern.Situation(0.0, worst.x0, 0 * start[:2], goal, goal)
     predictions = pilot.init(now).record["predictions"]
 
-    ours = {"prediction": lambda: predict(start, goal, HORIZON), "update": lambda: pilot.init(now)}
+    ours = {
+        "prediction": lambda: [predict(start, goal, HORIZON) for _ in range(BATCH)],
+        "update": lambda: pilot.init(now),
+    }
     times = fastest({**stiff, **ours}, rounds=7)
+    times["prediction"] /= BATCH
     best = min(stiff, key=times.__getitem__)
     print(f"  15 h: SciPy {best} {times[best]:.2f} s, sampled {1e3 * times['prediction']:.2f} ms")
     target("times faster than SciPy", times[best] / times["prediction"], least=500)

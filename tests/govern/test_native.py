@@ -11,7 +11,8 @@ import json, sys
 sys.path.insert(0, sys.argv[1])
 import govern
 from support.loops import mass, move
-run = govern.simulate(move(govern.ReferenceGovernor(horizon=2, start=[0]), duration=2, output_step=0.5))
+governor = govern.ReferenceGovernor(horizon=2, start=[0])
+run = govern.simulate(move(governor, duration=2, output_step=0.5))
 print(json.dumps([run.effort["compiled"], run.x.tolist()]))
 """
 

@@ -2,6 +2,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear, minimize, nnls
+from support.loops import scalar
 
 import govern
 from govern import Ball, Box, Polytope
@@ -83,6 +84,15 @@ def test_the_one_step_input_minimises_the_cost_with_its_barriers(inputs):
 
 
 def test_the_guard_halves_and_then_gives_up():
-    limit = ca.SX.sym("limit")
-    guard = ca.Function("guard", [limit], [govern.without_rise(ca.SX(8), lambda u: u - limit)])
-    assert [float(guard(v)) for v in (9, 3, 8 / 256, 0.03, np.nan)] == [8, 2, 8 / 256, 0, 0]
+    # Under y' = u for 1 s from y = -1, y^2 does not rise while u is from 0 to 2.
+    loop = scalar(lambda s: s.push, lambda s: s.goal, hold=1.0, guard=lambda s: s.y**2)
+    asked = (1.5, 3, 7, 500, 600, -1)
+    assert [loop.evaluate(lambda s: s.u, x=-1, r=u)[0] for u in asked] == [
+        1.5,
+        1.5,
+        1.75,
+        500 / 256,
+        0,
+        0,
+    ]
+    assert govern.Predictor(loop, govern.Solver())([-1], [7], 1.0).x == pytest.approx(0.75)

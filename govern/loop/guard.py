@@ -1,0 +1,35 @@
+"""Keep a sampled law from raising a function of the state."""
+
+import casadi as ca
+
+from .algebra import free_symbols, runge_kutta_slopes, unless
+from .signals import Expression
+from .tracing import Point
+
+_HALVINGS = 8
+
+
+def guarded(
+    command: Expression, at: Point, period: Expression, guard: ca.Function, advance: ca.Function
+) -> Expression:
+    """The command to apply, followed by the state that it is predicted to lead to.
+
+    It is the first of u, u/2, ..., u/256 that does not raise `guard` over one hold, or else 0.
+    """
+    size = at.u.numel()
+    slope = runge_kutta_slopes(lambda t, x: advance(*at._replace(t=t, x=x)), at.t, at.x, period)[0]
+    after = at._replace(t=at.t + period, x=at.x + period * slope)
+    result = ca.vertcat(guard(*after) <= guard(*at), after.x)
+    others = free_symbols(result, at.u)
+    # One subroutine for all the trials keeps the exported code small.
+    trial = ca.Function("trial", [at.u, others], [result], {"never_inline": True, "cse": True})
+
+    def halved(first: Expression, others: Expression) -> Expression:
+        u = ca.SX.zeros(size)
+        for halvings in range(_HALVINGS, 0, -1):
+            smaller = first[:size] * 0.5**halvings
+            u = ca.if_else(trial(smaller, others)[0], smaller, u)
+        return ca.vertcat(u, trial(u, others)[1:])
+
+    first = trial(command, others)
+    return unless(first[0], ca.vertcat(command, first[1:]), halved, others)
