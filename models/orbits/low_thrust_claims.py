@@ -14,7 +14,7 @@ from govern.verify import Claim, Finding, Region, Verdict, box
 from .low_thrust import Transfer
 
 _NAMES = ("a_km", "e", "i_rad", "raan_rad", "argp_rad", "anomaly_rad", "mass_kg")
-_SOLVER_ERROR = 1e-8  # of a Lyapunov function's largest value
+_SOLVER_ERROR = 1e-6  # of a Lyapunov function
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +84,13 @@ def largest_rise(values: Array) -> float:
 
 
 def never_rises(transfer: Transfer, run: Trajectory, name: str, values: Array) -> list[Finding]:
-    """The finding for a record, where it is claimed: continuous feedback on the design's plant."""
+    """For a positive record, where that is claimed: continuous feedback on the design's plant."""
     if transfer.sampling.sampled or transfer.scenario.truth:
         return []
-    margin = _SOLVER_ERROR - largest_rise(values)
-    when = run.t[np.argmax(values - np.minimum.accumulate(values))]
-    statement = f"Along the run {name} never rises by {_SOLVER_ERROR:g} of its largest value."
+    # Against its value at the time, as it falls through many decades.
+    rises = values / np.minimum.accumulate(values) - 1
+    margin, when = _SOLVER_ERROR - float(rises.max()), run.t[np.argmax(rises)]
+    statement = f"Along the run {name} never rises by {_SOLVER_ERROR:g} of its value."
     verdict = Verdict.TESTED if margin >= 0 else Verdict.REFUTED
     witness = {"time_s": float(when)}
     return [Finding("descent_along_run", verdict, statement, worst_margin=margin, witness=witness)]

@@ -76,7 +76,7 @@ def design_gains(table: LawTable, radial: float, transverse: float) -> Gains:
 
     given = table.model_dump(exclude_none=True)
     preset = PRESETS[table.preset]
-    # The coupling term grows as the cube of the inverse limit.
+    # A lower limit needs a larger rho. The cube is a rule of thumb, which each run checks.
     preset = preset._replace(rho=preset.rho * max(1, _PRESET_LIMIT / min(radial, transverse)) ** 3)
     shape = preset._replace(**{key: given[key] for key in Shape._fields if key in given})
     lam, (first, second, third) = shape.lam, (share * radial for share in shape.shares)

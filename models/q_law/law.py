@@ -14,6 +14,7 @@ from .mean import mean_elements
 from .quotient import Aim, angle_from, residuals
 
 _TINY = 1e-12  # an e or a tan(i/2) below this has no direction
+_FLATTEST = 0.01  # the least curvature of Q, over its sum on the three axes
 _AROUND = 36  # points of the orbit at which effectivity is compared
 
 
@@ -51,7 +52,10 @@ class QLaw:
         steepness = ca.norm_2(descent)
         direction = descent / ca.fmax(steepness, 1e-150)
         # Spread over half a radian the impulse that would reach the least Q along this direction.
-        curvature = 2 * ca.sumsqr(slopes @ (B @ direction))
+        # The floor is for directions that change no target to first order, such as radial at an
+        # apsis: there full thrust would flip back and forth.
+        reach = slopes @ B
+        curvature = 2 * ca.fmax(ca.sumsqr(reach @ direction), _FLATTEST * ca.sumsqr(reach))
         impulse = full_acceleration(s) * self.transfer.radian(s) / 2
         throttle = steepness / ca.fmax(ca.fmax(steepness, curvature * impulse), 1e-150)
         if self.coasts:

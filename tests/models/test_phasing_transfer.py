@@ -56,7 +56,8 @@ def test_the_ratchet_finds_rho(preset):
     study, days, *_ = CASES[preset]
     run = fly(study, {"law.ratchet": True, "law.rho": 1})
     assert run.metrics["arrival_time_s"] / DAY == pytest.approx(days[3], rel=0.03)
-    assert np.all(np.diff(run.z[:, 0]) >= 0) and run.z[-1, 0] > run.z[0, 0] > 1
+    run = fly(study, {"law.ratchet": True, "law.rho": 1, "start.anomaly_deg": 180, "duration_d": 5})
+    assert np.all(np.diff(run.z[:, 0]) >= 0) and run.z[-1, 0] > 2 * run.z[0, 0]
     assert run.advisories["coupling"].worst_margin > 0.24e-6
     assert run.metrics["relative_rise_of_W"] < 1e-12
 

@@ -202,6 +202,12 @@ def test_it_does_not_chatter_near_the_target():
 
 
 @pytest.mark.slow
+def test_continuous_feedback_does_not_stick_at_an_apsis():
+    law = {"law.samples_per_orbit": 0, "stop_on_arrival": False, "duration_d": 30}
+    assert abs(arrived("q-law", law).metrics["error_in_e"]) < 1e-6
+
+
+@pytest.mark.slow
 def test_a_far_plane_is_not_sought_through_the_retrograde_equator():
     source = study((42000, 0, 120), (42000, 0, 0), law__gradient="differentiated", duration_d=100)
     assert arrived(source)["i"].max() < np.radians(121)
