@@ -1,14 +1,16 @@
 """Everything that one study needs: the loop, its governor, where it starts and where it goes."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
+from .errors import InputError, ModelError
 from .governors.base import Governor
 from .integrate import Solver
 from .loop.closed_loop import ClosedLoop
@@ -19,6 +21,8 @@ from .loop.signals import Array, Signals, signals_of
 from .trajectory import Trajectory
 
 Vector: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+_TURN = 0.1  # rad, in which one Runge-Kutta step errs by about 1e-7
+_MOST_SUBSTEPS = 32
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,16 @@ class Design:
     files: Callable[[Trajectory], Mapping[str, str]] | None = None
 
     def __post_init__(self) -> None:
+        for name, kind in (
+            ("loop", ClosedLoop),
+            ("governor", Governor),
+            ("truth", Truth),
+            ("solver", Solver),
+        ):
+            value = getattr(self, name)
+            if not isinstance(value, kind) and (value is not None or name in ("loop", "solver")):
+                hint = f" Call it, as in {value.__name__}(...)." if isinstance(value, type) else ""
+                raise ModelError(f"The design's {name} must be a {kind.__name__} object.{hint}")
         require_positive(self.duration, "The duration")
         if self.output_step is not None:
             require_positive(self.output_step, "The output step")
@@ -78,6 +92,26 @@ class Design:
         if not (np.all(np.diff(times) > 0) and times[-1] < self.duration):
             raise InputError("Target changes need rising times, between 0 and the duration.")
         self.x0, self.targets, self.columns  # noqa: B018  (mistakes surface where they are written)
+        if self.governor and (needed := self._substeps_needed()) > self.solver.substeps:
+            object.__setattr__(self, "solver", replace(self.solver, substeps=needed))
+
+    def _substeps_needed(self) -> int:
+        """Enough that the plant's fastest mode turns little in one step of a prediction."""
+        loop, at = self.loop, self.loop.scope.point
+        if loop.discrete or not loop.sample_period:
+            return 1
+        slopes = loop.scope.function(ca.jacobian(loop.equations.advance(*at), at.x))
+        places = [loop.point(x=self.x0, r=r, target=r) for _, r in self.targets]
+        if loop.equilibrium:
+            rest = loop.trace(loop.equilibrium, "The equilibrium")
+            places += [
+                p._replace(x=rest(*p)[: self.x0.size])
+                for p in places
+                if rest.numel_out(0) >= self.x0.size
+            ]
+        matrices = [np.nan_to_num(slopes(*p).full(), posinf=0, neginf=0) for p in places]
+        turn = loop.sample_period * np.abs(np.linalg.eigvals(matrices)).max()
+        return math.ceil(min(turn / _TURN, _MOST_SUBSTEPS))
 
     @cached_property
     def x0(self) -> Array:
@@ -93,7 +127,7 @@ class Design:
     @cached_property
     def flown(self) -> Flown:
         scope = self.loop.scope
-        arrival = scope.function(least(scope.evaluate(self.arrival, "The arrival test")))
+        arrival = scope.function(least(scope.margin(self.arrival, "The arrival test")))
         return flown(self.loop, self.truth, arrival)
 
     @cached_property

@@ -211,7 +211,8 @@ def _write_adaptive_step(m: Program, flown: FlownEquations, at: Point, method: M
             "event_by": ca.if_else(overshot, ca.if_else(early, middle.t, end.t), ahead),
             "h": ca.fmax(h * step.growth(m["rejected"]), shortened * m["h"]),
             "rejected": ca.logic_not(accurate),
-            "steps": ca.if_else(accepted * lands, 0, m["steps"] + 1),
+            # A hold that varies may shrink without end, so only a record renews its budget.
+            "steps": ca.if_else(accepted * lands * eq.steady, 0, m["steps"] + 1),
             "all_steps": m["all_steps"] + 1,
             "end": stuck * int(End.STUCK),
         },

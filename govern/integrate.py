@@ -27,7 +27,8 @@ class Solver:
 
     `method` is "rodas4" (Rosenbrock, safe on stiff loops), or the explicit "dopri5" or "dop853".
     `max_steps` bounds one prediction, and the way from one output sample to the next. A sampled
-    law is predicted by `substeps` classical Runge-Kutta steps in each hold.
+    law is predicted by at least `substeps` classical Runge-Kutta steps in each hold; a governed
+    Design takes more if its plant is fast.
     """
 
     method: Method = "rodas4"

@@ -61,6 +61,7 @@ class LevelSolver:
         x, r = ca.SX.sym("x", size), ca.SX.sym("r", loop.law.reference.size)
         at = loop.point(x=x, r=r, target=r)
         value = loop.trace(lyapunov, "The Lyapunov function", 1, ["t", "z", "u"])(*at)
+        loop.scope.margin(margins, "The level's margin")
         slack = loop.trace(margins, "The level's margins", None, ["t", "z"])(
             *loop.equations.sample(at)
         )

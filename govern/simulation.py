@@ -16,6 +16,7 @@ from .governors.base import Decision, Outcome, Situation
 from .integrate import Solver
 from .loop.signals import Array, finite_array
 from .loop.status import Status
+from .loop.tracing import explained
 from .machine import Machine
 from .predict import FINEST_TOLERANCE, TIGHTER
 from .trajectory import Margin, Trajectory
@@ -40,7 +41,8 @@ def simulate(design: Design, progress: Progress | None = None) -> Trajectory:
         tighter = replace(solver, tolerance=max(solver.tolerance * TIGHTER, FINEST_TOLERANCE))
         trajectory = _Run(design, tighter, progress).fly()
     if design.metrics and trajectory.status != Status.INFEASIBLE:
-        metrics = {**trajectory.metrics, **design.metrics(trajectory)}
+        with explained("The design's metrics"):
+            metrics = {**trajectory.metrics, **design.metrics(trajectory)}
         trajectory = replace(trajectory, metrics=metrics)
     return trajectory
 
@@ -216,10 +218,15 @@ class _Run:
         if len(values) > 1 and values[-1, 0] == values[-2, 0]:
             values = np.delete(values, -2, axis=0)
         status, message = self._status(decision, values[-1])
+        if status == Status.INFEASIBLE:  # no command was given, so only the state is real
+            real = {"time", *self.groups["state"], *self.groups.get("truth", ())}
+            values[:, [s.name not in real for s in self.signals for _ in range(s.size)]] = np.nan
         margins: dict[bool, dict[str, Margin]] = {False: {}, True: {}}
         for c, worst, t in zip(
             flown.constraints, machine["worst"], machine["worst_time"], strict=True
         ):
+            if status == Status.INFEASIBLE and c not in self.design.loop.state_limits:
+                continue
             broken = not worst >= -c.tolerance
             margins[c.advisory][c.name] = Margin(float(worst), c.unit, float(t), broken)
         metrics: dict[str, Any] = {

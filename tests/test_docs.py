@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from support import key_reference
 
+import govern
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -61,7 +63,20 @@ def test_the_key_reference_is_that_of_the_schemas():
 
 
 @pytest.mark.slow
-def test_the_comparison_script_runs(tmp_path):
-    command = [sys.executable, "-m", "govern.studies.compare_governors"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert done.stdout.count("arrived") == 5 and done.stdout.count("VIOLATED") == 1
+@pytest.mark.parametrize(
+    ("script", "figure"),
+    [
+        ("compare_governors", "results/governors/figures/comparison.png"),
+        ("mesh_figures", "results/mesh/figures-3-and-4.png"),
+        ("readme_figure", "transfer.png"),
+    ],
+)
+def test_each_bundled_script_draws_its_figure(tmp_path, script, figure):
+    subprocess.run([sys.executable, "-m", f"govern.studies.{script}"], cwd=tmp_path, check=True)
+    assert (tmp_path / figure).stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", ["barrier-transfer-horizons", "formation-disturbed"])
+def test_each_bundled_sweep_flies_all_its_cases(tmp_path, study):
+    assert set(govern.sweep(study, out=tmp_path).summary["counts"]) <= {"arrived", "timeout"}

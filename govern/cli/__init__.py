@@ -7,6 +7,7 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from ..errors import InputError
@@ -29,9 +30,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("govern: Interrupted. Earlier results are intact.", file=sys.stderr)
         return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes on exit
-        return 141
+    except OSError as error:
+        with suppress(OSError, ValueError):  # Python would flush it again on exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return 141
+        print(f"govern: {printable(str(error))}", file=sys.stderr)
+        return 2
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -5,7 +5,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +49,9 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     began = time.monotonic()
     shown: list[Any] = []
     with ExitStack() as stack:
+        stack.enter_context(
+            redirect_stdout(sys.stderr)
+        )  # a model that prints must not spoil --json
 
         def advance(fraction: float) -> None:
             if not shown and time.monotonic() - began > _PATIENCE and sys.stderr.isatty():

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InfeasibleError, ModelError
+from ..errors import ModelError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array, finite_array
+from .inequalities import REACH, Inequalities
 from .linear_model import LinearModel, linear_model
 from .steady import SteadyMargin, SteadyState
 
 _MOST_STEPS, _MOST_ROWS = 5000, 3000
-_REACH = 1e6
 _TOO_SLOW = (
     f"The admissible set needs more than {_MOST_STEPS} steps or {_MOST_ROWS} rows. Lengthen the "
     "period, raise steady_margin, or use a ReferenceGovernor."
@@ -29,13 +29,15 @@ class AdmissibleSet:
     """The pairs from which holding the reference keeps every limit for ever.
 
     They are those with `normals` @ (state, memory, reference) <= `offsets`. No row is redundant.
-    The response after `steps` periods adds no row. It is exact out to a million times the distance
-    of the furthest limit from the origin, or of the plant's scale.
+    The response after `steps` periods adds no row. The set is worked out where no entry is
+    larger than its `reach`: a million times what can use up a limit, or more if the plant has a
+    larger `scale`.
     """
 
     normals: Array
     offsets: Array
     steps: int
+    reach: Array
 
     def contains(self, state: ArrayLike, reference: ArrayLike = ()) -> bool:
         point = np.append(
@@ -43,7 +45,9 @@ class AdmissibleSet:
         )
         if point.size != self.normals.shape[1]:
             raise ModelError(f"The state and reference need {self.normals.shape[1]} values in all.")
-        return bool(np.all(self.normals @ point <= self.offsets))
+        return bool(
+            np.all(self.normals @ point <= self.offsets) and np.all(np.abs(point) <= self.reach)
+        )
 
 
 def admissible_set(
@@ -75,23 +79,36 @@ def maximal_set(
     E = disturbance_matrix(loop, disturbance, len(model.step))
     raised = floor.copy()
     np.maximum.at(raised, model.entries, floor[model.entries] + _worst_push(model, E))
-    scale = np.ones(len(model.step) - 1)
-    scale[: loop.plant.state.size] = loop.scale()[: loop.plant.state.size]
-    kept = _Rows(scale, model.rows)
+    kept = Inequalities(_scale(loop, model, floor))
     at_rest = np.hstack([np.zeros((len(model.rows), model.states)), model.rows @ model.rest])
     for row, entry in zip(at_rest, model.entries, strict=True):
-        kept.add(row, raised[entry], 0.0)
+        kept.add(-row[:-1], row[-1] - raised[entry], 0.0)
     rows, push, spare = model.rows, np.zeros(len(model.rows)), clearance[model.entries]
     for steps in range(_MOST_STEPS):
         # A row that is implied at one step is implied at every later one.
-        new = np.array(list(map(kept.add, rows, push + spare, spare)))
+        new = np.array(list(map(kept.add, -rows[:, :-1], rows[:, -1] - push - spare, spare)))
         rows, push, spare = rows[new], push[new], spare[new]
         if not new.any():
-            return kept.minimal(steps), np.array(kept.spare), raised
-        if len(kept.offsets) > _MOST_ROWS:
+            kept.prune()
+            found = AdmissibleSet(kept.normals, kept.offsets, steps, REACH * kept.scale)
+            return found, kept.rows[:, -1], raised
+        if len(kept.rows) > _MOST_ROWS:
             break
         rows, push = rows @ model.step, push + np.abs(rows @ E).sum(axis=1)
     raise ModelError(_TOO_SLOW)
+
+
+def _scale(loop: ClosedLoop, model: LinearModel, floor: Array) -> Array:
+    """For each entry, the least change that can use up a limit; so units do not matter."""
+    later = [np.linalg.matrix_power(model.step, k) for k in (*range(8), *2 ** np.arange(3, 12))]
+    gains = np.max([np.abs(model.rows @ step)[:, :-1] for step in later], axis=0)
+    sizes = np.maximum(np.abs(model.rows[:, -1]), 1e3 * floor[model.entries])
+    strongest = (gains / sizes[:, None]).max(axis=0)
+    scale: Array = 1 / np.where(strongest > 0, strongest, 1e-20)
+    if loop.plant.scale is not None:
+        states = loop.plant.state.size
+        scale *= max(1.0, np.max(loop.scale()[:states] / scale[:states]) * 1e3 / REACH)
+    return scale
 
 
 def disturbance_matrix(loop: ClosedLoop, disturbance: ArrayLike | None, size: int) -> Array:
@@ -117,60 +134,3 @@ def _worst_push(model: LinearModel, E: Array) -> Array:
             return total
         total, response = total + np.abs(model.rows @ response).sum(axis=1), model.step @ response
     raise ModelError(_TOO_SLOW)
-
-
-class _Rows:
-    """A growing list of inequalities normal @ v <= offset."""
-
-    def __init__(self, scale: Array, limits: Array) -> None:
-        # An unbounded set need not be finitely determined, and rounding alone can tilt a row off a
-        # direction in which the limits do not change. So rows are judged within a large box.
-        lengths = np.linalg.norm(limits[:, :-1] * scale, axis=1)
-        distances = np.abs(limits[lengths > 0, -1]) / lengths[lengths > 0]
-        self._scale, self._reach = scale, _REACH * distances.max(initial=1)
-        self.normals: list[Array] = []
-        self.offsets: list[float] = []
-        self.spare: list[float] = []
-
-    def add(self, row: Array, least: float, spare: float) -> bool:
-        """Require row @ (v, 1) >= least. Return whether that is news."""
-        normal, offset = -row[:-1], row[-1] - least
-        if self._implied(normal, offset):
-            return False
-        self.normals.append(normal)
-        self.offsets.append(offset)
-        self.spare.append(spare)
-        return True
-
-    def minimal(self, steps: int) -> AdmissibleSet:
-        for _ in range(len(self.offsets)):
-            normal, offset, spare = self.normals.pop(0), self.offsets.pop(0), self.spare.pop(0)
-            self.add(np.append(-normal, offset), 0.0, spare)
-        normals = np.reshape(self.normals, (-1, self._scale.size)) + 0.0
-        return AdmissibleSet(normals, np.array(self.offsets), steps)
-
-    def _implied(self, normal: Array, offset: float) -> bool:
-        from scipy.optimize import linprog
-
-        scaled = normal * self._scale
-        length = np.linalg.norm(scaled)
-        if length * self._reach * np.sqrt(scaled.size) <= abs(offset):
-            feasible, highest = offset >= 0, 0.0
-        else:
-            A = np.reshape(self.normals, (-1, scaled.size)) * self._scale
-            lengths = np.linalg.norm(A, axis=1)
-            found = linprog(
-                -scaled / length,
-                A / lengths[:, None],
-                self.offsets / lengths,
-                bounds=(-self._reach, self._reach),
-                options={"presolve": False, "dual_feasibility_tolerance": 1e-10},
-            )
-            # A failed LP keeps the row, which is the safe side.
-            feasible, highest = found.status != 2, -found.fun * length if found.success else np.inf
-        if not feasible:
-            raise InfeasibleError(
-                "The admissible set is empty: no reference keeps the limits at rest. Relax them, "
-                "or lower the disturbance or steady_margin."
-            )
-        return bool(highest <= offset + 1e-9 * abs(offset))

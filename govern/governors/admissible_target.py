@@ -32,7 +32,7 @@ class AdmissiblePilot(Pilot):
 
     def init(self, now: Situation) -> Decision:
         try:
-            first = self._first_reference(now)
+            first = self.first_reference(now)
         except InfeasibleError as error:
             return Decision(now.r, Outcome.INFEASIBLE, reason=str(error))
         return replace(self.step(restarted(self.inner.loop, now, first), self._fresh), first=first)
@@ -56,12 +56,12 @@ class AdmissiblePilot(Pilot):
 
     def exported(self, start: Situation) -> Routine:
         """The Routine, with the first reference that the study would find."""
-        routine, first = self.inner.routine, self._first_reference(start)
+        routine, first = self.inner.routine, self.first_reference(start)
         if self._start_given:
             return routine
         return replace(routine, start=self.inner.loop.scope.function(first))
 
-    def _first_reference(self, now: Situation) -> Array:
+    def first_reference(self, now: Situation) -> Array:
         cause = ""
         for r in self._candidates(now):
             checked = self.inner.run("check", restarted(self.inner.loop, now, r), self._fresh)

@@ -14,7 +14,7 @@ from ..errors import InputError, ModelError
 from ..integrate import Solver
 from ..levels import LevelSolver, quadratic_level
 from ..loop.closed_loop import ClosedLoop
-from ..loop.equations import least
+from ..loop.equations import definite, least
 from ..loop.parts import Formula, require_positive
 from ..loop.signals import Expression, Signals
 from ..machine import compiled
@@ -31,7 +31,7 @@ from .base import (
     governor_program,
     update_period,
 )
-from .linear_model import linear_model, margin_pieces
+from .linear_model import LinearModel, linear_model, margin_pieces
 from .scalar import start_function
 from .search import along, moved
 from .steady import SteadyMargin, SteadyState
@@ -79,15 +79,24 @@ class ExplicitGovernor(Governor):
 
     def pilot(self, loop: ClosedLoop, solver: Solver) -> "ExplicitPilot":
         steady, period = SteadyState(loop, self.steady_margin), update_period(loop, self.period)
-        if self.lyapunov is None:
-            value, level = _linear_set(steady, period)
-        else:
+        # A held command's limits must hold through the hold, which a linear model can express.
+        held = loop.sampled and not loop.discrete and self.level is None and steady.motion.linear
+        model = (
+            linear_model(loop, period)
+            if held or (steady.motion.linear and not self.lyapunov)
+            else None
+        )
+        if self.lyapunov:
             value = loop.scope.evaluate(self.lyapunov, "The Lyapunov function", 1, ["u"])
-            level = self.level
-            if level is None:
-                level = _closed_form_level(steady, value)
-            elif callable(level):
-                level = loop.scope.evaluate(level, "The level", 1, ["x", "z", "u"])
+        elif model:
+            value = _linear_lyapunov(loop, model)
+        else:
+            raise ModelError("The loop is not linear, so give the explicit governor its lyapunov.")
+        level = self.level
+        if level is None:
+            level = _closed_form_level(steady, value, model)
+        elif callable(level):
+            level = loop.scope.evaluate(level, "The level", 1, ["x", "z", "u"])
         safe = SafeSet(
             loop.scope.function(value), loop.scope.function(level), steady.rest, steady.margins
         )
@@ -100,9 +109,9 @@ class ExplicitGovernor(Governor):
             Signals(kappa=""),
             most_predictions=0,
             most_blocks=_HALVINGS + 10,
-            frozen=()
-            if self.lyapunov and not isinstance(self.level, float | int)
-            else tuple(loop.all_parameters),
+            frozen=tuple(loop.all_parameters)
+            if model or isinstance(self.level, float | int)
+            else (),
         )
         return ExplicitPilot(RoutinePilot(loop, routine), steady, self.start is not None, safe)
 
@@ -118,13 +127,10 @@ class ExplicitPilot(AdmissiblePilot):
         self.safe = safe
 
 
-def _linear_set(steady: SteadyState, period: float) -> tuple[Expression, Expression]:
+def _linear_lyapunov(loop: ClosedLoop, model: LinearModel) -> Expression:
     from scipy.linalg import solve_discrete_lyapunov
 
-    loop, at = steady.loop, steady.loop.scope.point
-    if not steady.motion.linear:
-        raise ModelError("The loop is not linear, so give the explicit governor its lyapunov.")
-    model = linear_model(loop, period)
+    at = loop.scope.point
     size, normals = model.states, model.rows[:, : model.states]
     # Weigh the limited outputs most, so that the sets lie along the limits.
     directions = normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
@@ -132,24 +138,29 @@ def _linear_set(steady: SteadyState, period: float) -> tuple[Expression, Express
     P = solve_discrete_lyapunov(model.step[:size, :size].T, weight)
     rest = ca.DM(model.rest) @ ca.vertcat(at.r, 1)
     error = ca.vertcat(at.x, at.z) - rest[:size]
-    slack = ca.DM(model.rows) @ rest - steady.clearance[model.entries]
-    return ca.dot(error, P @ error) / 2, quadratic_level(ca.DM(np.linalg.inv(P)), slack, normals)
+    return ca.dot(error, P @ error) / 2
 
 
-def _closed_form_level(steady: SteadyState, value: Expression) -> Expression:
+def _closed_form_level(
+    steady: SteadyState, value: Expression, model: LinearModel | None
+) -> Expression:
     loop, at = steady.loop, steady.loop.scope.point
     y, rest = ca.vertcat(at.x, at.z), steady.rest(*at)
     advice = "Give the explicit governor its level: a LevelSolver finds one ahead of time."
     if not is_affine(gradient := ca.gradient(value, y), y) or ca.depends_on(rest, y):
         raise ModelError(f"The Lyapunov function is not quadratic about a point of rest. {advice}")
     P = ca.densify(ca.jacobian(gradient, y))
-    if not np.all(np.linalg.eigvalsh(steady.motion.value(P, loop.point())) > 0):
+    if not float(definite(steady.motion.value(P + P.T, loop.point()))):
         raise ModelError("The Lyapunov function is not positive definite in the whole state.")
-    try:
-        pieces = margin_pieces(loop, loop.equations.sample(at), y)
-    except ModelError as error:
-        raise ModelError(f"{str(error).partition(', as')[0]} on the state. {advice}") from error
-    margins = ca.vertcat(*(p - c for e, c in zip(pieces, steady.clearance, strict=True) for p in e))
+    if model:
+        margins = ca.DM(model.rows) @ ca.vertcat(y, at.r, 1) - steady.clearance[model.entries]
+    else:
+        try:
+            pieces = margin_pieces(loop, loop.equations.sample(at), y)
+        except ModelError as error:
+            raise ModelError(f"{str(error).partition(', as')[0]} on the state. {advice}") from error
+        cleared = zip(pieces, steady.clearance, strict=True)
+        margins = ca.vertcat(*(piece - spare for entry, spare in cleared for piece in entry))
     # The set lies about the function's own least point, wherever the loop rests.
     covariance = ca.ldl_solve(ca.densify(ca.SX.eye(y.numel())), *ca.ldl(P, False))
     centre = rest - covariance @ ca.substitute(gradient, y, rest)

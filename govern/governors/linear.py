@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import ModelError
 from ..integrate import Solver
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import finite
@@ -17,6 +18,7 @@ from ..program import STOP, Program
 from .admissible_set import AdmissibleSet, maximal_set
 from .admissible_target import AdmissiblePilot
 from .base import (
+    Decision,
     Governor,
     Outcome,
     Routine,
@@ -50,15 +52,19 @@ class LinearGovernor(Governor):
         safe, spare, steady.floor = maximal_set(
             loop, linear_model(loop, period), steady.floor, steady.clearance, self.disturbance
         )
+        within = np.vstack([np.diag(1 / safe.reach), np.diag(-1 / safe.reach)])
+        rows = np.vstack(
+            [np.column_stack([safe.normals, safe.offsets, spare]), [[*row, 1, 0] for row in within]]
+        )
         routine = Routine(
             _program(PredictionModel.of(loop, solver)),
             period,
-            prediction_settings(loop, solver) | {"row_count": len(spare)},
-            np.column_stack([safe.normals, safe.offsets, spare]),
+            prediction_settings(loop, solver) | {"row_count": len(rows)},
+            rows,
             start_function(loop, self.start),
             Signals(kappa=""),
             most_predictions=0,
-            most_blocks=len(spare) + 10,
+            most_blocks=len(rows) + 10,
             frozen=tuple(loop.all_parameters),
         )
         return LinearPilot(RoutinePilot(loop, routine), steady, self.start is not None, safe)
@@ -74,8 +80,20 @@ class LinearPilot(AdmissiblePilot):
         super().__init__(inner, steady, start_given)
         self.safe = safe
 
+    def toward(self, now: Situation, memory: Array) -> Decision:
+        self._require_within_reach(now)
+        return super().toward(now, memory)
+
+    def _require_within_reach(self, now: Situation) -> None:
+        if np.any(np.abs([*now.x, *now.z, *now.target]) > self.safe.reach):
+            raise ModelError(
+                "The state or the target is beyond the range for which the admissible set was "
+                "worked out. Give the plant a scale of about its size."
+            )
+
     def nearest_safe(self, now: Situation) -> Array | None:
         """The reference in the set that is nearest to the target, by a quadratic program."""
+        self._require_within_reach(now)
         size = now.r.size
         normals, state = self.safe.normals[:, -size:], np.append(now.x, now.z)
         room = self.safe.offsets - self.safe.normals[:, :-size] @ state - normals @ now.r

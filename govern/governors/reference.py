@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from ..errors import InputError
 from ..integrate import Solver
 from ..loop.closed_loop import ClosedLoop
 from .admissible_target import AdmissiblePilot
-from .base import Routine, Situation
+from .base import Routine, Situation, update_period
 from .scalar import ScalarGovernor, SearchPilot, TerminalSet
 from .steady import SteadyMargin, SteadyState
 
@@ -25,6 +26,11 @@ class ReferenceGovernor(ScalarGovernor):
     terminal: TerminalSet | None = None
 
     def pilot(self, loop: ClosedLoop, solver: Solver) -> AdmissiblePilot:
+        if self.terminal is None and self.horizon < update_period(loop, self.period):
+            raise InputError(
+                "The horizon is shorter than the period, so part of the flight is never predicted. "
+                "Make it outlast the loop's transient."
+            )
         steady = SteadyState(loop, self.steady_margin)
         floors = {"steady_floor": steady.floor, "clearance": steady.clearance}
         routine = self._search(loop, solver, self.terminal, steady.margins, **floors)

@@ -111,6 +111,10 @@ def search_program(model: SearchModel) -> Program:
     high = ca.if_else(m["passed"], m["high"], m["kappa"])
     scans = ca.if_else(m["passed"], 0, ca.fmax(m["scans_left"] - 1, 0))
     done = ca.logic_or(low >= high, (scans == 0) * (m["bisections_left"] <= 0))
+    # Halving cannot step less than 2^-bisections of the way, which may be too far for a distant
+    # target. Where limits are kept, kappa falls faster, and is then bisected in its logarithm.
+    geometric = ca.if_else(low, ca.sqrt(low * high), ca.fmax(high * ca.fmin(high, 0.5), 2.0**-40))
+    middle = geometric if constrained else (low + high) / 2
     m.block(
         "narrow",
         {
@@ -118,7 +122,7 @@ def search_program(model: SearchModel) -> Program:
             "high": high,
             "scans_left": scans,
             "bisections_left": m["bisections_left"] - (scans == 0),
-            "kappa": ca.if_else(scans, m["top"] * scans / m["scan_points"], (low + high) / 2),
+            "kappa": ca.if_else(scans, m["top"] * scans / m["scan_points"], middle),
         },
         m.branch((done, "apply"), otherwise="propose"),
     )

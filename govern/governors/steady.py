@@ -96,7 +96,7 @@ class SteadyState:
             best, outside = (middle, outside) if inside else (best, middle)
         if best.size > 1:
             metric = weight / max(float((best - target) @ weight @ (best - target)), 1e-300)
-            p = [now.t, *now.x, *target, *metric.ravel()]
+            p = [now.t, *now.x, *self.loop.point(t=now.t).p, *target, *metric.ravel()]
             found, _ = self._projection(x0=(best + now.r) / 2, p=p, lbg=_INSIDE)
             if self.admits(found, now) and (found - target) @ metric @ (found - target) < 1:
                 return found
@@ -106,8 +106,8 @@ class SteadyState:
     def _projection(self) -> Nlp:
         at = self.loop.scope.point
         metric, miss = ca.SX.sym("metric", at.r.numel(), at.r.numel()), at.r - at.target
-        slack = self.slack(at.r, Situation(at.t, at.x, at.z, at.r, at.target))
-        p = ca.vertcat(at.t, at.x, at.target, ca.vec(metric))
+        slack = self.margins(*at._replace(z=0, u=0, target=at.r)) / self.floor - 1
+        p = ca.vertcat(at.t, at.x, at.p, at.target, ca.vec(metric))
         return Nlp({"x": at.r, "p": p, "f": ca.dot(miss, metric @ miss), "g": slack})
 
     def resting_near(self, now: Situation) -> Array:

@@ -165,7 +165,9 @@ class ClosedLoop:
             initial=memory(law.initial or (lambda s: np.zeros(size)), "initial memory", ["u", "z"]),
             memory_rate=memory(law.rate, "rate", []) if law.rate else None,
             update=memory(law.update, "update", []),
-            trigger=scope.trace(law.trigger, "The law's trigger", 1) if law.trigger else None,
+            trigger=scope.function(scope.margin(law.trigger, "The law's trigger", 1))
+            if law.trigger
+            else None,
             retarget=memory(law.retarget, "retarget", ["u"]),
             margins=trace_margins(scope, self.constraints),
             domain=trace_domain(scope, self.boundaries),
@@ -242,12 +244,12 @@ def _stack(scope: Scope, values: Sequence[Expression]) -> ca.Function:
 
 def trace_margins(scope: Scope, constraints: Sequence[Constraint]) -> ca.Function:
     return _stack(
-        scope, [least(scope.evaluate(c.margin, f"The constraint {c.name}")) for c in constraints]
+        scope, [least(scope.margin(c.margin, f"The constraint {c.name}")) for c in constraints]
     )
 
 
 def trace_domain(scope: Scope, boundaries: Sequence[Boundary]) -> ca.Function:
-    return _stack(scope, [least(scope.evaluate(b.margin, "A boundary")) for b in boundaries])
+    return _stack(scope, [least(scope.margin(b.margin, "A boundary")) for b in boundaries])
 
 
 def trace_outputs(scope: Scope, outputs: Sequence[Output], accumulated: bool) -> ca.Function:

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, ModelError, suggestion
+from .algebra import is_truth_value
 from .parts import Formula
 from .signals import Expression, Signals
 
@@ -73,6 +74,16 @@ class Scope:
     ) -> ca.Function:
         """The formula as a Function of a Point, with a column of `size` entries as its result."""
         return self.function(self.evaluate(formula, what, size, without))
+
+    def margin(self, formula: Formula, what: str, size: int | None = None) -> Expression:
+        """The checked expression of a formula whose sign is its meaning."""
+        value = self.evaluate(formula, what, size)
+        if any(is_truth_value(entry) for entry in value.nonzeros()):
+            raise ModelError(
+                f"{what} is a comparison, which is 0 or 1 and so never negative. Write it as a "
+                "margin: `b - a` for `a <= b`, and a list of margins for `and`."
+            )
+        return value
 
     def function(self, value: Expression) -> ca.Function:
         return ca.Function("formula", list(self.point), [ca.densify(ca.SX(value))])

@@ -29,6 +29,8 @@ def run_case(study: Study, settings: Mapping[str, Any]) -> Row:
         try:
             design = study.changed(settings).design
             run = simulate(design)
+            if run.status == Status.INFEASIBLE:
+                return failed_row(run.status, run.message)
             end = {"t": run.t[-1], "x": run.x[-1], "z": run.z[-1], "r": run.r[-1], "u": run.u[-1]}
             arrival = design.loop.evaluate(design.arrival, target=design.targets[-1][1], **end)
         except InputError as error:

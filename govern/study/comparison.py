@@ -41,7 +41,7 @@ def compare(
     require_writable(out)
     with located(study):
         runs = {name: simulate(replace(design, governor=g)) for name, g in governors.items()}
-    limits = next(iter(runs.values())).constraints
+    limits = [c.name for c in design.flown.constraints if not c.advisory]
     header = [
         "Governor",
         "Status",
@@ -50,7 +50,7 @@ def compare(
         "Limits",
         "Update",
     ]
-    rows = [[name, *_cells(run)] for name, run in runs.items()]
+    rows = [[name, *_cells(run, limits)] for name, run in runs.items()]
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
     summary = {
@@ -71,13 +71,16 @@ def compare(
     return Result(summary, folder=write_folder(out, files | study_files(study, summary)))
 
 
-def _cells(run: Trajectory) -> list[str]:
+def _cells(run: Trajectory, limits: list[str]) -> list[str]:
     seconds = run.effort["median_update_s"]
     return [
         str(run.status),
         number(run.metrics["arrival_time_s"], "s"),
-        *(f"{m.worst_margin:.3g} {m.unit}".strip() for m in run.constraints.values()),
-        "VIOLATED" if run.violations else "met",
+        *(
+            f"{m.worst_margin:.3g} {m.unit}".strip() if m else ""
+            for m in map(run.constraints.get, limits)
+        ),
+        "VIOLATED" if run.violations else "met" if len(run.t) > 1 else "not flown",
         "none" if seconds is None else f"{1e3 * seconds:.3g} ms",
     ]
 
@@ -96,7 +99,7 @@ def _draw(runs: Mapping[str, Trajectory], axes: Any) -> None:
             cell.plot(run.t / seconds, values, label=label.replace("$", r"\$"), **style)
         if name in longest.groups["margin"]:
             cell.axhline(0, color="k", linestyle="--", linewidth=0.8)
-            top = max(float(np.max(run[name])) for run in runs.values())
+            top = max(float(np.nan_to_num(run[name]).max()) for run in runs.values())
             if 0 < top < np.inf:  # a deep violation would flatten the rest; the table has its depth
                 cell.set_ylim(max(cell.get_ylim()[0], -0.5 * top), 1.08 * top)
         signal = longest.signals[name]

@@ -61,7 +61,7 @@ def reproduce(
         sections.append(Section(name, paper.CITATION, HEADER, rows, panels=panels))
     every = [row for section in sections for row in section.rows]
     differing = sum(bool(row[3]) for row in every)
-    message = f"Ran {len(every)} results of {len(papers)} papers; {differing} differ"
+    message = f"Ran {len(every)} results, of which {differing} differ from their paper"
     summary = {"format": FORMAT, "ok": True, "message": message, "papers": papers}
     if out is None:
         return Result(summary)

@@ -18,6 +18,7 @@ from ..design import Design
 from ..errors import InputError
 from ..loop.signals import Array, Signals
 from ..loop.status import Status
+from ..loop.tracing import explained
 from ..trajectory import Margin, Trajectory
 from .folder import Content, Folder, recover
 from .scenario import Study
@@ -130,7 +131,8 @@ def trajectory_files(design: Design, trajectory: Trajectory) -> dict[str, Conten
         table = np.column_stack(list(trajectory.decisions.values()))
         files["decisions.csv"] = _numbers_csv(header, table)
     if design.files and trajectory.status != Status.INFEASIBLE:
-        files = dict(design.files(trajectory)) | files
+        with explained("The design's files"):
+            files = dict(design.files(trajectory)) | files
     return files
 
 

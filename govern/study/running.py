@@ -6,6 +6,7 @@ from typing import Any
 
 from ..design import Design
 from ..loop.status import Status
+from ..loop.tracing import explained
 from ..simulation import Progress, simulate
 from ..trajectory import Trajectory
 from .folder import Folder, require_writable, write_folder
@@ -61,12 +62,13 @@ def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) ->
         text += " They are those of the true plant."
     sections = [
         Section("Constraints", text, MARGIN_HEADER, margin_rows(summary)),
-        *([_truth_section(design, run)] if design.truth else []),
+        *([_truth_section(design, run)] if design.truth and len(run.t) > 1 else []),
         Section("Results", rows=metric_rows(summary["metrics"])),
     ]
     if len(run.t) < 2:
         return sections
-    panels = list(design.figures(run)) if design.figures else signal_panels(run)
+    with explained("The design's figures"):
+        panels = list(design.figures(run)) if design.figures else signal_panels(run)
     return [
         *sections,
         Section("Response", panels=panels),
@@ -81,7 +83,7 @@ def _truth_section(design: Design, run: Trajectory) -> Section:
         name, unit = name_and_unit(key)
         rows.append([name, *(number(r.metrics[key], unit) for r in runs)])
     margins = [{**r.constraints, **r.advisories} for r in runs]
-    for name, designed in margins[0].items():
+    for name, designed in margins[0].items() if runs[0].t[-1] else ():
         worst = (number(m[name].worst_margin, designed.unit) for m in margins)
         rows.append([f"worst margin of {name}", *worst])
     text = "The same design, flown on its own model and on the true plant."

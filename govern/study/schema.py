@@ -27,8 +27,8 @@ class SolverTable(Table):
     """The relative error allowed in each step. The model has a default."""
     max_steps: Annotated[int, Field(ge=1, le=100_000_000)] | None = None
     """The most steps in one prediction, or from one output sample to the next."""
-    substeps: Annotated[int, Field(ge=1, le=16)] | None = None
-    """Runge-Kutta steps in each hold, when a sampled law is predicted."""
+    substeps: Annotated[int, Field(ge=1, le=64)] | None = None
+    """The fewest Runge-Kutta steps in each hold, when a sampled law is predicted."""
 
     def over(self, default: Solver) -> Solver:
         """The model's solver with the user's choices in place."""

@@ -1,6 +1,7 @@
 """Claims about governors that enforce constraints: their way, their horizon and their set."""
 
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -8,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..design import Design
 from ..governors.admissible_set import AdmissibleSet, disturbance_matrix
+from ..governors.admissible_target import AdmissiblePilot
 from ..governors.base import Situation
+from ..governors.inequalities import REACH, highest
 from ..governors.linear_model import linear_model
 from ..governors.steady import SteadyState
 from ..loop.signals import Array
@@ -16,20 +19,26 @@ from ..predict import Ending, Predictor
 from ..trajectory import Trajectory
 from .claims import Claim, NumericClaim
 from .findings import Budget, Finding, Remedy, Verdict, combine
-from .level_sets import used_references
+from .level_sets import finer, used_references
 from .regions import box, points
 
 _LONGER = 5  # horizons
 _MOST_UPDATES = 40
 
 
-def admissible_way(design: Design, run: Trajectory, steady: SteadyState, budget: Budget) -> Finding:
+def admissible_way(
+    design: Design, run: Trajectory, pilot: AdmissiblePilot, budget: Budget
+) -> Finding:
     """A governor that steps along a line stops for good where that line is not admissible."""
     statement = "At rest, every reference on the line to each goal keeps the limits."
     loop, fraction, parts = design.loop, ca.SX.sym("fraction"), []
+    steady = pilot.steady
     for number, (since, target) in enumerate(design.targets, 1):
         row = min(int(np.searchsorted(run.t, since)), len(run.t) - 1)
-        now = Situation(run.t[row], run.x[row], run.z[row], run.r[row], target)
+        now = Situation(run.t[row], run.x[row], run.z[row], target, target)
+        # A row at the time of an update holds the reference after it.
+        earlier = run.decisions["reference"][run.decisions["t"] < since]
+        now = replace(now, r=earlier[-1] if since else pilot.first_reference(now))
         goal = steady.nearest(now, np.eye(target.size))
         at = steady.under(now.r + fraction * (goal - now.r), now)
         for c in dict.fromkeys(steady.entries):
@@ -49,35 +58,51 @@ def admissible_way(design: Design, run: Trajectory, steady: SteadyState, budget:
 def long_enough(
     design: Design, run: Trajectory, steady: SteadyState, horizon: float, budget: Budget
 ) -> Finding:
-    statement = f"What keeps the limits for the horizon keeps them {_LONGER} times as long."
-    loop, predict = design.loop, Predictor(design.loop, design.solver, constrained=True)
+    statement = (
+        f"What passes the governor's prediction keeps the limits {_LONGER} times as long, when "
+        "flown more accurately."
+    )
+    loop = design.loop
+    own, fine = (
+        Predictor(loop, s, constrained=True) for s in (design.solver, finer(design.solver))
+    )
 
-    def lowest(span: float, t: float, x: Array, z: Array | None, r: Array) -> Array:
+    def lowest(
+        predict: Predictor, span: float, t: float, x: Array, z: Array | None, r: Array
+    ) -> Array:
         end = predict(x, r, span, t=t, z=z)
         return end.lowest if end.ending <= Ending.VIOLATED else np.full(end.lowest.size, -np.inf)
 
+    def held(span: float, *case: Any) -> float:
+        """In steady margins."""
+        return float(np.clip(np.min(lowest(fine, _LONGER * span, *case) / steady.floor), -1e6, 1e6))
+
     def margin(span: float, t: float, x: Array, z: Array | None, r: Array) -> float:
-        """In steady margins. A pair that the governor would refuse cannot break the claim."""
-        within = np.min((lowest(span, t, x, z, r) - steady.clearance / 2) / steady.floor)
+        """A pair that the governor would refuse cannot break the claim."""
         if not steady.admits(r, Situation(t, x, np.empty(0), r, r)):
             return 1e6
-        if within < 0:
-            return float(min(-within, 1e6))
-        return float(np.clip(np.min(lowest(_LONGER * span, t, x, z, r) / steady.floor), -1e6, 1e6))
+        within = np.min((lowest(own, span, t, x, z, r) - steady.clearance / 2) / steady.floor)
+        return float(min(-within, 1e6)) if within < 0 else held(span, t, x, z, r)
+
+    # A sampled prediction must begin at a sample.
+    phase = run.t / (loop.sample_period or np.inf)
+    sampled = np.flatnonzero(np.abs(phase - np.round(phase)) < 1e-6)
+    spread = sampled[np.linspace(0, len(sampled) - 1, _MOST_UPDATES).astype(int)]
+    rows = sorted({*used_references(run, _MOST_UPDATES), *spread.tolist()})
 
     def check(span: float) -> Finding:
         def flown(t: Array) -> float:
             row = int(np.searchsorted(run.t, t[0]))
-            return margin(span, run.t[row], run.x[row], run.z[row], run.r[row])
+            # A reference in force has passed already, unless a true plant has moved the state.
+            judge = held if span == horizon and design.truth is None else margin
+            return judge(span, run.t[row], run.x[row], run.z[row], run.r[row])
 
         def nearby(x: Array, r: Array) -> float:
             return margin(span, 0.0, x, None, r)
 
-        times = points(ca.SX.sym("time_s"), run.t[used_references(run, _MOST_UPDATES)])
+        times = points(ca.SX.sym("time_s"), run.t[rows])
         unit = "steady margins"
-        claims = [
-            NumericClaim("the run", flown, times, statement="At the run's updates.", unit=unit)
-        ]
+        claims = [NumericClaim("the run", flown, times, statement="Along the run.", unit=unit)]
         if steady.motion.time_invariant:
             spans = [
                 box(ca.SX.sym(name, v.shape[1]), v.min(axis=0), v.max(axis=0), signals.labels)
@@ -90,16 +115,22 @@ def long_enough(
             claims.append(
                 NumericClaim("around it", nearby, spans[0] * spans[1], statement=text, unit=unit)
             )
-        few = replace(budget, samples=min(budget.samples, _MOST_UPDATES), starts=0)
+        few = replace(budget, samples=4 * len(rows), starts=0)
         parts = [claim.check(budget if k else few) for k, claim in enumerate(claims)]
         return combine("horizon", statement, parts)
 
     finding = check(horizon)
+    if finding.verdict == Verdict.REFUTED and not steady.motion.time_invariant:
+        return finding.noting(
+            "The loop varies with time, so a reference that passed once can become unsafe. Use a "
+            "horizon that spans the variation, or limits that hold at all times."
+        )
     if finding.verdict == Verdict.REFUTED:
         for longer in horizon * 2.0 ** np.arange(1, 7):
             if check(longer).passed:
                 text = f"A horizon of {longer:g} s passed."
                 return replace(finding, remedy=Remedy(text, "governor.horizon_s", float(longer)))
+        return finding.noting("No longer horizon passed. For a sampled law, raise solver.substeps.")
     return finding
 
 
@@ -107,25 +138,21 @@ def invariant_set(
     design: Design, safe: AdmissibleSet, period: float, disturbance: ArrayLike | None
 ) -> Finding:
     """By linear programs: the set keeps the limits, and one period maps it into itself."""
-    from scipy.optimize import linprog
-
     model = linear_model(design.loop, period)
     E = disturbance_matrix(design.loop, disturbance, len(model.step))
     own = np.column_stack([-safe.normals, safe.offsets])
-    lengths = np.linalg.norm(safe.normals, axis=1)
-    reach = 1e3 * max(1.0, np.max(np.abs(safe.offsets) / lengths))
+    scale = safe.reach / REACH
 
     def part(name: str, text: str, rows: Array, push: Array) -> Finding:
         worst, witness = np.inf, np.empty(0)
         for row, taken in zip(rows, push, strict=True):
-            found = linprog(row[:-1], safe.normals, safe.offsets, bounds=(-reach, reach))
-            if not found.success:
-                return Finding(
-                    name, Verdict.UNKNOWN, text, notes=[f"An LP failed: {found.message}"]
-                )
-            # The LP's own tolerance, since a facet may map exactly onto another.
-            value = row[:-1] @ found.x + row[-1] - taken + 1e-7 * (1 + abs(row[-1]))
-            worst, witness = min((worst, witness), (value, found.x), key=lambda pair: pair[0])
+            point = highest(-row[:-1], safe.normals, safe.offsets, scale)
+            if point is None:
+                return Finding(name, Verdict.UNKNOWN, text, notes=["A linear program failed."])
+            # Relative, and to the LP's own tolerance, since a facet may map exactly onto another.
+            size = abs(row[-1]) + np.abs(row[:-1]) @ scale or 1.0
+            value = (row[:-1] @ point + row[-1] - taken) / size + 1e-7
+            worst, witness = min((worst, witness), (value, point), key=lambda pair: pair[0])
         loop = design.loop
         labels = (loop.plant.state + loop.law.memory + loop.law.reference).labels
         return Finding(

@@ -41,7 +41,7 @@ def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterato
         pilot = governor.pilot(loop, solver)
         steady = pilot.steady
         if along_a_line:
-            yield CustomClaim("admissible_way", partial(admissible_way, design, run, steady))
+            yield CustomClaim("admissible_way", partial(admissible_way, design, run, pilot))
         if isinstance(governor, ReferenceGovernor) and governor.terminal is None:
             yield CustomClaim(
                 "horizon", partial(long_enough, design, run, steady, governor.horizon)

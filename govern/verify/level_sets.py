@@ -10,6 +10,7 @@ import numpy as np
 from ..design import Design
 from ..governors.affine import is_affine
 from ..governors.motion import Motion
+from ..integrate import Solver
 from ..loop.signals import Array
 from ..loop.tracing import Point
 from ..nlp import Nlp
@@ -28,6 +29,11 @@ def used_references(run: Trajectory, most: int) -> list[int]:
     """Rows of the run at which a reference came into force: the first, the last, some between."""
     rows = np.flatnonzero(np.append(True, np.any(run.r[1:] != run.r[:-1], axis=1)))
     return sorted({int(rows[round(k)]) for k in np.linspace(0, len(rows) - 1, most)})
+
+
+def finer(solver: Solver) -> Solver:
+    """For a prediction that can show the error of the governor's own."""
+    return replace(solver, substeps=2 * solver.substeps + 2)
 
 
 class LevelSets:
@@ -108,6 +114,8 @@ class LevelSets:
                 for c in self.loop.constraints
                 if not c.advisory
             ]
+            if self.loop.sampled and not self.loop.discrete:
+                parts.append(self._through_the_hold(region, budget))
             return combine("limits", statement, parts)
 
         finding = check(1.0)
@@ -117,6 +125,19 @@ class LevelSets:
                     text = f"The claim holds with the level multiplied by {fraction:.4g}."
                     return replace(finding, remedy=Remedy(text, "level", float(fraction)))
         return finding
+
+    def _through_the_hold(self, region: Region, budget: Budget) -> Finding:
+        """A state may leave its set between two samples, and come back."""
+        predict = Predictor(self.loop, finer(self.design.solver), constrained=True)
+        states, hold = self.at.x.numel(), self.loop.sample_period
+        assert hold
+
+        def margin(key: Array, y: Array) -> float:
+            end = predict(y[:states], key[: self.r.numel()], hold, z=y[states:])
+            return float(end.lowest.min(initial=1e30)) if end.ending <= Ending.VIOLATED else np.nan
+
+        text = "From those sets, the limits are kept until the next sample."
+        return NumericClaim("between samples", margin, region, statement=text).check(budget)
 
     def _descent(self, budget: Budget) -> Finding:
         statement = "Inside those sets the Lyapunov function does not rise."

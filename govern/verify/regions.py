@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError
+from ..loop.algebra import is_truth_value
 from .interval import Array
-
-_TESTS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +153,7 @@ def as_margins(inequality: Any, what: str) -> ca.SX:
                 f"{what} has an entry that is the constant 0, which is also what CasADi makes of "
                 "a comparison that is always false. Correct that entry, or leave it out."
             )
-        if _is_truth_value(entry) and not entry.is_op(ca.OP_LE):
+        if is_truth_value(entry) and not entry.is_op(ca.OP_LE):
             raise ModelError(
                 f"{what} is a strict, equality or logical test. Write `a <= b`, `a >= b` or a "
                 "margin that is at least 0; stack several with vertcat."
@@ -170,17 +169,6 @@ def as_rows(rows: ArrayLike, width: int, what: str) -> Array:
     if values.ndim != 2 or values.shape[1] != width:
         raise ModelError(f"{what} need rows of {width} numbers.")
     return values
-
-
-def _is_truth_value(entry: ca.SX) -> bool:
-    waiting = [entry]
-    while waiting:
-        node = waiting.pop()
-        if node.op() in (ca.OP_MUL, ca.OP_FMIN, ca.OP_FMAX):
-            waiting += [node.dep(0), node.dep(1)]
-        elif node.op() not in _TESTS and not node.is_constant():
-            return False
-    return not entry.is_constant()
 
 
 def identities(expression: ca.SX) -> set[int]:

@@ -105,6 +105,7 @@ def test_figure_7_ends_singular():
     assert periapsis(run) == pytest.approx(4769.6, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_polytope_that_is_a_box_flies_as_the_box():
     box = fly(*ALONE, "limits.max_acceleration_km_s2=[1e-3, 8e-4, 9e-4]")
     directions = np.vstack([np.eye(3), -2 * np.eye(3)]).tolist()
@@ -142,7 +143,9 @@ def test_every_feasible_start_of_the_mesh_arrives(study, slowest):
 LEVELS = [7.21522748e-6, 8.04823926e-5, 1.49071408e-4, 9.09265249e-5, 1.60353277e-7]
 
 
-@pytest.mark.parametrize("method", ["reduced", "nlp", "bisection"])
+@pytest.mark.parametrize(
+    "method", ["reduced", "nlp", pytest.param("bisection", marks=pytest.mark.slow)]
+)
 def test_c0_along_the_way(method):
     study = govern.load_study("barrier-transfer")
     start, target = study.design.x0[:5], study.design.targets[0][1]

@@ -24,7 +24,7 @@ def rows(table, skipped=(), path=""):
             shared = next((base for base in inner.__mro__ if base in SHARED), None)
             if shared:
                 title = SHARED[shared].lower()
-                text = f"{text} The keys of [{title}](#{title.replace(' ', '-')})."
+                text += f" The keys of [{title}](#{title.replace(' ', '-')})."
             if text:
                 yield f"| `[{path}{name}]` | {'' if field.is_required() else '-'} | {text.strip()} |"
             own = inner.model_fields if shared is None else shared.model_fields

@@ -175,8 +175,8 @@ def test_a_new_target_and_limit_are_kept_in_flight(pendulum):
 @pytest.mark.parametrize(
     ("file", "old", "new"),
     [
-        ("law", r"/2\.\)", "/2.00001)"),
-        ("governor", r"9\.99999\d*e-01|0\.999999\b", "0.99"),
+        ("law", r"\(2\.\*", "(2.00001*"),
+        ("governor", r"9\.99998999\d*e-01", "0.9999"),
         ("controller", r"6628\.0", "6628.001"),
         ("controller", r"54000\.0", "54060.0"),
     ],

@@ -46,7 +46,9 @@ def random_design(seed, period):
     return design(loop, rest @ first, target, 60.0, arrival), first
 
 
-@pytest.mark.parametrize("period", [0.1, None], ids=["discrete", "continuous"])
+@pytest.mark.parametrize(
+    "period", [0.1, pytest.param(None, marks=pytest.mark.slow)], ids=["discrete", "continuous"]
+)
 @pytest.mark.parametrize("name", ["reference", "linear", "command-qp", "command-nlp", "explicit"])
 def test_random_linear_loops_keep_their_limits_and_converge(name, period):
     governor = replace(GOVERNORS.get(name, CommandGovernor(horizon=8.0)), period=period or 0.25)
@@ -181,9 +183,10 @@ def claims(design):
     }
 
 
+@pytest.mark.slow
 def test_a_terminal_set_makes_a_short_horizon_safe_and_verify_tells_the_difference():
     loop = mass(None, damping=2.8)
-    short = ReferenceGovernor(horizon=0.05, period=0.5)
+    short = ReferenceGovernor(horizon=0.1, period=0.1)
     light = move(short, mass(None, damping=0.6), target=[5.9], start=[5, 0])
     found = govern.verify_design(light).summary["claims"]["horizon"]
     assert found["verdict"] == "refuted"
@@ -192,7 +195,9 @@ def test_a_terminal_set_makes_a_short_horizon_safe_and_verify_tells_the_differen
         == "tested"
     )
 
-    safe = move(replace(short, horizon=0.5, terminal=TerminalSet(lyapunov, 0.005)), loop)
+    safe = move(
+        replace(short, horizon=0.5, period=0.5, terminal=TerminalSet(lyapunov, 0.005)), loop
+    )
     assert simulate(safe).ok
     verdicts = claims(safe)
     assert (verdicts["A1"], verdicts["A2"], verdicts["descent"]) == ("proved", "tested", "tested")

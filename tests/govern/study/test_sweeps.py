@@ -155,6 +155,7 @@ def assert_whole(out):
         assert row["arrival_time_s"] == pytest.approx(np.log(100) / row["rates[0]"], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_it_resumes_after_a_full_disk_an_interrupt_and_a_kill(model, tmp_path):
     out = tmp_path / "out"
     govern.run(model)  # compiles, so that the limit below meets only the journal
