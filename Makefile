@@ -36,5 +36,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV) || { $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; }
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.$(if $(filter core,$*),,[$*])'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --prefer-binary -e '.$(if $(filter core,$*),,[$*])'
 	touch $@

@@ -41,7 +41,15 @@ def flight_program(flown: FlownEquations, method: Method, with_truth: bool) -> P
     m.declare(noise_at=1, noise_rows=1, noise_period=1, schedule_at=1, schedule_rows=1)
     m.declare(stop_time=1, next_sample=1, next_output=1, output_step=1, event_by=1)
     m.declare(scale=n["x"] + n["z"] * bool(eq.memory_rate), bound=n["x"], tolerance=1, max_steps=1)
-    m.declare(h=1, rejected=1, steps=1, all_steps=1, totals=totals, sensed=flown.sense.numel_out(0))
+    m.declare(
+        h=1,
+        rejected=1,
+        blur=1,
+        steps=1,
+        all_steps=1,
+        totals=totals,
+        sensed=flown.sense.numel_out(0),
+    )
     m.declare(margins=limits, worst=limits, worst_time=limits)
     m.declare(inside=1, entered_at=1, stop_inside=1, end=1, rows=1, row_wanted=1)
     p = ca.vertcat(m["p"], m["noise"], m["scheduled"])
@@ -154,6 +162,7 @@ def _write_observation(m: Program, flown: FlownEquations, at: Point, with_truth:
             "rows": m["rows"] + 1,
             "next_output": (_count(at.t, m["output_step"]) + 1) * m["output_step"],
             "row_wanted": 0,
+            "blur": 0,
             "steps": 0,
         },
         m.branch((m["end"], STOP), (m["rows"] + 1 >= ROWS, "full"), otherwise="step"),
@@ -167,7 +176,8 @@ def _write_adaptive_step(m: Program, flown: FlownEquations, at: Point, method: M
     until = ca.fmin(ca.fmin(m["stop_time"], m["next_sample"]), m["next_output"])
     if flown.noisy:
         until = ca.fmin(until, (_count(at.t, m["noise_period"]) + 1) * m["noise_period"])
-    resolution = 1e-8 * m["output_step"] + 1e-13 * at.t
+    # Steps may be too short to change the state at all, so each miss of an event coarsens them.
+    resolution = (1e-8 * m["output_step"] + 1e-13 * at.t) * (1 + m["blur"])
     wish = ca.fmin(m["h"], ca.fmax((m["event_by"] - at.t) / 2, resolution / 2))
     lands = at.t + 1.01 * wish >= until
     h = ca.if_else(lands, until - at.t, wish)
@@ -197,6 +207,7 @@ def _write_adaptive_step(m: Program, flown: FlownEquations, at: Point, method: M
     overshot = happened * (h > resolution)
     accepted = accurate * ca.logic_not(overshot)
     ahead = ca.if_else(accepted * (happened + (end.t >= m["event_by"])), ca.inf, m["event_by"])
+    missed = accepted * ca.logic_not(happened) * (end.t >= m["event_by"])
     stuck = ca.logic_or(m["steps"] >= m["max_steps"], ca.logic_not(accurate) * (at.t + h <= at.t))
     taken = {"t": end.t, "x": end.x, "z": end.z, "margins": margins[1][1]}
     taken["totals"] = ca.vertsplit(step.y, [0, m["scale"].numel(), y.numel()])[1]
@@ -210,6 +221,7 @@ def _write_adaptive_step(m: Program, flown: FlownEquations, at: Point, method: M
         | {
             "event_by": ca.if_else(overshot, ca.if_else(early, middle.t, end.t), ahead),
             "h": ca.fmax(h * step.growth(m["rejected"]), shortened * m["h"]),
+            "blur": ca.if_else(accepted * happened, 0, m["blur"] + missed * 3 * (1 + m["blur"])),
             "rejected": ca.logic_not(accurate),
             # A hold that varies may shrink without end, so only a record renews its budget.
             "steps": ca.if_else(accepted * lands * eq.steady, 0, m["steps"] + 1),

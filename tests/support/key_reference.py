@@ -26,7 +26,8 @@ def rows(table, skipped=(), path=""):
                 title = SHARED[shared].lower()
                 text += f" The keys of [{title}](#{title.replace(' ', '-')})."
             if text:
-                yield f"| `[{path}{name}]` | {'' if field.is_required() else '-'} | {text.strip()} |"
+                default = "" if field.is_required() else "-"
+                yield f"| `[{path}{name}]` | {default} | {text.strip()} |"
             own = inner.model_fields if shared is None else shared.model_fields
             same = [n for n, f in own.items() if shared and repr(inner.model_fields[n]) == repr(f)]
             yield from rows(inner, same, f"{path}{name}.")
