@@ -23,7 +23,7 @@ from .loop.signals import Array, Expression, Parameter, Signals
 from .loop.status import Status
 from .native import PerformanceWarning
 from .one_step import one_step_input
-from .predict import Predictor
+from .predictor import Predictor
 from .riccati import RiccatiObserver, riccati_law
 from .simulation import simulate
 from .study.catalogue import list_studies

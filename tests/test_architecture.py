@@ -19,6 +19,7 @@ ROWS = [  # from the bottom up
     ["machine"],
     ["integrate"],
     ["predict"],
+    ["predictor"],
     ["nlp", "one_step", "riccati"],
     ["levels"],
     ["governors"],

@@ -1,4 +1,4 @@
-"""The `govern` command. Each module here that has a `register` adds its own subcommands."""
+"""The `govern` command. Each module here adds its own subcommands."""
 
 import argparse
 import importlib
@@ -11,8 +11,8 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import InputError
-
-_ORDER = ("studies", "run", "verify", "export", "sweep", "tune", "reproduce")
+from . import export, reproduce, run, studies, sweep, tune, verify
+from .common import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -44,16 +44,9 @@ def _parser() -> argparse.ArgumentParser:
         prog="govern", description="Constrained feedback control with governors."
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    present = {module.name for module in pkgutil.iter_modules(__path__)}
-    for name in _ORDER:
-        if name in present:
-            importlib.import_module(f"{__name__}.{name}").register(commands)
+    for command in (studies, run, verify, export, sweep, tune, reproduce):
+        command.register(commands)
     return parser
-
-
-def printable(text: str) -> str:
-    """The text with no control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -9,8 +9,6 @@ from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from . import printable
-
 Command = Callable[[argparse.Namespace], int]
 _PATIENCE = 1.0  # seconds before a progress bar appears
 
@@ -64,6 +62,11 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
                 shown[0].update(shown[1], completed=fraction)
 
         yield advance
+
+
+def printable(text: str) -> str:
+    """The text with no control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 
 def table(rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> str:

@@ -1,9 +1,12 @@
-"""Convex sets of inputs that hold the origin, as expressions with fixed work."""
+"""Convex sets of inputs that hold the origin, as expressions with fixed work.
+
+Each has `project(u)`, the point of the set nearest to u, and `margin(u)`, the distance from u to
+the boundary, which is negative outside.
+"""
 
 from copy import copy
 from dataclasses import dataclass
 from itertools import combinations, product
-from typing import Protocol
 
 import casadi as ca
 import numpy as np
@@ -15,14 +18,6 @@ from .equations import least
 from .signals import Array, Expression, finite_array
 
 _MOST_FACES = 32  # the projection tries every face, edge and vertex
-
-
-class InputSet(Protocol):
-    def project(self, u: Expression) -> Expression:
-        """The point of the set nearest to u."""
-
-    def margin(self, u: Expression) -> Expression:
-        """The distance from u to the boundary while inside; negative outside."""
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from ..governors.inequalities import REACH, highest
 from ..governors.linear_model import linear_model
 from ..governors.steady import SteadyState
 from ..loop.signals import Array
-from ..predict import Ending, Predictor
+from ..predict import Ending
+from ..predictor import Predictor
 from ..trajectory import Trajectory
 from .claims import Claim, NumericClaim
 from .findings import Budget, Finding, Remedy, Verdict, combine

@@ -13,7 +13,8 @@ from ..integrate import Solver, runge_kutta
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Law, Plant, require_positive
 from ..loop.signals import Array, Expression, Parameter, Signals
-from ..predict import Ending, Predictor
+from ..predict import Ending
+from ..predictor import Predictor
 
 _PIECES = 24  # of a period
 _MOST_PERIODS = 60

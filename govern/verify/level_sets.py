@@ -14,7 +14,8 @@ from ..integrate import Solver
 from ..loop.signals import Array
 from ..loop.tracing import Point
 from ..nlp import Nlp
-from ..predict import Ending, Predictor
+from ..predict import Ending
+from ..predictor import Predictor
 from ..trajectory import Trajectory
 from .claims import Checkable, Claim, CustomClaim, NumericClaim
 from .findings import Budget, Finding, Remedy, Verdict, combine

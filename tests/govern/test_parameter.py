@@ -10,7 +10,7 @@ import pytest
 
 import govern
 from govern import Fleet, Grid, Outcome, ParameterGovernor, Situation, Status
-from govern.governors import parameter_search
+from govern.governors.parameter import search as parameter_search
 
 HORIZON, GRID = 12, Grid(-1.5, 0.5, 7)
 PLACES = -1.5 + 0.5 * np.arange(7)

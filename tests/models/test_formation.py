@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from scipy.spatial.distance import pdist
 
 import govern
-from govern.governors import parameter_search
+from govern.governors.parameter import search as parameter_search
 from govern.models.formation import paper
 from govern.models.formation.formation import Formation
 from govern.studies.benchmarks.formation import numpy_cost

@@ -56,7 +56,9 @@ def test_the_admissible_set_does_not_depend_on_the_units(unit):
 
     run = flown(unit)
     assert not run.violations and run.t[-1] == 30
-    np.testing.assert_allclose(run.r / unit, flown(1.0).r, atol=1e-7)
+    np.testing.assert_allclose(
+        run.decisions["reference"] / unit, flown(1.0).decisions["reference"], atol=1e-7
+    )
 
 
 def test_a_far_target_is_approached_at_the_speed_limit():

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..loop.signals import Array
-from .parameter_tables import Mask, Tables
+from ...loop.signals import Array
+from .tables import Mask, Tables
 
 Picks = NDArray[np.int_]
 NODES = 3000  # of branch and bound, before the MILP takes over; three members of 50 need 2,550

@@ -9,13 +9,13 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError, ModelError, suggestion
-from ..loop.equations import finite
-from ..loop.parts import Constraint, Formula, require_positive
-from ..loop.signals import Array, Expression, finite_array
-from ..loop.tracing import Point
-from .base import Situation
-from .parameter_fleet import Fleet
+from ...errors import InputError, ModelError, suggestion
+from ...loop.equations import finite
+from ...loop.parts import Constraint, Formula, require_positive
+from ...loop.signals import Array, Expression, finite_array
+from ...loop.tracing import Point
+from ..base import Situation
+from .fleet import Fleet
 
 ON_GRID = 1e-6  # of a step
 

@@ -5,13 +5,13 @@ from itertools import product
 
 import casadi as ca
 
-from ..loop.equations import least
-from ..loop.signals import Expression
-from ..machine import compiled
-from ..predict import PredictionModel, scheduled_row, situation
-from ..program import STOP, Program
-from .base import Outcome, governor_program
-from .parameter_problem import Axis, MemberModel, unpacked
+from ...loop.equations import least
+from ...loop.signals import Expression
+from ...machine import compiled
+from ...predict import PredictionModel, scheduled_row, situation
+from ...program import STOP, Program
+from ..base import Outcome, governor_program
+from .problem import Axis, MemberModel, unpacked
 
 # An update predicts every member, but only the pairs that hold the mover or one of the next few.
 # That is every pair in a fleet of up to WATCHED + 1, and it keeps the work linear beyond.

@@ -8,12 +8,12 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ..loop.equations import least
-from ..loop.signals import Array
-from ..machine import Machine, compiled
-from ..program import STOP, Program
-from .base import Situation
-from .parameter_problem import MemberModel, Problem
+from ...loop.equations import least
+from ...loop.signals import Array
+from ...machine import Machine, compiled
+from ...program import STOP, Program
+from ..base import Situation
+from .problem import MemberModel, Problem
 
 Mask = NDArray[np.bool_]
 

@@ -10,11 +10,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError, ModelError, suggestion
-from ..loop.closed_loop import ClosedLoop
-from ..loop.parts import Constraint, Formula, Law, Plant
-from ..loop.signals import Expression, Parameter, Signals, finite_array
-from ..loop.tracing import Point
+from ...errors import InputError, ModelError, suggestion
+from ...loop.closed_loop import ClosedLoop
+from ...loop.parts import Constraint, Formula, Law, Plant
+from ...loop.signals import Expression, Parameter, Signals, finite_array
+from ...loop.tracing import Point
 
 MOST_MEMBERS = 200
 

@@ -5,12 +5,12 @@ from itertools import combinations
 import casadi as ca
 import numpy as np
 
-from ..errors import InputError
-from ..loop.signals import Array
-from ..nlp import Nlp
-from .base import Situation
-from .parameter_problem import ON_GRID, Problem
-from .parameter_tables import Mask
+from ...errors import InputError
+from ...loop.signals import Array
+from ...nlp import Nlp
+from ..base import Situation
+from .problem import ON_GRID, Problem
+from .tables import Mask
 
 MOST_STEPS = 50_000  # members and pairs, times the steps of the horizon
 # IPOPT gets the least of each slack over every fourth step, four times over. That is the same set

@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from ..loop.parts import Constraint
-from .parameter_search import NODES, branch_and_bound
-from .parameter_tables import Mask, Tables
+from ...loop.parts import Constraint
+from .search import NODES, branch_and_bound
+from .tables import Mask, Tables
 
 _REMEDY = "Move the start, widen the grid, or relax that limit."
 

@@ -14,22 +14,20 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InfeasibleError, InputError, ModelError
-from ..integrate import Solver
-from ..loop.closed_loop import ClosedLoop
-from ..loop.parts import Formula, require_positive
-from ..loop.signals import Array, Signals
-from ..predict import PredictionModel, prediction_settings
-from .base import Decision, Governor, Outcome, Pilot, Routine, RoutinePilot, Situation
-from .parameter_fleet import Fleet
-from .parameter_problem import Grid, Problem
-from .parameter_reasons import why_infeasible
-from .parameter_relaxation import Relaxation
-from .parameter_rotation import WATCHED, RotationModel, rotation_program
-from .parameter_search import Answer, solve
-from .parameter_tables import Tables
-
-__all__ = ["Fleet", "Grid", "ParameterGovernor"]
+from ...errors import InfeasibleError, InputError, ModelError
+from ...integrate import Solver
+from ...loop.closed_loop import ClosedLoop
+from ...loop.parts import Formula, require_positive
+from ...loop.signals import Array, Signals
+from ...predict import PredictionModel, prediction_settings
+from ..base import Decision, Governor, Outcome, Pilot, Routine, RoutinePilot, Situation
+from .fleet import Fleet
+from .problem import Grid, Problem
+from .reasons import why_infeasible
+from .relaxation import Relaxation
+from .rotation import WATCHED, RotationModel, rotation_program
+from .search import Answer, solve
+from .tables import Tables
 
 MOST_HORIZON = 2000
 MOST_OPTIONS = 10_000  # of one member
