@@ -1,9 +1,7 @@
 """The `govern` command. Each module here adds its own subcommands."""
 
 import argparse
-import importlib
 import os
-import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence

@@ -25,6 +25,7 @@ def verdict(design, claim):
     return summary["claims"][claim]["verdict"]
 
 
+@pytest.mark.slow
 def test_a_set_that_is_safe_only_at_the_samples_is_refuted_and_never_chosen():
     loop = spring(np.pi, 0.6, lambda s: 1 - ca.fabs(s.speed))
     governor = ExplicitGovernor(lyapunov=lambda s: (s.position - s.goal) ** 2 + s.speed**2)
@@ -68,6 +69,7 @@ def test_a_far_target_is_approached_at_the_speed_limit():
         simulate(move(LinearGovernor(), target=[-1e9]))
 
 
+@pytest.mark.slow
 def test_a_limit_that_moves_in_after_the_run_is_found():
     loop = replace(
         mass(),
@@ -78,6 +80,7 @@ def test_a_limit_that_moves_in_after_the_run_is_found():
     assert simulate(early).ok and verdict(early, "horizon") == "refuted"
 
 
+@pytest.mark.slow
 def test_a_zone_that_the_first_step_jumps_over_is_found():
     zone = Constraint("zone", lambda s: ca.fabs(s.position - 1.5) - 0.01)
     jumping = move(ReferenceGovernor(horizon=8), replace(mass(), constraints=[zone]), target=[3])

@@ -72,6 +72,7 @@ def test_each_outcome_is_a_row_and_the_worst_case_replays(model, tmp_path, capsy
     assert json.loads(capsys.readouterr().out)["constraints"]["push"]["worst_margin"] == -2
 
 
+@pytest.mark.slow
 def test_a_case_that_kills_its_worker_is_a_row(model, tmp_path):
     result = govern.sweep(
         model, grid=["label=a,crash,b,c"], out=tmp_path / "out", workers=2, report=False
@@ -246,6 +247,7 @@ def test_on_dask_with_no_shared_files_and_a_worker_killed(model, tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_known_optimum_and_writes_a_scenario_that_repeats_it(model, tmp_path):
     # The effort is rate / 2, so the slowest rate that arrives in time is best.
     options = {"minimise": "effort", "vary": {"rates[0]": (0.02, 5)}, "runs": 160}
