@@ -67,7 +67,7 @@ def run_on_board(export: Path, prefix: str, scratch: Path) -> BoardRun:
     call(
         *compiler,
         *("--specs=rdimon.specs", "-Wl,--section-start=.vectors=0,--undefined=vectors"),
-        *(f"-D{prefix.upper()}_NO_MAIN", "board.c", export / "self_test.c", *objects),
+        *(f"-D{prefix.upper()}_NO_MAIN", "board.c", str(export / "self_test.c"), *objects),
         *("-lm", "-o", "test.elf"),
     )
     failed, stack = call(
