@@ -16,7 +16,7 @@ from .folder import Folder, require_writable, write_folder
 from .report import Section, report_files
 from .results import FORMAT, Result, run_summary, study_files
 from .scenario import Settings, Source, located, resolve
-from .wording import number
+from .wording import margin_text, number
 
 # Good governors fly nearly the same path, so the lines must show through one another.
 _DASHES = ("-", "-", (0, (5, 3)), (0, (1, 2.5)), (0, (7, 2, 1, 2)))
@@ -76,10 +76,7 @@ def _cells(run: Trajectory, limits: list[str]) -> list[str]:
     return [
         str(run.status),
         number(run.metrics["arrival_time_s"], "s"),
-        *(
-            f"{m.worst_margin:.3g} {m.unit}".strip() if m else ""
-            for m in map(run.constraints.get, limits)
-        ),
+        *(margin_text(m, digits=3) if m else "" for m in map(run.constraints.get, limits)),
         "VIOLATED" if run.violations else "met" if len(run.t) > 1 else "not flown",
         "none" if seconds is None else f"{1e3 * seconds:.3g} ms",
     ]

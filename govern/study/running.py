@@ -14,7 +14,7 @@ from .panels import margin_panels, signal_panels
 from .report import Section, report_files
 from .results import Result, run_summary, study_files, trajectory_files
 from .scenario import Settings, Source, located, resolve
-from .wording import MARGIN_HEADER, headline, margin_rows, metric_rows, name_and_unit, number
+from .wording import MARGIN_HEADER, headline, margin_rows, margin_text, metric_rows, number
 
 
 def run(
@@ -79,12 +79,16 @@ def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) ->
 def _truth_section(design: Design, run: Trajectory) -> Section:
     runs = simulate(replace(design, truth=None, metrics=None)), run
     rows = [["status", *(str(r.status) for r in runs)]]
-    for key in ("arrival_time_s", "delta_v_m_s"):
-        name, unit = name_and_unit(key)
-        rows.append([name, *(number(r.metrics[key], unit) for r in runs)])
+    rows.append(["arrival time", *(number(r.metrics["arrival_time_s"], "s") for r in runs)])
+    commanded = [r.metrics["delta_v_m_s"] for r in runs]
+    if "applied_delta_v_m_s" in run.metrics:
+        applied = (r.metrics.get("applied_delta_v_m_s", r.metrics["delta_v_m_s"]) for r in runs)
+        rows.append(["commanded delta-v", *(number(value, "m/s") for value in commanded)])
+        rows.append(["applied delta-v", *(number(value, "m/s") for value in applied)])
+    elif any(value is not None for value in commanded):
+        rows.append(["delta-v", *(number(value, "m/s") for value in commanded)])
     margins = [{**r.constraints, **r.advisories} for r in runs]
-    for name, designed in margins[0].items() if runs[0].t[-1] else ():
-        worst = (number(m[name].worst_margin, designed.unit) for m in margins)
-        rows.append([f"worst margin of {name}", *worst])
+    for name in margins[0] if runs[0].t[-1] else ():
+        rows.append([f"worst margin of {name}", *(margin_text(m[name]) for m in margins)])
     text = "The same design, flown on its own model and on the true plant."
     return Section("What the true plant changes", text, ("", "Design model", "True plant"), rows)

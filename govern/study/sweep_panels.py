@@ -9,7 +9,7 @@ from ..design import Panel
 from ..loop.signals import Array
 from ..trajectory import time_unit
 from .plan import toml_value
-from .tally import VIOLATED, Tally
+from .tally import ROUNDING, VIOLATED, Tally
 from .wording import name_and_unit
 
 _STYLES = {
@@ -53,7 +53,8 @@ def sweep_panels(tally: Tally) -> list[Panel]:
 
 def _varies(tally: Tally, name: str) -> bool:
     """Beyond rounding: a saturated input's margin is 0 in every case."""
-    return bool(np.nanmax(np.abs(tally.columns[name])) > 1e-14)
+    values = tally.columns[name]
+    return bool(np.nanmax(values) - np.nanmin(values) > ROUNDING)
 
 
 def _title(name: str) -> str:
@@ -124,7 +125,9 @@ def _histogram(tally: Tally, name: str, axes: Any) -> None:
     values, label = _metric(tally, name)
     values = values[~np.isnan(values)]
     pad = 1e-6 * np.abs(values).max() or 1.0
-    axes.hist(values, bins=30, range=(values.min() - pad, values.max() + pad), edgecolor="white")
+    span = values.min() - pad, values.max() + pad
+    # Beside a distant limit, a narrow bar shows only by its edge.
+    axes.hist(values, bins=30, range=span, color="#7fb2d9", edgecolor="C0", linewidth=0.8)
     if name in tally.margins.values():
         axes.axvline(0, color="C3", linestyle="--", linewidth=1, label="limit")
         axes.legend()
@@ -136,7 +139,18 @@ def _trade_off(tally: Tally, keys: list[str], metrics: list[str], axes: Any) -> 
     (x, x_label), (y, y_label) = (_metric(tally, name) for name in metrics[:2])
     _marks(tally, x, y, axes)
     if len(keys) == 1 and len(x) <= 15 and not tally.plan.draws:
-        for case in np.flatnonzero(~np.isnan(x + y)).tolist():
+        for case in _apart(x, y):
             text = _plain(toml_value(tally.plan.settings(case)[keys[0]])[:16])
             axes.annotate(text, (x[case], y[case]), (4, 4), textcoords="offset points", fontsize=7)
     axes.set(xlabel=x_label, ylabel=y_label)
+
+
+def _apart(x: Array, y: Array) -> list[int]:
+    """The cases whose labels have room."""
+    cases, kept = np.flatnonzero(~np.isnan(x + y)), list[int]()
+    for case in cases.tolist():
+        if not any(
+            all(abs(v[case] - v[k]) <= 0.05 * np.ptp(v[cases]) for v in (x, y)) for k in kept
+        ):
+            kept.append(case)
+    return kept

@@ -13,7 +13,7 @@ from .report import Section, report_files
 from .results import FORMAT, Result, plain, study_files
 from .scenario import Settings, Source, load_study
 from .sweep_panels import sweep_panels
-from .tally import Tally
+from .tally import ROUNDING, Tally
 from .wording import name_and_unit, number
 from .workers import runner
 
@@ -126,7 +126,8 @@ def range_rows(summary: Mapping[str, Any]) -> list[list[str]]:
     rows = []
     for key, values in summary["ranges"].items():
         name, unit = name_and_unit(key)
-        rows.append([name, *(number(value, unit) for value in values.values())])
+        shown = [0 if "_margin" in key and v and abs(v) < ROUNDING else v for v in values.values()]
+        rows.append([name, *(number(value, unit) for value in shown)])
     return rows
 
 

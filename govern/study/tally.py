@@ -13,6 +13,7 @@ from .plan import Plan
 from .results import csv_line
 
 CONFIDENCE = 0.95
+ROUNDING = 1e-14  # of a margin that sits on its limit
 VIOLATED = "violated a limit"
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..trajectory import time_unit
+from ..trajectory import Margin, time_unit
 
 _UNIT_ENDINGS = {"_m_s": "m/s", "_km_s2": "km/s^2", "_km_s": "km/s", "_km": "km", "_kg": "kg"}
 _UNIT_ENDINGS |= {"_deg": "deg", "_rad": "rad", "_m": "m", "_n": "N", "_s": "s"}
@@ -35,6 +35,12 @@ def name_and_unit(key: str) -> tuple[str, str]:
 def metric_rows(metrics: Mapping[str, Any]) -> list[list[str]]:
     named = ((*name_and_unit(key), value) for key, value in metrics.items() if value is not None)
     return [[name, number(value, unit)] for name, unit, value in named]
+
+
+def margin_text(margin: Margin, digits: int = 6) -> str:
+    """A margin that is below 0 only within its tolerance reads as 0."""
+    worst = margin.worst_margin if margin.violated else max(0.0, margin.worst_margin)
+    return f"{worst:.{digits}g} {margin.unit}".strip()
 
 
 MARGIN_HEADER = ("Constraint", "Worst margin", "At", "Verdict")

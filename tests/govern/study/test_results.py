@@ -12,7 +12,9 @@ import pytest
 import govern
 from govern.cli import main
 from govern.study.folder import recover, write_folder
-from govern.study.results import csv_line
+from govern.study.results import csv_line, run_summary
+from govern.study.running import run_sections
+from govern.study.scenario import resolve
 
 HOSTILE = '<script>alert(1)</script> $\\frac$ {{ 1/0 }} "'
 
@@ -61,6 +63,20 @@ def test_the_report_stands_alone_and_text_stays_text(result):
     assert not {"script", "link"} & {tag for tag, _ in tags}
     shown = [line for line in text if line][2:]
     assert shown[0] == HOSTILE and shown[1].startswith("Arrived at 28.95")
+
+
+def test_the_report_sets_the_true_plant_beside_the_design_model():
+    weak = {"truth.j2": False, "truth.thrust_error": -0.2, "duration_orbits": 0.1}
+    _, design = resolve("rendezvous-tundra", weak)
+    run = govern.simulate(design)
+    sections = run_sections(design, run, run_summary(design, run))
+    rows = {name: cells for name, *cells in sections[1].rows}
+    commanded, applied = (
+        [float(cell.removesuffix(" m/s")) for cell in rows[f"{kind} delta-v"]]
+        for kind in ("commanded", "applied")
+    )
+    assert np.divide(applied, commanded) == pytest.approx([1, 0.8], rel=1e-4)
+    assert rows["worst margin of thrust"] == ["0 N", "0 N"]
 
 
 def test_text_in_a_csv_is_not_a_formula():
