@@ -4,9 +4,10 @@ Each has `project(u)`, the point of the set nearest to u, and `margin(u)`, the d
 the boundary, which is negative outside.
 """
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import combinations
 
 import casadi as ca
 import numpy as np
@@ -64,16 +65,24 @@ class Box:
     def minimise(self, H: Expression, b: Expression) -> Expression:
         """The u in the box with the least u'Hu/2 + b'u, for a positive definite H.
 
-        It is exact for any conditioning: the minimiser is that of one of the box's 3^n faces.
+        It is exact for any conditioning. Of the limits that the free minimiser breaks, one holds
+        the true one, so clipping the entries in turn finds it in one of their n! orders.
         """
         size = b.numel()
         limits = self.limits * ca.SX.ones(size)
+
+        def candidates(fixed: Expression, free: list[int]) -> Iterator[Expression]:
+            if not free:
+                yield fixed
+                return
+            clipped = Box(limits[free]).project(-factorised(H[free, free])((b + H @ fixed)[free]))
+            for place, entry in enumerate(free):
+                u = ca.SX(fixed)
+                u[entry] = clipped[place]
+                yield from candidates(u, [i for i in free if i != entry])
+
         best, lowest = ca.SX.zeros(size), ca.SX(0)
-        for sides in product((0, -1, 1), repeat=size):
-            if not (free := [i for i in range(size) if sides[i] == 0]):
-                continue  # a corner is the end of an edge
-            u = ca.densify(limits * ca.DM(sides))
-            u[free] = Box(limits[free]).project(-factorised(H[free, free])((b + H @ u)[free]))
+        for u in candidates(ca.SX.zeros(size), list(range(size))):
             cost = ca.dot(u, H @ u / 2 + b)
             best, lowest = ca.if_else(cost < lowest, u, best), ca.fmin(cost, lowest)
         return best
