@@ -23,6 +23,7 @@ from .loop.signals import Array, Expression, Parameter, Signals
 from .loop.status import Status
 from .native import PerformanceWarning
 from .one_step import one_step_input
+from .predict import Ending
 from .predictor import Predictor
 from .riccati import RiccatiObserver, riccati_law
 from .simulation import simulate
@@ -52,6 +53,7 @@ __all__ = [
     "ConvergenceGovernor",
     "Decision",
     "Design",
+    "Ending",
     "ExplicitGovernor",
     "Expression",
     "Fleet",

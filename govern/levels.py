@@ -1,6 +1,10 @@
 """The largest sublevel set of a Lyapunov function that keeps some margins: the level c0."""
 
-from typing import Literal
+import math
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -15,6 +19,7 @@ from .nlp import Nlp
 
 _RAYS = 256
 _DISTANCES = np.geomspace(1e-9, 1e9, 61)
+_MOST_CELLS = 1000
 _PRECISION = 2e-8  # relative; every result is lowered by this much
 
 
@@ -27,6 +32,22 @@ def quadratic_level(covariance: Expression, slack: Expression, normals: Expressi
     normals, slack = ca.SX(normals), ca.SX(slack)
     spread = ca.sum2((normals @ covariance) * normals)
     return ca.fmax(0, least(ca.if_else(slack > 0, slack**2 / (2 * spread), 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class LevelTable:
+    """A formula of the reference: one level for each cell of a grid, and 0 outside the grid."""
+
+    edges: list[Array]
+    levels: Array
+
+    def __call__(self, s: Any) -> Expression:
+        level = ca.SX(0)
+        for cell, value in np.ndenumerate(self.levels):
+            for entry, (edges, k) in enumerate(zip(self.edges, cell, strict=True)):
+                value = value * (s.r[entry] >= edges[k]) * (s.r[entry] <= edges[k + 1])
+            level = ca.fmax(level, value)
+        return level
 
 
 class LevelSolver:
@@ -96,6 +117,29 @@ class LevelSolver:
                 problem = (r, centre, axes * reach, weights)
                 level = min(level, self._level(problem, hits / reach, values[0]))
         return float(level * (1 - _PRECISION) * self._fraction)
+
+    def tabulated(self, lower: ArrayLike, upper: ArrayLike, cells: int = 16) -> LevelTable:
+        """The level for references in a box, worked out ahead of time so that it can be exported.
+
+        Each entry of the reference that has a range is cut into `cells`, and a cell takes the least
+        level at its corners. That is on the safe side if the limits are convex and the function
+        is a fixed norm about a centre that is linear in the reference; otherwise verify it.
+        """
+        low, high = (self._loop.law.reference.pack(v, "A bound") for v in (lower, upper))
+        shape = np.where(high > low, cells, 1).tolist()
+        if np.any(high < low) or not (cells >= 1 and math.prod(shape) <= _MOST_CELLS):
+            raise InputError(
+                f"A table needs lower <= upper, and 1 to {_MOST_CELLS:,} cells in all."
+            )
+        edges = [np.linspace(a, b, n + 1) for a, b, n in zip(low, high, shape, strict=True)]
+        at = cache(self)
+        levels = [
+            min(map(at, product(*(e[k : k + 2] for e, k in zip(edges, cell, strict=True)))))
+            for cell in np.ndindex(*shape)
+        ]
+        if not np.all(np.isfinite(levels)):
+            raise ModelError("No margin bounds the level. Give it as a number.")
+        return LevelTable(edges, np.reshape(levels, shape))
 
     def _axes(self, centre: Array, r: Array) -> Array:
         """Directions in which the function is round, as far as its curvature tells."""

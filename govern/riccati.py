@@ -70,7 +70,7 @@ def riccati_law(
     which integration errors are judged absolutely.
     """
     R1 = _weight(state_weight, "The state weight")
-    n = len(R1)
+    n = _size(R1)
     numbers = {"R1": R1, "R2": _weight(input_weight, "The input weight", definite=True)}
     numbers["P0"] = _weight(initial, "The initial Riccati matrix", n)
     kept = _Triangle(_vector(groups, n, 0.0, "The groups"))
@@ -80,17 +80,17 @@ def riccati_law(
             "V1": _weight(observer.process_weight, "The process weight", n),
             "V2": _weight(observer.measurement_weight, "The measurement weight", definite=True),
             "Q0": _weight(observer.initial, "The initial covariance", n),
-            "estimate0": _vector(observer.start, n, 0.0, "The first estimate"),
+            "estimate0": Parameter(_vector(observer.start, n, 0.0, "The first estimate")),
         }
         memory += Signals(covariance=("", memory.size), estimate=("", n))
         scales += [kept.scales(observer.scale), _vector(state_scale, n, 1.0, "The scale")]
 
     def system(s: Any) -> tuple[Expression, Expression]:
-        return _shaped(A(s), n, n, "A"), _shaped(B(s), n, len(numbers["R2"]), "B")
+        return _shaped(A(s), n, n, "A"), _shaped(B(s), n, _size(numbers["R2"]), "B")
 
     def innovation(s: Any) -> tuple[Expression, Expression]:
         assert observer is not None
-        C = _shaped(observer.C(s), len(numbers["V2"]), n, "C")
+        C = _shaped(observer.C(s), _size(numbers["V2"]), n, "C")
         return C, C @ (state(s) - s.estimate)
 
     def believed(s: Any) -> Expression:
@@ -140,7 +140,7 @@ def riccati_law(
         rate=None if hold else rate,
         update=update if hold else None,
         scale=np.concatenate(scales),
-        parameters={name: Parameter(value) for name, value in numbers.items()},
+        parameters=numbers,
     )
 
 
@@ -224,7 +224,7 @@ def _vector(given: ArrayLike | None, n: int, default: float, what: str) -> Array
     return np.full(n, default) if given is None else Signals(x=("", n)).pack(given, what)
 
 
-def _weight(given: ArrayLike, what: str, n: int | None = None, definite: bool = False) -> Array:
+def _weight(given: ArrayLike, what: str, n: int | None = None, definite: bool = False) -> Parameter:
     """The checked weight in the form given: a diagonal makes smaller code than a matrix."""
     weight = np.atleast_1d(finite_array(given, what))
     M = np.diag(weight) if weight.ndim == 1 else weight
@@ -239,4 +239,10 @@ def _weight(given: ArrayLike, what: str, n: int | None = None, definite: bool = 
         raise ModelError(
             f"{what} must be symmetric and positive {'semi' * (not definite)}definite."
         )
-    return weight
+    if weight.ndim == 1:
+        return Parameter(weight, positive=definite, within=None if definite else (0, np.inf))
+    return Parameter((M + M.T) / 2, definite=definite, semidefinite=not definite)
+
+
+def _size(weight: Parameter) -> int:
+    return len(np.asarray(weight.value))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.exported import Export, call
 
 import govern
 import govern.verify
@@ -34,3 +35,10 @@ def test_its_unfinished_sweep_resumes(release, tmp_path):
     out = shutil.copytree(release / "sweep", tmp_path / "sweep")
     result = govern.sweep(release / "lag.py", grid=["level_m=1:4:1"], out=out, report=False)
     assert result.summary["resumed"] == 2 and result.summary["counts"] == {"arrived": 4}
+
+
+@every_release
+def test_its_c_program_builds_and_runs(release, tmp_path):
+    export = Export(release / "lag.py", (), tmp_path)
+    export.cc(release / "user.c", *export.objects, "-lm", "-o", "user")
+    call("./user", cwd=export.scratch)

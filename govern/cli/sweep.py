@@ -36,7 +36,8 @@ def _sweep(options: argparse.Namespace) -> int:
                 **{name: getattr(options, name) for name in names},
             )
     except KeyboardInterrupt:
-        print("govern: Run the same command to resume, without --restart.", file=sys.stderr)
+        without = ", without --restart" if options.restart else ""
+        print(f"govern: Run the same command to resume{without}.", file=sys.stderr)
         raise
     summary = result.summary
     return finish(

@@ -4,18 +4,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..design import Design
-from ..errors import InputError
+from ..errors import InfeasibleError, InputError
 from ..governors.base import Outcome, Routine, Situation
 from ..loop.closed_loop import ClosedLoop
+from ..loop.requirements import requirements
 from ..loop.signals import Signals
 from ..program import Program
 from ..simulation import Progress
 from ..trajectory import Trajectory
 from . import c_text
-from .law_program import CStatus, law_program
+from .law_program import CStatus, law_program, target_status
 from .vectors import Vectors, record
 
 _MOST_DELAY = 10_000  # samples
@@ -68,7 +70,13 @@ def render(design: Design, prefix: str, progress: Progress | None = None) -> Exp
         z = loop.equations.fresh_memory(loop.point(x=design.x0, r=target, target=target))
         start = Situation(0.0, design.x0, z.full().ravel(), target, target)
         routine = design.governor.routine(loop, design.solver, start)
-    law = law_program(loop, routine and routine.start)
+    law = law_program(loop, routine)
+    if float(ca.evalf(target_status(loop, routine, loop.point(target=design.targets[0][1])))):
+        raise InfeasibleError(
+            "At rest there the loop is outside its domain or breaks a limit, so the exported code "
+            "would refuse it. Move it, or use a governor that enforces the limits.",
+            "target",
+        )
     vectors = record(design, routine, progress)
     context = _context(design, prefix, law, routine, vectors)
 
@@ -113,8 +121,7 @@ def _parameter_fields(loop: ClosedLoop, programs: list[Program], frozen: set[str
         shape, size = np.shape(parameter.value), int(np.size(parameter.value))
         if name not in frozen and read[offset : offset + size].any():
             remark = f"; {shape[0]}x{shape[1]}, row by row" if len(shape) == 2 else ""
-            remark += "; above 0" if parameter.positive else ""
-            remark += "; positive definite" if parameter.definite else ""
+            remark += "".join(f"; {text}" for text, _ in requirements(parameter, parameter.value))
             unit = c_text.comment(parameter.unit) or "no unit"
             fields.append(
                 _Field(c_text.member(name), unit, size, offset, remark, parameter.positive)

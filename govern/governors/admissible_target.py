@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InfeasibleError
+from ..loop.equations import least
 from ..loop.signals import Array
 from .base import Decision, Outcome, Pilot, Routine, RoutinePilot, Situation, restarted
 from .steady import SteadyState
@@ -57,9 +58,16 @@ class AdmissiblePilot(Pilot):
     def exported(self, start: Situation) -> Routine:
         """The Routine, with the first reference that the study would find."""
         routine, first = self.inner.routine, self.first_reference(start)
-        if self._start_given:
-            return routine
-        return replace(routine, start=self.inner.loop.scope.function(first))
+        scope, steady = self.inner.loop.scope, self.steady
+        admitted = least(steady.margins(*scope.point) - steady.floor) >= 0
+        if routine.reachable:
+            admitted *= routine.reachable(*scope.point)
+        return replace(
+            routine,
+            start=routine.start if self._start_given else scope.function(first),
+            reachable=scope.function(admitted),
+            keeps_limits=True,
+        )
 
     def first_reference(self, now: Situation) -> Array:
         cause = ""

@@ -94,6 +94,8 @@ class Routine:
     most_predictions: int  # in one update
     most_blocks: int  # between two pauses, for a sampled law
     frozen: tuple[str, ...] = ()  # parameters that its numbers were worked out for, ahead of time
+    reachable: ca.Function | None = None  # of a Point: 1 if its r could ever be taken, or else 0
+    keeps_limits: bool = False  # whatever the target
 
     def machine(self) -> Machine:
         return Machine(self.code, self.table, **self.settings)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, ModelError
 from ..integrate import Solver
-from ..levels import LevelSolver, quadratic_level
+from ..levels import LevelSolver, LevelTable, quadratic_level
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import definite, least
 from ..loop.parts import Formula, require_positive
@@ -56,8 +56,8 @@ class ExplicitGovernor(Governor):
     The margin is the room between `lyapunov`, which must not rise under a constant reference, and
     `level`, up to which its sublevel sets keep the limits. A linear loop needs neither. For a
     quadratic function and linear limits the level is found in closed form; else give it, as a
-    number or a formula of the reference. Each step takes the fraction `gain` of the room. The other
-    choices are as for ReferenceGovernor.
+    number, a formula of the reference or `LevelSolver.tabulated`. Each step takes the fraction
+    `gain` of the room. The other choices are as for ReferenceGovernor.
     """
 
     lyapunov: Formula | None = None
@@ -71,7 +71,9 @@ class ExplicitGovernor(Governor):
         if not 0 < self.gain <= 1:
             raise InputError("The explicit governor's gain must be above 0 and at most 1.")
         if isinstance(self.level, LevelSolver):
-            raise InputError("Call the LevelSolver ahead of time, and give its least level.")
+            raise InputError(
+                "This governor does not optimise in flight. Give it level.tabulated(...)."
+            )
         if self.level is not None and self.lyapunov is None:
             raise InputError("A level needs the lyapunov function that it is a level of.")
         if self.level is not None and not callable(self.level):
@@ -110,7 +112,7 @@ class ExplicitGovernor(Governor):
             most_predictions=0,
             most_blocks=_HALVINGS + 10,
             frozen=tuple(loop.all_parameters)
-            if model or isinstance(self.level, float | int)
+            if model or isinstance(self.level, float | int | LevelTable)
             else (),
         )
         return ExplicitPilot(RoutinePilot(loop, routine), steady, self.start is not None, safe)
@@ -146,7 +148,7 @@ def _closed_form_level(
 ) -> Expression:
     loop, at = steady.loop, steady.loop.scope.point
     y, rest = ca.vertcat(at.x, at.z), steady.rest(*at)
-    advice = "Give the explicit governor its level: a LevelSolver finds one ahead of time."
+    advice = "Give the explicit governor its level: LevelSolver.tabulated finds it ahead of time."
     if not is_affine(gradient := ca.gradient(value, y), y) or ca.depends_on(rest, y):
         raise ModelError(f"The Lyapunov function is not quadratic about a point of rest. {advice}")
     P = ca.densify(ca.jacobian(gradient, y))

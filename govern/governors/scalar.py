@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, suggestion
 from ..integrate import Solver
-from ..levels import LevelSolver
+from ..levels import LevelSolver, LevelTable
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Formula, require_positive
 from ..loop.signals import Array, Signals
@@ -109,6 +109,8 @@ class ScalarGovernor(Governor):
             Signals(kappa="", predictions="", failures=""),
             most_predictions=scan_points + self.bisections,
             most_blocks=holds + 10,
+            frozen=tuple(loop.all_parameters) if isinstance(level, LevelTable) else (),
+            reachable=model.level and loop.scope.function(model.level(*loop.scope.point) > 0),
         )
 
     def _require_fixed_effort(self, terminal: TerminalSet | None) -> None:
@@ -120,7 +122,8 @@ class ScalarGovernor(Governor):
             )
         if terminal and isinstance(terminal.level, LevelSolver):
             raise InputError(
-                "A level found by IPOPT cannot be exported. Give it as a number or a formula.",
+                "A level found by IPOPT cannot be exported. Give it as a number or a formula, such "
+                "as LevelSolver.tabulated makes.",
                 "governor.level_method",
             )
 

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError
-from .equations import Equations, definite, least
+from .equations import Equations, least
 from .guard import guarded
 from .parts import Boundary, Constraint, Formula, Law, Output, Parameters, Plant, Schedule
+from .requirements import requirements
 from .signals import Array, Expression, Parameter, Signals, finite_array
 from .tracing import Point, Scope
 
@@ -218,10 +219,9 @@ def merge_parameters(*sources: Parameters) -> dict[str, Parameter]:
             value = finite_array(parameter.value, f"The parameter {name}")
             if value.ndim > 2 or value.size == 0:
                 raise ModelError(f"The parameter {name} must be a number, a vector or a matrix.")
-            if parameter.positive and np.any(value <= 0):
-                raise ModelError(f"The parameter {name} must be above 0.")
-            if parameter.definite and not float(definite(value)):
-                raise ModelError(f"The parameter {name} must be symmetric and positive definite.")
+            for text, met in requirements(parameter, value):
+                if not float(met):
+                    raise ModelError(f"The parameter {name} must be {text}.")
             if name in merged and not np.array_equal(merged[name].value, value):
                 raise ModelError(f"The parameter {name} has two values. Rename one of them.")
             merged[name] = replace(parameter, value=value)

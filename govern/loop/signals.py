@@ -2,7 +2,7 @@
 
 import keyword
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -116,14 +116,18 @@ def signals_of(entries: Iterable[tuple[str, str, int]]) -> Signals:
 class Parameter:
     """A number, vector or matrix that can change without recompiling.
 
-    `positive` says that every entry must be above zero, and `definite` that it is a symmetric,
-    positive definite matrix. Exported code checks these too.
+    `positive` says that every entry must be above zero, and `within` that each lies between two
+    bounds, or on one. `definite` and `semidefinite` say that it is a symmetric matrix of that kind.
+    Exported code checks these too.
     """
 
     value: ArrayLike
     unit: str = ""
+    _: KW_ONLY
     positive: bool = False
+    within: tuple[float, float] | None = None
     definite: bool = False
+    semidefinite: bool = False
 
 
 def finite_array(values: Any, what: str) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InfeasibleError, InputError
 from ..loop.status import Status
 from ..simulation import simulate
-from .results import plain
+from .results import plain, run_warnings
 from .scenario import Study
 
 Row: TypeAlias = dict[str, Any]
@@ -33,6 +33,7 @@ def run_case(study: Study, settings: Mapping[str, Any]) -> Row:
                 return failed_row(run.status, run.message)
             end = {"t": run.t[-1], "x": run.x[-1], "z": run.z[-1], "r": run.r[-1], "u": run.u[-1]}
             arrival = design.loop.evaluate(design.arrival, target=design.targets[-1][1], **end)
+            warnings = run_warnings(design, run)
         except InputError as error:
             status = Status.INFEASIBLE if isinstance(error, InfeasibleError) else INVALID
             cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
@@ -45,6 +46,7 @@ def run_case(study: Study, settings: Mapping[str, Any]) -> Row:
         "violated": run.violations,
         "metrics": run.metrics,
         "margins": {name: [m.worst_margin, m.unit] for name, m in run.constraints.items()},
+        "warnings": warnings,
         "arrival_margin": np.min(arrival),
     }
     return dict(plain(row))
@@ -61,7 +63,7 @@ def cells(case: int, settings: Mapping[str, Any], row: Row) -> dict[str, Any]:
     for name, value in row["metrics"].items():
         flat[f"metrics.{name}" if name in flat else name] = value
     flat |= {margin_column(name, unit): worst for name, (worst, unit) in row["margins"].items()}
-    return flat | {"reason": row["reason"]}
+    return flat | {"warnings": " ".join(row.get("warnings", ())), "reason": row["reason"]}
 
 
 def margin_column(name: str, unit: str) -> str:

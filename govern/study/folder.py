@@ -1,5 +1,6 @@
 """Replace the files of an output folder all together, or not at all."""
 
+import errno
 import json
 import os
 import shutil
@@ -29,9 +30,11 @@ def writing(folder: Folder) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         raise InputError(
-            f"{folder}: It cannot be written: {error.strerror or error}. Free some space or choose "
-            "another folder with --out. Earlier results are intact."
+            f"{folder}: It cannot be written: {error.strerror or error}. "
+            f"{'Free some space or choose' if full else 'Choose'} another folder with --out. "
+            "Earlier results are intact."
         ) from error
 
 

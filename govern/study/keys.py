@@ -73,11 +73,26 @@ def _field(table: type[Table], written: str, path: str) -> tuple[str, tuple[floa
             cause = "The key has no unit" if own_stem == key else "That unit does not fit"
             choices = " or ".join(f"{own_stem}_{unit}" for unit in own_dimension)
             raise InputError(f"{cause}. Write {choices}.", path + written)
-    advice = suggestion(key[:80], fields.values())
+    advice = _nearest_key(key[:80], list(fields.values()))
     homes = (n for n in fields.values() if (t := inner_table(table, n)) and key in t.model_fields)
     if home := next(homes, None):
         advice = f"It belongs under [{path}{home}]."
     raise InputError(f"Unknown key. {advice}", path + written[:80])
+
+
+def _nearest_key(key: str, names: list[str]) -> str:
+    """A suggestion that keeps the meaning of the value given, or says that it does not."""
+    stem, unit, dimension = split_unit(key)
+    parts = {name: split_unit(name) for name in names}
+    respelt = [f"{s}_{unit}" if unit and d is dimension else n for n, (s, _, d) in parts.items()]
+    advice = suggestion(key, respelt)
+    meant = advice.removeprefix("Did you mean ").removesuffix("?")
+    own_unit = split_unit(meant)[1] if meant in respelt else unit
+    if own_unit and own_unit != unit:
+        return f"{advice} Its value is in {own_unit.replace('_', '/')}."
+    if meant in respelt and "altitude" in stem and "altitude" not in meant:
+        return f"{advice} That is a distance from the body's centre, not an altitude."
+    return advice
 
 
 def canonical(

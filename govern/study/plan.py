@@ -102,10 +102,13 @@ def _axis(text: str) -> tuple[str, list[Any]]:
         # In decimal, so that 0.1:0.9:0.1 holds 0.3 and ends at 0.9.
         first, last, step = map(Decimal, given.split(":"))
         steps = (last - first) / step
-        whole = steps >= 0 and abs(steps - steps.to_integral_value()) < Decimal("1e-9")
+        backward = steps < 0
+        whole = abs(steps - steps.to_integral_value()) < Decimal("1e-9")
         sized = all(abs(value) <= 1e30 for value in (first, last, step))
     except (ValueError, DecimalException):
         raise InputError(f"{advice} The step cannot be 0.") from None
+    if backward:
+        raise InputError(f"--grid {text[:80]}: The step leads away from LAST. Change its sign.")
     if not (whole and sized):
         raise InputError(f"--grid {text[:80]}: Whole steps do not lead from FIRST to LAST.")
     if steps >= MOST_CASES:

@@ -13,18 +13,31 @@ from .folder import Folder, require_writable, write_folder
 from .report import Section, report_files
 from .results import FORMAT, Result, study_files
 
+_UNEXPLAINED = "This difference is not expected. Please report it."
 HEADER = ("Result", "The paper", "Ours", "Why they differ")
 
 
 @dataclass(frozen=True)
 class Reproduced:
-    """One result of a paper. `reason` explains a difference, and is empty where there is none."""
+    """One result of a paper. `agrees` is computed, or None if the paper gives nothing to compare.
+
+    `reason` is what explains a difference, if one is expected.
+    """
 
     subject: str
     paper: str
     ours: str
+    agrees: bool | None
     reason: str = ""
     panels: Sequence[Panel] = ()
+
+    @property
+    def differs(self) -> bool:
+        return self.agrees is not None and not self.agrees
+
+    @property
+    def remark(self) -> str:
+        return "" if self.agrees else self.reason or _UNEXPLAINED * self.differs
 
 
 def reproduce(
@@ -44,7 +57,7 @@ def reproduce(
             )
     require_writable(out)
     chosen = list(dict.fromkeys(models)) or known
-    papers, sections = {}, []
+    papers, sections, every = {}, [], []
     for index, name in enumerate(chosen):
         paper = importlib.import_module(modules[name])
         results: list[Reproduced] = []
@@ -52,21 +65,24 @@ def reproduce(
             results.append(result)
             if progress:
                 progress((index + len(results) / (len(results) + 4)) / len(chosen))
-        rows = [(r.subject, r.paper, r.ours, r.reason) for r in results]
+        rows = [(r.subject, r.paper, r.ours, r.remark) for r in results]
         named = [
-            dict(zip(("subject", "paper", "ours", "reason"), row, strict=True)) for row in rows
+            dict(zip(("subject", "paper", "ours", "reason"), row, strict=True), differs=r.differs)
+            for row, r in zip(rows, results, strict=True)
         ]
+        every += results
         papers[name] = {"citation": paper.CITATION, "results": named}
         panels = [panel for result in results for panel in result.panels]
         sections.append(Section(name, paper.CITATION, HEADER, rows, panels=panels))
-    every = [row for section in sections for row in section.rows]
-    differing = sum(bool(row[3]) for row in every)
+    differing = sum(r.differs for r in every)
+    unexplained = sum(r.remark == _UNEXPLAINED for r in every)
     message = f"Ran {len(every)} results, of which {differing} differ from their paper"
-    summary = {"format": FORMAT, "ok": True, "message": message, "papers": papers}
+    message += f", {unexplained} for no known reason" if unexplained else ""
+    summary = {"format": FORMAT, "ok": not unexplained, "message": message, "papers": papers}
     if out is None:
         return Result(summary)
     files = study_files(None, summary)
     if report:
-        advice = "Every value of ours was computed for this page. Each difference has its reason."
-        files |= report_files("The papers, reproduced", True, message, advice, sections)
+        advice = "Every value of ours was computed for this page."
+        files |= report_files("The papers, reproduced", not unexplained, message, advice, sections)
     return Result(summary, folder=write_folder(out, files))

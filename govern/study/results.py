@@ -79,8 +79,12 @@ def versions() -> dict[str, str]:
     return {name: version(name) for name in packages} | {"python": platform.python_version()}
 
 
-def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
+def run_warnings(design: Design, trajectory: Trajectory) -> list[str]:
     own = design.warnings
+    return [*(own(trajectory) if callable(own) else own), *_governor_warnings(trajectory)]
+
+
+def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
     summary = {
         "format": FORMAT,
         "title": design.title,
@@ -90,7 +94,7 @@ def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
         "metrics": trajectory.metrics,
         "constraints": {name: asdict(m) for name, m in trajectory.constraints.items()},
         "advisories": {name: asdict(m) for name, m in trajectory.advisories.items()},
-        "warnings": [*(own(trajectory) if callable(own) else own), *_governor_warnings(trajectory)],
+        "warnings": run_warnings(design, trajectory),
         "effort": trajectory.effort,
     }
     return dict(plain(summary))

@@ -17,7 +17,7 @@ from ..design import Design
 from ..errors import InputError, ModelError, suggestion
 from ..loop.tracing import explained
 from .catalogue import Model, bundled_studies, find_model
-from .keys import Slot, canonical, inner_table, parse_setting, slot, spelt
+from .keys import Slot, canonical, inner_table, parse_setting, slot, spelt, split_unit
 from .reader import read_bytes, read_toml
 from .schema import Scenario, Table
 
@@ -89,7 +89,16 @@ class Study:
         for path, place in self.places.items():
             if key in (path, re.sub(r"_[a-z0-9]+$", "", path)):
                 return place
-        return f": {key}"
+        return f": {self._with_unit(key)}"
+
+    def _with_unit(self, key: str) -> str:
+        """The toolkit names a key by its quantity, and a model's schema adds the unit."""
+        *tables, name = key.split(".")
+        table: type[Table] | None = self.model.schema
+        for part in tables:
+            table = inner_table(table, part) if table and part in table.model_fields else None
+        fields = table.model_fields if table and name not in table.model_fields else ()
+        return ".".join([*tables, next((f for f in fields if split_unit(f)[0] == name), name)])
 
     @cached_property
     def scenario(self) -> Any:
@@ -186,6 +195,7 @@ def _schema_error(schema: type[Table], error: ValidationError) -> InputError:
             return type(cause)(cause.message, ".".join([*path, *filter(None, [cause.key])]) or None)
         return InputError(str(cause), ".".join(path) or None)
     message = problem["msg"].replace("Input should", "It must").replace(" after validation", "")
+    message = re.sub(r"0\.0{5}\d+|\d{10,}", lambda long: f"{float(long[0]):g}", message)
     if problem["type"] == "missing":
         message = "It is missing. Add it."
     elif isinstance(problem["input"], int | float | str):

@@ -92,7 +92,7 @@ def _summary(tally: Tally, folder: Path, title: str) -> dict[str, Any]:
         "violation_rate": tally.violation_rate(),
         "ranges": tally.ranges(),
         "worst": None,
-        "warnings": [],
+        "warnings": tally.warnings(),
     }
     if worst := tally.worst():
         settings = plan.settings(worst[0])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..loop.signals import Array
 from ..loop.status import Status
-from .cases import NOT_FLOWN, UNKNOWN, Row, cells, margin_column
+from .cases import CRASHED, INVALID, NOT_FLOWN, UNKNOWN, Row, cells, margin_column
 from .plan import Plan
 from .results import csv_line
 
@@ -31,7 +31,9 @@ class Tally:
         self.violated = np.zeros(len(plan), dtype=bool)
         self._names: dict[str, None] = {}
         self._unknown = 0
+        self._remarks: dict[str, tuple[int, int, str]] = {}  # how many, the first case, its text
         for case, row in rows:
+            self._note(case, row)
             self.counts[row["status"]] += 1
             self.broken.update(row["violated"])
             self.violated[case] = bool(row["violated"])
@@ -50,11 +52,26 @@ class Tally:
                         self.columns[name] = np.full(len(plan), np.nan)
                     self.columns[name][case] = value
 
+    def _note(self, case: int, row: Row) -> None:
+        remarks = {"gave warnings": " ".join(row.get("warnings", ()))}
+        if row["status"] in (INVALID, CRASHED):
+            remarks[f"ended as {row['status']}"] = row["reason"]
+        for kind, text in remarks.items():
+            if text:
+                count, first, its_text = self._remarks.get(kind, (0, case, text))
+                self._remarks[kind] = (count + 1, *min((case, text), (first, its_text)))
+
+    def warnings(self) -> list[str]:
+        return [
+            f"{count} of the cases {kind}. Number {case}: {text}"
+            for kind, (count, case, text) in sorted(self._remarks.items())
+        ]
+
     def having(self, *outcomes: str) -> Any:
         return np.isin(self.outcome, [k for k, o in enumerate(self.outcomes) if o in outcomes])
 
     def csv(self, rows: Iterable[tuple[int, Row]]) -> Iterator[str]:
-        header = sorted(self._names, key=lambda name: name == "reason")
+        header = sorted(self._names, key=lambda name: name in ("warnings", "reason"))
         yield csv_line(header)
         for case, row in rows:
             yield csv_line(map(cells(case, self.plan.settings(case), row).get, header))

@@ -34,6 +34,7 @@ def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkabl
 
 def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterator[Checkable]:
     loop, solver = design.loop, design.solver
+    steady = None
     along_a_line = not isinstance(governor, CommandGovernor)
     if isinstance(governor, CommandGovernor):
         governor = governor.scalar()
@@ -57,7 +58,7 @@ def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterato
         lyapunov = loop.trace(terminal.lyapunov, "The terminal set's function")
         sets = LevelSets(design, run, lyapunov, partial(terminal.level_at, loop))
         yield from sets.claims("A1")
-        yield sets.small_steps(terminal.lyapunov, governor.horizon)
+        yield sets.small_steps(terminal.lyapunov, governor.horizon, steady)
 
 
 def _constraints_kept(run: Trajectory) -> Finding:

@@ -10,6 +10,7 @@ import numpy as np
 from ..design import Design
 from ..governors.affine import is_affine
 from ..governors.motion import Motion
+from ..governors.steady import SteadyState
 from ..integrate import Solver
 from ..loop.signals import Array
 from ..loop.tracing import Point
@@ -156,31 +157,45 @@ class LevelSets:
             budget
         )
 
-    def small_steps(self, lyapunov: Callable[..., ca.SX], horizon: float) -> Checkable:
-        """A2: from anywhere in a set, a small step toward the target passes the governor's test."""
-        return CustomClaim("A2", partial(self._small_steps, lyapunov, horizon))
+    def small_steps(
+        self, lyapunov: Callable[..., ca.SX], horizon: float, steady: SteadyState | None
+    ) -> Checkable:
+        """A2: from anywhere in a set, a small step toward the target passes the governor's test.
+
+        With `steady`, that test includes the limits.
+        """
+        return CustomClaim("A2", partial(self._small_steps, lyapunov, horizon, steady))
 
     def _small_steps(
-        self, lyapunov: Callable[..., ca.SX], horizon: float, budget: Budget
+        self,
+        lyapunov: Callable[..., ca.SX],
+        horizon: float,
+        steady: SteadyState | None,
+        budget: Budget,
     ) -> Finding:
         statement = f"From those sets, a step of {_SMALL_STEP:g} of the whole way is feasible."
         if (region := self.region()) is None:
             return _unknown(statement)
-        predict, states = (
-            Predictor(self.loop, self.design.solver, lyapunov=lyapunov),
-            self.at.x.numel(),
-        )
-        step = _SMALL_STEP * (self.design.targets[-1][1] - self.references[0])
+        loop, states, target = self.loop, self.at.x.numel(), self.design.targets[-1][1]
+        predict = Predictor(loop, self.design.solver, constrained=bool(steady), lyapunov=lyapunov)
+        length = _SMALL_STEP * np.linalg.norm(target - self.references[0])
 
         def margin(key: Array, y: Array) -> float:
-            r = key[: step.size] + step
-            level = self.level(r)
-            z = self.loop.equations.retarget(*self.loop.point(x=y[:states], z=y[states:], r=r))
-            end = predict(y[:states], r, horizon, z=z.full().ravel())
-            return 1 - end.value / level if end.ending == Ending.COMPLETED and level > 0 else -1.0
+            way = target - key[: target.size]
+            r = target - way * max(0, 1 - length / max(np.linalg.norm(way), 1e-300))
+            level, at = self.level(r), loop.point(x=y[:states], z=y[states:], r=r, target=r)
+            end = predict(y[:states], r, horizon, z=loop.equations.retarget(*at).full().ravel())
+            if not (end.ending == Ending.COMPLETED and level > 0):
+                return -1.0
+            margins = [1 - end.value / level]
+            if steady:
+                margins += [*(end.lowest - steady.clearance) / steady.floor]
+                margins += [*(steady.margins(*at).full().ravel() / steady.floor - 1)]
+            return float(np.min(margins))
 
         finding = NumericClaim("A2", margin, region, statement=statement).check(budget)
-        return finding if finding.passed else finding.noting("Lengthen the horizon.")
+        advice = "Lengthen the horizon" + (", or lower the level to leave room." if steady else ".")
+        return finding if finding.passed else finding.noting(advice)
 
 
 def _unknown(statement: str) -> Finding:

@@ -30,6 +30,7 @@ from . import law
 from .figures import figures
 from .level import FLOWN, largest_level, scenario_level
 from .loop import SINGULAR, closed_loop
+from .results import metrics, warnings
 from .scenario import Scenario
 
 _CONVENTIONS = (
@@ -40,6 +41,7 @@ _CONVENTIONS = (
 
 
 def build(scenario: Scenario) -> Design:
+    scenario.body.require_outside(scenario.limits.min_periapsis_km, "limits.min_periapsis_km")
     start, target = orbits(scenario)
     largest = scenario_level(scenario)(target)
     if not largest > 0:
@@ -57,13 +59,7 @@ def build(scenario: Scenario) -> Design:
             "start",
         )
     terminal = terminal_set(scenario, loop)
-    warnings = []
-    if level > largest:
-        warnings.append(
-            f"governor.terminal_level is above c0 = {largest:.6g}, so the terminal set reaches "
-            "into a margin and the governor's guarantee is void. Run govern verify."
-        )
-    period = 2 * math.pi * math.sqrt(min(start[0], target[0]) ** 3 / scenario.body.mu_km3_s2)
+    period = scenario.body.period(min(start[0], target[0]))
     duration = 3600 * scenario.duration_h
     step = _round_down(min(max(period / 90, duration / 200_000), duration / 100))
     hold = scenario.law.hold_s
@@ -86,9 +82,9 @@ def build(scenario: Scenario) -> Design:
         solver=scenario.solver.over(Solver("dopri5" if hold else "rodas4", 1e-9)),
         output_step=hold * max(1, math.floor(step / hold)) if hold else step,
         title="Orbit transfer by a barrier law",
-        warnings=warnings,
+        warnings=list(warnings(scenario, target, level, largest)),
         conventions=_CONVENTIONS,
-        metrics=partial(_metrics, level),
+        metrics=partial(metrics, target, level),
         figures=partial(figures, scenario, target),
         claims=lambda run: _claims(scenario, design, run),
         files=lambda run: oem_files(
@@ -200,9 +196,3 @@ def _in_terminal_set(s: Any) -> Any:
 
 def _within_tolerances(s: Any) -> Any:
     return 1 - ca.fabs(s.x[:5] - s.target) / s.arrival_tolerances
-
-
-def _metrics(level: float, run: Trajectory) -> dict[str, Any]:
-    same_function = np.all(run.r[1:] == run.r[:-1], axis=1)
-    rises = np.diff(run["V"])[same_function]
-    return {"terminal_level": level, "largest_rise_of_V": float(rises.max(initial=0))}

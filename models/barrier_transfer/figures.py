@@ -8,11 +8,10 @@ import numpy as np
 from govern import Array, Panel, Trajectory, kappa_panels
 
 from ..orbits.elements import each_row, to_cartesian
-from ..orbits.figures import path_panel, truth_panels
+from ..orbits.figures import LIMIT, path_panel, truth_panels
 from .level import scenario_level
 from .scenario import Scenario
 
-_LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 1, "label": "limit"}
 _ELEMENTS = (
     ("a", "Semi-major axis", "km"),
     ("e", "Eccentricity", ""),
@@ -79,7 +78,7 @@ def _plane(scenario: Scenario, target: Array, run: Trajectory, axes: Any) -> Non
 def _periapsis(scenario: Scenario, run: Trajectory, axes: Any) -> None:
     run.plot("radius", axes=axes, color="#9aa5b1", linewidth=0.8)
     run.plot("periapsis", axes=axes, color="C0")
-    axes.axhline(scenario.limits.min_periapsis_km, **_LIMIT)
+    axes.axhline(scenario.limits.min_periapsis_km, **LIMIT, label="limit")
     axes.set_yscale("log")
     axes.yaxis.set_major_formatter("{x:.0f}")
     axes.yaxis.set_minor_formatter("{x:.0f}")
@@ -94,11 +93,13 @@ def _thrust(scenario: Scenario, run: Trajectory, axes: Any) -> None:
         for column, label in zip(run.u.T, ("radial", "transverse", "normal"), strict=True):
             run.curve(axes, 1e3 * column, linewidth=0.8, label=label)
         for index, bound in enumerate([] if limits.acceleration_directions else np.unique(limit)):
-            axes.axhline(1e3 * bound, **_LIMIT | {"label": None if index else "limit"})
-            axes.axhline(-1e3 * bound, **_LIMIT | {"label": None})
+            axes.axhline(
+                1e3 * bound, **LIMIT, label="limit" | {"label": None if index else "limit"}
+            )
+            axes.axhline(-1e3 * bound, **LIMIT, label="limit" | {"label": None})
     else:
         run.curve(axes, 1e3 * np.linalg.norm(run.u, axis=1), linewidth=0.9, label="|U|")
-        axes.axhline(1e3 * limit, **_LIMIT)
+        axes.axhline(1e3 * limit, **LIMIT, label="limit")
     axes.set_ylabel("m/s$^2$")
     axes.legend()
 

@@ -75,11 +75,11 @@ def closed_loop(scenario: Scenario, **more: Parameter) -> ClosedLoop:
         parameters={
             "P": Parameter(options.P, "for km and rad", definite=True),
             "min_periapsis": Parameter(limits.min_periapsis_km, "km", positive=True),
-            "min_eccentricity": Parameter(limits.min_eccentricity),
+            "min_eccentricity": Parameter(limits.min_eccentricity, within=(0, 1)),
             "max_acceleration": Parameter(limit, "km/s^2", positive=True),
             "periapsis_margin": Parameter(options.periapsis_margin_km, "km", positive=True),
             "eccentricity_margin": Parameter(options.eccentricity_margin, positive=True),
-            "barriers_on": Parameter(np.array(on, dtype=float)),
+            "barriers_on": Parameter(np.array(on, dtype=float), within=(0, 1)),
             **more,
         },
         outputs=[

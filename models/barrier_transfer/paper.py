@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from govern import InfeasibleError, Panel, Reproduced, Trajectory, load_study, simulate
+from govern import InfeasibleError, Panel, Reproduced, Status, Trajectory, load_study, simulate
 
 from .figures import allowed_region
 from .level import scenario_level
@@ -16,6 +16,10 @@ CITATION = (
     "Transfer Maneuvers (AAS 23-292)"
 )
 _PRINTED_LEVEL = 3.97023e-7
+_SINGULAR = (
+    "The eccentricity reaches 0, where the equations are singular. A solver that steps through "
+    "that point goes on, but no longer solves them."
+)
 
 
 def reproduce() -> Iterator[Reproduced]:
@@ -24,8 +28,8 @@ def reproduce() -> Iterator[Reproduced]:
         "Figure 1: the law alone",
         "converges, and keeps all three limits",
         _outcome(first),
-        _unless(first.ok),
-        panels,
+        first.ok,
+        panels=panels,
     )
     yield from _mesh_results()
 
@@ -38,6 +42,7 @@ def reproduce() -> Iterator[Reproduced]:
         "Figure 4: c0 at the target",
         f"{_PRINTED_LEVEL:.6g}",
         f"{level:.6g}",
+        abs(level / _PRINTED_LEVEL - 1) < 1e-5,
         f"The printed level breaks A1: its set has a periapsis of {_lowest_periapsis():.1f} km, "
         "below the limit. Taking the margin with the wrong sign gives nearly the printed value.",
         [replace(panels.pop(), title="Figure 4: c0 along the way")],
@@ -47,8 +52,8 @@ def reproduce() -> Iterator[Reproduced]:
         "Figure 5: governed, with a horizon of 15 h",
         "essentially unchanged by the governor",
         f"{_outcome(governed)}; {slower:.1%} later than the law alone",
-        _unless(governed.ok and abs(slower) < 0.05),
-        panels,
+        governed.ok and abs(slower) < 0.05,
+        panels=panels,
     )
     short, panels = _fly(
         "barrier-transfer-short-horizon", 6, ("kappa", "a-e", "e", "periapsis", "thrust")
@@ -57,8 +62,8 @@ def reproduce() -> Iterator[Reproduced]:
         "Figure 6: governed, with a horizon of 4 h",
         "slower than with 15 h",
         _outcome(short),
-        _unless(short.ok and short.t[-1] > governed.t[-1]),
-        panels,
+        short.ok and short.t[-1] > governed.t[-1],
+        panels=panels,
     )
     names = ("path", "a-e", "periapsis", "thrust", "e", "lyapunov", "i", "raan", "argp")
     box, panels = _fly("barrier-transfer-box", 7, names)
@@ -66,14 +71,10 @@ def reproduce() -> Iterator[Reproduced]:
         "Figure 7: a limit on each axis, and no barriers",
         "breaks both limits on the state, and converges",
         _outcome(box),
-        "The eccentricity reaches 0, where the equations are singular. A solver that steps through "
-        "that point goes on, but no longer solves them.",
+        box.status == Status.ARRIVED and len(box.violations) == 2,
+        _SINGULAR if box.status == Status.SINGULAR else "",
         panels,
     )
-
-
-def _unless(agrees: bool) -> str:
-    return "" if agrees else "This difference is not expected. Please report it."
 
 
 def _fly(name: str, figure: int, names: tuple[str, ...] | None) -> tuple[Trajectory, list[Panel]]:
@@ -151,8 +152,8 @@ def _mesh_results() -> Iterator[Reproduced]:
         "every feasible start converges within 40 h",
         f"{len(arrived)} of {len(runs)} arrive; the slowest, from {slowest}, "
         f"at {arrived[slowest]:.3f} h",
-        _unless(len(arrived) == len(runs)),
-        [
+        len(arrived) == len(runs),
+        panels=[
             Panel("barrier-2-starts", "Figure 2: starts that arrive", starts),
             Panel("barrier-2-terminal", "Figure 2: the terminal set", terminal),
         ],
@@ -161,6 +162,6 @@ def _mesh_results() -> Iterator[Reproduced]:
         "Figure 3: three paths in the a-e plane",
         "they converge inside the allowed region; the starts are not stated",
         "; ".join(f"from {start}, {_outcome(runs[start])}" for start in three),
-        _unless(all(runs[start].ok for start in three)),
-        [Panel("barrier-3-paths", "Figure 3: three paths", paths)],
+        all(runs[start].ok for start in three),
+        panels=[Panel("barrier-3-paths", "Figure 3: three paths", paths)],
     )

@@ -195,8 +195,12 @@ class Assumptions:
             "E and U are quadratic, and the grid is finite, so such constants exist. M and N are "
             "their least values, for a single step of the grid as the neighbourhood shrinks."
         ]
-        notes += [] if self.steady.moves[1] else ["They were measured on part of the grid."]
-        return Finding("", Verdict.PROVED, statement, values=self._constants, notes=notes)
+        verdict = Verdict.PROVED
+        if not self.steady.moves[1]:
+            verdict, notes = Verdict.TESTED, [*notes, "They were measured on part of the grid."]
+        if not all(map(math.isfinite, self._constants.values())):
+            verdict = Verdict.UNKNOWN
+        return Finding("", verdict, statement, values=self._constants, notes=notes)
 
     def cheap_moves(self, budget: Budget) -> Finding:
         (moves, complete), terms = self.steady.moves, self.horizon + 1

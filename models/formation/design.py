@@ -30,6 +30,7 @@ def build(scenario: Scenario) -> Design:
     formation = Formation(scenario)
     _require_safe_target(formation)
     governor, fleet, orbit = _governor(formation), formation.fleet, scenario.orbit
+    placed = orbit.mean_motion_rad_s is None or orbit.i_deg is not None
     design = Design(
         fleet.loop,
         start=formation.start,
@@ -44,7 +45,7 @@ def build(scenario: Scenario) -> Design:
         metrics=partial(metrics, formation),
         figures=lambda run: figures(formation, design, run),
         claims=partial(claims, formation),
-        files=partial(ephemerides, formation) if orbit.a_km or orbit.i_deg is not None else None,
+        files=partial(ephemerides, formation) if placed else None,
     )
     return design
 
@@ -122,6 +123,14 @@ def _run_warnings(formation: Formation, run: Trajectory) -> Iterator[str]:
             f"A search was cut short, and the optimum may cost up to {100 * gap:.3g}% less. "
             "Raise governor.time_limit_s."
         )
+    perturbed = formation.scenario.truth or formation.scenario.disturbance.radius_m_s
+    if perturbed and run.status == Status.ARRIVED:
+        held = round((run.t[-1] - found["arrival_time_s"]) / formation.motion.step)
+        if held < formation.motion.steps_per_orbit:
+            yield (
+                f"It has been within arrival.error_km for only {held} steps, less than an orbit, "
+                "and may leave again. Fly more steps."
+            )
     still = max(2 * formation.count, formation.motion.steps_per_orbit)
     if run.status == Status.TIMEOUT and run.decisions and len(run.t) > still:
         waiting = np.any(run.r[-1].reshape(formation.count, -1) != formation.target, axis=1)

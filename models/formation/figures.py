@@ -8,10 +8,10 @@ import numpy as np
 
 from govern import Design, Outcome, Panel, Trajectory, simulate
 
+from ..orbits.figures import LIMIT
 from .formation import Formation
 from .results import arcs, errors, separations, sizes, states
 
-_LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 1, "label": "limit"}
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C9")  # red is for limits
 _AXES = ("radial", "along-track", "normal")
 
@@ -93,7 +93,7 @@ def _separation(formation: Formation, run: Trajectory, axes: Any) -> None:
     label = f"between them, least {between.min():.4f}"
     run.curve(axes, between, color="C1", linewidth=0.7, drawstyle="steps-post", label=label)
     if formation.separated:
-        axes.axhline(formation.scenario.limits.min_separation_km, **_LIMIT)
+        axes.axhline(formation.scenario.limits.min_separation_km, **LIMIT, label="limit")
     axes.update_datalim([(0, 0)])
     axes.set_ylabel("km")
 
@@ -107,7 +107,7 @@ def _impulses(formation: Formation, run: Trajectory, axes: Any) -> None:
     largest = sizes(run).max(axis=1)
     peak = run.t[largest.argmax()] / run.time_unit[1], largest.max()
     axes.plot(*peak, "ko", markersize=3, label=f"largest, {peak[1]:.4g}")
-    axes.axhline(formation.scenario.limits.max_impulse_m_s, **_LIMIT)
+    axes.axhline(formation.scenario.limits.max_impulse_m_s, **LIMIT, label="limit")
     axes.set_ylabel("commanded (m/s)")
 
 

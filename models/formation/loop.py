@@ -80,7 +80,7 @@ def fleet_of(scenario: Scenario, motion: Motion, orbits: Array) -> Fleet:
     parameters = {
         "orbit": Parameter(orbits[0], "km"),
         "max_impulse": Parameter(limits.max_impulse_m_s, "m/s", positive=True),
-        "min_separation": Parameter(limits.min_separation_km, "km"),
+        "min_separation": Parameter(limits.min_separation_km, "km", within=(0, np.inf)),
         "error_weight": Parameter(options.error_weight, positive=True),
         "input_weight": Parameter(options.input_weight, positive=True),
         "arrival_error": Parameter(scenario.arrival.error_km, "km", positive=True),

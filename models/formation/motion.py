@@ -114,12 +114,13 @@ class Motion:
 
 def motion_of(scenario: Scenario) -> Motion:
     orbit, body = scenario.orbit, scenario.body
-    mu, key = body.mu_km3_s2, "orbit.a_km" if orbit.a_km else "orbit.mean_motion_rad_s"
-    n = orbit.mean_motion_rad_s or math.sqrt(mu / (orbit.a_km or 1) ** 3)
-    a = orbit.a_km or (mu / n**2) ** (1 / 3)
-    if a * (1 - orbit.e) <= (body.radius or 0):
+    sizes = [f"orbit.{name}" for name in ("a_km", "mean_motion_rad_s") if getattr(orbit, name)]
+    elements, key = orbit.elements(body, "orbit"), [*sizes, "orbit"][0]
+    a, e = elements[:2].tolist()
+    n = orbit.mean_motion_rad_s or math.sqrt(body.mu_km3_s2 / a**3)
+    if a * (1 - e) <= (body.radius or 0):
         raise InputError(
-            f"This orbit's periapsis, {a * (1 - orbit.e):.6g} km from the centre, is inside the "
+            f"This orbit's periapsis, {a * (1 - e):.6g} km from the centre, is inside the "
             "body. Give a larger orbit, or a smaller e.",
             key,
         )
@@ -133,10 +134,9 @@ def motion_of(scenario: Scenario) -> Motion:
             "third of that period.",
             "orbit.step_s",
         )
-    angles = np.radians([orbit.i_deg or 0, orbit.raan_deg, orbit.argp_deg, orbit.anomaly_deg])
-    times = step * np.arange(round(period / step) if orbit.e else 1)
-    A = transition(true_anomaly(angles[3], times, orbit.e, n), step, orbit.e, n)
-    motion = Motion(np.array([a, orbit.e, *angles]), n, step, A, _lqr(A, step, scenario.law))
+    times = step * np.arange(round(period / step) if e else 1)
+    A = transition(true_anomaly(elements[5], times, e, n), step, e, n)
+    motion = Motion(elements, n, step, A, _lqr(A, step, scenario.law))
     if not (np.all(np.isfinite(motion.K)) and motion.decay < 1 - 1e-9):
         raise InputError(
             "These weights give no gain that settles in a useful time. Bring input_weight and "

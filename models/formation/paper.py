@@ -12,6 +12,7 @@ from govern import (
     Panel,
     Reproduced,
     Situation,
+    Status,
     Study,
     Trajectory,
     load_study,
@@ -36,6 +37,7 @@ def reproduce() -> Iterator[Reproduced]:
         "The update period, a fiftieth of the orbit",
         "109.84 s",
         f"{2 * np.pi / motion.n / 50:.3f} s",
+        abs(2 * np.pi / motion.n / 50 - 109.84) < 0.01,
     )
     yield from _figures()
     yield from _assumptions()
@@ -82,6 +84,7 @@ def _figures() -> Iterator[Reproduced]:
         "Figure 2a: the limits with no governor",
         "both are broken",
         f"{_extremes(alone)}; broken: {', '.join(alone.violations) or 'none'}",
+        {"impulse", "separation"} <= set(alone.violations),
         panels=panels("impulse-ungoverned", "separation-ungoverned"),
     )
     runs = list(_seeded(study))
@@ -94,6 +97,7 @@ def _figures() -> Iterator[Reproduced]:
         f"undisturbed: {_extremes(calm)}. Of {_SEEDS} disturbed runs, {broken['separation']} break "
         f"the separation (down to {closest:.3f} km) "
         f"and {broken['applied_impulse']} the limit on the applied impulse",
+        calm.ok and not any(broken.values()),
         "The paper shows one run. Its predictions leave no room for the disturbance, and this "
         f"formation tolerates {calm.metrics['tolerated_disturbance_m_s']:.4f} m/s if the limits "
         "are tightened.",
@@ -105,6 +109,7 @@ def _figures() -> Iterator[Reproduced]:
         f"from ({_listed(run.metrics['first_scales'], 1)}); W = 0 from step "
         f"{run.metrics['scales_reached_step']}, or {calm.metrics['scales_reached_step']} with no "
         "disturbance",
+        run.metrics["scales_reached_step"] is not None,
         panels=panels("scales"),
     )
     yield Reproduced(
@@ -112,6 +117,7 @@ def _figures() -> Iterator[Reproduced]:
         "three concentric ellipses; the errors decay to a small value",
         f"within {run.metrics['final_error_km']:.3f} km of the ellipses after {len(run.t) - 1} "
         f"steps; undisturbed, {1e3 * calm.metrics['final_error_km']:.3f} m after {len(calm.t) - 1}",
+        run.status == calm.status == Status.ARRIVED,
         panels=panels("path-governed", "error-governed"),
     )
     spent = {
@@ -124,9 +130,14 @@ def _figures() -> Iterator[Reproduced]:
         f"after 75 steps and {_listed(spent[100].mean(axis=0), 2)} after 100 (sigma "
         f"{_listed(spent[100].std(axis=0), 2)}); undisturbed: "
         f"{_listed(calm.metrics['delta_v_each_m_s'])}",
+        np.allclose(spent[100].mean(axis=0), [5.255, 4.630, 8.545], rtol=0.01),
         "The paper gives neither its random draws, its phases nor the length of its run, and the "
         "total keeps growing under the disturbance.",
     )
+
+
+def _hold(claims: Iterable[dict[str, Any]]) -> bool:
+    return all(claim["verdict"] in ("proved", "tested") for claim in claims)
 
 
 def _assumptions() -> Iterator[Reproduced]:
@@ -136,6 +147,7 @@ def _assumptions() -> Iterator[Reproduced]:
         "Assumptions 2 and 3, with a horizon of one orbit",
         "simulations suggest that both hold",
         f"2 is {second['verdict']}; 3 is {third['verdict']}, with q = {third['values']['q']:.5f}",
+        _hold([second, third]),
         f"One orbit is too short. {second['values']['sufficient_horizon_for_target']:.0f} steps "
         "are enough for 2 at the target, and 3 holds from "
         f"{third['values']['sufficient_horizon']:.0f}.",
@@ -146,6 +158,7 @@ def _assumptions() -> Iterator[Reproduced]:
         "may not hold",
         f"{fourth['verdict']}: {fourth['values']['unsafe_grid_points']:.0f} points of the grid "
         "break the separation once settled",
+        not _hold([fourth]),
     )
     claims = verify_design("formation", {"limits.min_separation_km": 0}).summary["claims"]
     verdicts = (f"{k} {claims[f'assumption_{k}']['verdict']}" for k in range(1, 7))
@@ -153,6 +166,7 @@ def _assumptions() -> Iterator[Reproduced]:
         "Assumptions 1 to 6, with the impulse limit alone",
         "all may be verified",
         ", ".join(verdicts),
+        _hold(claims[f"assumption_{k}"] for k in range(1, 7)),
         "3 and 6 do not depend on the limits. For 6, (T + 1)(M + N) = "
         f"{claims['assumption_6']['values']['product']:.2f}. The study formation-safe meets "
         "all six.",
@@ -182,6 +196,7 @@ def _times() -> Iterator[Reproduced]:
         "Remark 3: the time to find the first scales, and to update them",
         "up to 1 min, and 5 ms",
         f"{first:.1f} ms ({optimum:.1f} ms for the exact optimum), and {update:.3f} ms",
+        2.5 < update < 10,
         "Compiled code on another machine, and 150 predictions in place of up to 125,000.",
     )
     _, many = _timed(load_study("formation-30", {"governor.horizon_steps": 50}).design)
@@ -189,5 +204,6 @@ def _times() -> Iterator[Reproduced]:
         "The time of an update as spacecraft are added",
         "remains fixed",
         f"{update:.3f} ms for 3, and {many:.3f} ms for 30",
+        many < 1.2 * update,
         "The spacecraft that moves must be checked against each of the others.",
     )

@@ -117,7 +117,7 @@ def ephemerides(formation: Formation, run: Trajectory) -> dict[str, str]:
     """The reference's inertial states and each spacecraft's, just before each impulse."""
     scenario, motion = formation.scenario, formation.motion
     if scenario.truth:
-        origin = run["true_origin"]
+        origin = np.hstack([run["true_origin_position"], run["true_origin_velocity"]])
     else:
         elements = np.tile(motion.elements, (len(run.t), 1))
         elements[:, 5] = motion.anomaly(run.t)

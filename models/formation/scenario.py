@@ -4,12 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from govern import InputError, Table
+from govern import Array, InputError, Table
 
-from ..orbits.tables import OrbitScenario
+from ..orbits.tables import ANGLES, Body, Orbit, OrbitScenario
 from ..orbits.truth import RelativeTruthTable
 
-MOST_SPACECRAFT = 200
+MOST_SPACECRAFT, MOST_ECCENTRIC = 200, 0.95
 _MOST_SPACECRAFT_STEPS = 1_000_000
 
 Moderate = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -23,39 +23,38 @@ Vectors = Annotated[
 ]
 
 
-class ReferenceOrbit(Table):
+class ReferenceOrbit(Orbit):
+    """The orbit that Hill's frame follows."""
+
     mean_motion_rad_s: Annotated[float, Field(ge=1e-12, le=1)] | None = None
-    """The mean motion of the orbit that Hill's frame follows. Give this or a_km."""
+    """Its mean motion, in place of a_km. Ephemerides are then written only if i_deg is given."""
     a_km: Annotated[float, Field(ge=1e-3, le=1e12)] | None = None
     """Its semi-major axis."""
-    e: Annotated[float, Field(ge=0, le=0.95)] = 0.0
-    """Its eccentricity: 0 gives Clohessy-Wiltshire dynamics, and more gives Tschauner-Hempel."""
+    e: Annotated[float, Field(ge=0, le=MOST_ECCENTRIC)] | None = None
+    """Its eccentricity: 0, the default, gives Clohessy-Wiltshire dynamics, and more gives
+    Tschauner-Hempel."""
     step_s: Annotated[float, Field(ge=1e-6)] | None = None
     """The time between impulses, on a circular orbit. Give this or steps_per_orbit."""
     steps_per_orbit: Annotated[int, Field(ge=3, le=1000)] | None = None
     """The impulses in one orbit, evenly spaced in time. An elliptic orbit needs this form."""
-    anomaly_deg: Angle = 0.0
-    """The true anomaly at the start."""
-    i_deg: Annotated[float, Field(ge=0, le=180)] | None = None
-    """The inclination, for the true plant and the ephemerides; 0 by default. Ephemerides are
-    written if this or a_km is given."""
-    raan_deg: Angle = 0.0
-    """The right ascension of the ascending node."""
-    argp_deg: Angle = 0.0
-    """The argument of periapsis."""
 
-    @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        for pair in (("mean_motion_rad_s", "a_km"), ("step_s", "steps_per_orbit")):
-            if sum(getattr(self, key) is not None for key in pair) != 1:
-                raise ValueError(f"Give exactly one of {pair[0]} and {pair[1]}.")
-        if self.e and self.step_s:
-            raise InputError(
-                "An elliptic orbit needs a whole number of steps in each turn. Give "
-                "steps_per_orbit in place of step_s, as the study formation-elliptic does.",
-                "step_s",
-            )
-        return self
+    def require_one_form(self) -> None:
+        if (self.step_s is None) == (self.steps_per_orbit is None):
+            raise ValueError("Give exactly one of step_s and steps_per_orbit.")
+        if self.mean_motion_rad_s is None:
+            super().require_one_form()
+        elif others := self.given - ANGLES - {"e"}:
+            raise ValueError(f"Give exactly one of mean_motion_rad_s and {min(others)}.")
+
+    def elements(self, body: Body, key: str) -> Array:
+        sized = self
+        if n := self.mean_motion_rad_s:
+            sized = self.model_copy(update={"a_km": (body.mu_km3_s2 / n**2) ** (1 / 3)})
+        elements = Orbit.elements(sized, body, key)
+        if elements[1] > MOST_ECCENTRIC:
+            raise InputError(f"Its e of {elements[1]:.4g} is above {MOST_ECCENTRIC:g}.", key)
+        elements[1] *= elements[1] > 1e-12  # the rounding of a circular state
+        return elements
 
 
 class Spacecraft(Table):
@@ -180,10 +179,14 @@ class Scenario(OrbitScenario):
                 f"Steps times spacecraft may be {_MOST_SPACECRAFT_STEPS:,} at most. Fly fewer.",
                 "steps",
             )
-        if (
-            self.orbit.e
-            and (self.orbit.steps_per_orbit or 1) * self.governor.horizon_steps > 400_000
-        ):
+        e = self.orbit.elements(self.body, "orbit")[1]
+        if e and self.orbit.step_s:
+            raise InputError(
+                "An elliptic orbit needs a whole number of steps in each turn. Give "
+                "steps_per_orbit in place of step_s, as the study formation-elliptic does.",
+                "orbit.step_s",
+            )
+        if e and (self.orbit.steps_per_orbit or 1) * self.governor.horizon_steps > 400_000:
             raise InputError(
                 "On an elliptic orbit, the horizon times steps_per_orbit may be 400,000 at most.",
                 "governor.horizon_steps",

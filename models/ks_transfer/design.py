@@ -29,7 +29,7 @@ _LYAPUNOV = ("V_alpha", "V_e", "V_i")
 
 
 def build(scenario: Scenario) -> Design:
-    options, box, a = scenario.law, scenario.arrival, scenario.target.a_km
+    options, box, a = scenario.law, scenario.arrival, scenario.target.radius(scenario.body)
     coordinates = scenario.coordinates or ("cartesian" if options.sampled else "ks")
     motion = KS if coordinates == "ks" else CARTESIAN
     transfer = Transfer(scenario, motion, options, a, scenario.spacecraft)
@@ -40,11 +40,13 @@ def build(scenario: Scenario) -> Design:
         errors = transfer.shape(s) / ca.vertcat(s.target[0], 1, 1) - ca.vertcat(1, 0, 0)
         return (s.tolerances - ca.fabs(errors))[: 1 if number == 1 else 3]
 
-    parameters = {"tolerances": Parameter([box.relative_a, box.e, math.radians(box.i_deg)])}
+    parameters = {
+        "tolerances": Parameter([box.relative_a, box.e, math.radians(box.i_deg)], positive=True)
+    }
     proposition = Proposition(transfer, number) if number else None
     if proposition:
         law = proposition.law(arrival)
-        parameters["beta_gain"] = Parameter(options.beta_gain or 0.0)
+        parameters["beta_gain"] = Parameter(options.beta_gain or 0.0, within=(0, math.inf))
         parameters["delta"] = Parameter(math.radians(options.delta_deg), "rad")
     else:
         law = smooth.law(transfer)

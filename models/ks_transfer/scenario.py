@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 
 from govern import InputError, Table
 
@@ -13,14 +13,10 @@ from ..orbits.low_thrust_tables import (
     Tolerance,
     TransferScenario,
 )
+from ..orbits.tables import Circle
 
 Gain = Annotated[float, Field(ge=1e-3, le=1e3)]
 Kind = Literal["smooth", "proposition-1", "proposition-2", "proposition-3", "proposition-4"]
-
-
-class Target(Table):
-    a_km: PositiveFloat
-    """The radius of the target, which is circular and equatorial."""
 
 
 class LawTable(Sampling):
@@ -58,7 +54,7 @@ class Scenario(TransferScenario):
     coordinates: Literal["ks", "cartesian"] | None = None
     """The state that is integrated and that the law reads. The default is ks for continuous
     feedback, and cartesian for a sampled law, so that exported code takes position and velocity."""
-    target: Target
+    target: Circle
     spacecraft: Spacecraft
     law: LawTable = LawTable()
     arrival: Arrival = Arrival()

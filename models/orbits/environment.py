@@ -27,6 +27,7 @@ from .tables import OrbitScenario
 from .truth_table import TruthTable
 
 STANDARD_GRAVITY = 9.80665  # m/s^2
+DRY_FRACTION = 0.01  # of the first mass, unless a dry mass is given
 _MOST_ROWS = 2_000_000
 _METRES = {"km/s^2": 1e3, "m/s^2": 1.0, "km/s": 1e3, "m/s": 1.0}
 
@@ -88,7 +89,7 @@ class Environment:
             "truth_bulge": Parameter(table.bulge_exponent or 2 + 8 * tilt / math.pi),
             "truth_mass": Parameter(self.mass, "kg"),
             "truth_assumed_mass": Parameter(self.mass_kg or self.mass, "kg"),
-            "truth_dry_mass": Parameter(table.dry_mass_kg or 0.01 * self.mass, "kg"),
+            "truth_dry_mass": Parameter(table.dry_mass_kg or DRY_FRACTION * self.mass, "kg"),
             "truth_exhaust": Parameter(self.exhaust or 1.0, "m/s"),
             "truth_thruster": Parameter((1 + table.thrust_error) * turn),
         }

@@ -9,6 +9,8 @@ from govern import Array, Panel, Trajectory
 from .elements import each_row, to_cartesian
 from .tables import Body
 
+LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 1}
+
 
 def path_panel(positions: Array, body: Body, **orbits: Array) -> Panel:
     """The path in space, from rows of inertial km, with whole orbits named by their elements."""

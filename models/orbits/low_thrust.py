@@ -55,6 +55,12 @@ class Transfer:
 
     def __post_init__(self) -> None:
         self.motion.require_regular(self.start, "start")
+        least = self.scenario.limits.min_periapsis_km
+        self.scenario.body.require_outside(least, "limits.min_periapsis_km")
+        truth, craft = self.scenario.truth, self.spacecraft
+        if truth and truth.mass_kg and craft and truth.mass_kg <= craft.dry_mass:
+            message = f"It must be above the spacecraft's dry mass, {craft.dry_mass:g} kg."
+            raise InputError(message, "truth.mass_kg")
         orbits = DAY * self.scenario.duration_d / self.shortest_period
         if orbits > _MOST_ORBITS:
             raise InputError(
@@ -88,7 +94,7 @@ class Transfer:
 
     @property
     def shortest_period(self) -> float:
-        return 2 * math.pi * math.sqrt(min(self.start[0], self.target_a) ** 3 / self.mu)
+        return self.scenario.body.period(min(self.start[0], self.target_a))
 
     @property
     def output_step(self) -> float:
@@ -147,8 +153,16 @@ class Transfer:
         outputs: Sequence[Output] = (),
         parameters: Mapping[str, Parameter] | None = None,
         perturbation: Callable[[Any], Expression] = lambda s: 0,
+        target_periapsis: Callable[[Any], Expression] | None = lambda s: s.target_a,
     ) -> ClosedLoop:
         """The law, sampled as the scenario says, on the plant with the shared margins."""
+        if target_periapsis:  # for a target that is set in flight
+            clear = Boundary(
+                Status.SINGULAR,
+                lambda s: target_periapsis(s) - (1 - 1e-12) * s.min_periapsis,
+                "The target is no orbit, or its periapsis is below the least allowed. Raise it.",
+            )
+            law = replace(law, domain=[*law.domain, clear])
         advisory = self.scenario.limits.min_periapsis_km is None
         limits = [
             Constraint(
@@ -162,7 +176,10 @@ class Transfer:
                     "thrust", lambda s: Ball(s.max_thrust).margin(s.u), "N", tolerance=rounding
                 )
             )
-        numbers = {"min_periapsis": Parameter(self.floor, "km"), **(parameters or {})}
+        numbers = {
+            "min_periapsis": Parameter(self.floor, "km", within=(0, math.inf)),
+            **(parameters or {}),
+        }
         if self.sampling.hold_s:
             law = replace(law, hold=self.sampling.hold_s)
         elif count := self.sampling.samples_per_orbit:

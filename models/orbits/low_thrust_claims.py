@@ -15,6 +15,7 @@ from .low_thrust import Transfer
 
 _NAMES = ("a_km", "e", "i_rad", "raan_rad", "argp_rad", "anomaly_rad", "mass_kg")
 _SOLVER_ERROR = 1e-6  # of a Lyapunov function
+_SMALL_RISE = 1e-3  # of its largest value
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +84,31 @@ def largest_rise(values: Array) -> float:
     return float(np.max(values - np.minimum.accumulate(values)) / top) if top > 0 else 0.0
 
 
-def never_rises(transfer: Transfer, run: Trajectory, name: str, values: Array) -> list[Finding]:
-    """For a positive record, where that is claimed: continuous feedback on the design's plant."""
-    if transfer.sampling.sampled or transfer.scenario.truth:
+def never_rises(
+    transfer: Transfer, run: Trajectory, name: str, values: Array, exact: bool = True
+) -> list[Finding]:
+    """For a positive record, on the design's plant.
+
+    A sampled law, or one that follows a gradient that is not `exact`, may raise it a little.
+    """
+    if transfer.scenario.truth:
         return []
-    # Against its value at the time, as it falls through many decades.
-    rises = values / np.minimum.accumulate(values) - 1
-    margin, when = _SOLVER_ERROR - float(rises.max()), run.t[np.argmax(rises)]
-    statement = f"Along the run {name} never rises by {_SOLVER_ERROR:g} of its value."
-    verdict = Verdict.TESTED if margin >= 0 else Verdict.REFUTED
-    witness = {"time_s": float(when)}
-    return [Finding("descent_along_run", verdict, statement, worst_margin=margin, witness=witness)]
+    lowest, notes = np.minimum.accumulate(values), []
+    if exact and not transfer.sampling.sampled:
+        # Against its value at the time, as it falls through many decades.
+        rises, allowed, measure = values / lowest - 1, _SOLVER_ERROR, "its value"
+    else:
+        rises, allowed, measure = (values - lowest) / values.max(), _SMALL_RISE, "its largest value"
+        notes = ["Sample more often."] if transfer.sampling.sampled else []
+        notes += [] if exact else ['Try law.gradient = "differentiated".']
+    margin = allowed - float(rises.max())
+    return [
+        Finding(
+            "descent_along_run",
+            Verdict.TESTED if margin >= 0 else Verdict.REFUTED,
+            f"Along the run {name} never rises by {allowed:g} of {measure}.",
+            worst_margin=margin,
+            witness={"time_s": float(run.t[np.argmax(rises)])},
+            notes=[] if margin >= 0 else notes,
+        )
+    ]

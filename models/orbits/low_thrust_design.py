@@ -74,10 +74,8 @@ def _cartesian(transfer: Transfer, x: Expression, mu: Expression) -> Expression:
 def _warnings(transfer: Transfer, run: Trajectory) -> Iterator[str]:
     lowest = run.metrics.get("min_periapsis_km", math.inf)
     if lowest < (transfer.scenario.body.radius or 0):
-        yield (
-            f"The periapsis is as low as {lowest:.6g} km, which is inside the central body. "
-            "Impact is tested only with a [truth] table."
-        )
+        untested = "" if transfer.scenario.truth else " Impact is tested only with a [truth] table."
+        yield f"The periapsis is as low as {lowest:.6g} km, inside the central body.{untested}"
     if transfer.strength > 1 and run.status != Status.ARRIVED:
         yield (
             "The thrust exceeds gravity on part of the way, where the law may stop or reverse "

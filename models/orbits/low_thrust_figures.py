@@ -8,9 +8,9 @@ import numpy as np
 
 from govern import Array, Panel, Trajectory
 
+from .figures import LIMIT
 from .low_thrust import Transfer
 
-LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 1}
 _TITLES = {
     "a": "Semi-major axis",
     "e": "Eccentricity",

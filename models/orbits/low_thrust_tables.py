@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from govern import InputError, Table
 
-from .environment import STANDARD_GRAVITY
+from .environment import DRY_FRACTION, STANDARD_GRAVITY
 from .tables import Orbit, OrbitScenario
 from .truth import TruthTable
 
@@ -39,7 +39,7 @@ class Spacecraft(Table):
 
     @property
     def dry_mass(self) -> float:
-        return self.dry_mass_kg or 0.01 * self.mass_kg
+        return self.dry_mass_kg or DRY_FRACTION * self.mass_kg
 
 
 class Limits(Table):

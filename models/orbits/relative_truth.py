@@ -1,7 +1,7 @@
 """True spacecraft near a reference one, flown in an inertial frame and seen in its Hill's frame.
 
-The true state is `origin` (the reference's inertial km and km/s), `offsets` (each other's inertial
-state less that one, so that metres keep their digits), and with mass flow `masses`.
+The true state is the inertial position and velocity of the `origin`, which is the reference; each
+other's `offset` from those, so that metres keep their digits; and with mass flow `masses`.
 """
 
 import math
@@ -71,7 +71,9 @@ def relative_truth(
     fleet = _Fleet(world, Thruster(world, loop.plant.input), count, disturbance)
     offsets = np.concatenate([from_hill(origin, row).full().ravel() for row in rows])
     radius, speed = np.linalg.norm(origin.reshape(2, 3), axis=1)
-    state = Signals(origin=("km, km/s", 6), offsets=("km, km/s", 6 * count))
+    bodies = ["origin", *(f"offset_{number + 1}" for number in range(count))]
+    parts = {"position": ("km", 3), "velocity": ("km/s", 3)}
+    state = Signals(**{f"{body}_{part}": kind for body in bodies for part, kind in parts.items()})
     x0, sizes = [origin, offsets], np.repeat([radius, speed], 3)
     scale = [sizes, np.tile(sizes * size_km / radius, count)]
     total = "applied_delta_v", lambda s: ca.sum1(fleet.speeds(s)), "m/s"
@@ -95,8 +97,8 @@ def relative_truth(
         motion = {"rate": fleet.rate, "scale": np.concatenate(scale)}
 
     def observed(s: Any) -> Expression:
-        hill = [to_hill(s.origin, offset) for offset in ca.vertsplit(s.offsets, 6)]
-        return observe(s, ca.vertcat(*hill), s.origin)
+        hill = [to_hill(_origin(s), offset) for offset in fleet.offsets(s)]
+        return observe(s, ca.vertcat(*hill), _origin(s))
 
     return Truth(
         Plant(state, loop.plant.input, domain=domain, parameters=parameters, **motion),
@@ -108,6 +110,10 @@ def relative_truth(
         constraints=[clearance],
         outputs=outputs,
     )
+
+
+def _origin(s: Any) -> Expression:
+    return s.x[:6]
 
 
 def _halvings(origin: Array, mu: float, period: float) -> int:
@@ -129,14 +135,17 @@ class _Fleet:
     count: int
     disturbance: Callable[[Any], Expression] | None
 
+    def offsets(self, s: Any) -> list[Expression]:
+        return list(ca.vertsplit(s.x[6 : 6 + 6 * self.count], 6))
+
     def masses(self, s: Any) -> Expression:
         return s.masses if self.world.exhaust else ca.repmat(s.truth_mass, self.count)
 
     def states(self, s: Any) -> list[Expression]:
-        return [s.origin + offset for offset in ca.vertsplit(s.offsets, 6)]
+        return [_origin(s) + offset for offset in self.offsets(s)]
 
     def clearances(self, s: Any) -> Expression:
-        return ca.vertcat(*(self.world.clearance(s, x[:3]) for x in [s.origin, *self.states(s)]))
+        return ca.vertcat(*(self.world.clearance(s, x[:3]) for x in [_origin(s), *self.states(s)]))
 
     def _each(self, s: Any) -> list[tuple[Expression, Expression, Expression]]:
         """Each spacecraft's position, command and mass."""
@@ -167,19 +176,22 @@ class _Fleet:
         return ca.vertcat(state[3:], gravity(state[:3], s.truth_mu) + others)
 
     def rate(self, s: Any) -> Expression:
-        origin, axes = self._coast(s, s.t, s.origin, self._reference_mass(s)), hill_axes(s.origin)
+        origin, axes = (
+            self._coast(s, s.t, _origin(s), self._reference_mass(s)),
+            hill_axes(_origin(s)),
+        )
         rates = [origin]
         for offset, mass, push in zip(
-            ca.vertsplit(s.offsets, 6), ca.vertsplit(self.masses(s)), self.pushes(s), strict=True
+            self.offsets(s), ca.vertsplit(self.masses(s)), self.pushes(s), strict=True
         ):
-            pull = _gravity_difference(s.origin[:3], offset[:3], s.truth_mu)
-            pull += self.world.perturbation(s, s.t, s.origin + offset, mass)
-            pull -= self.world.perturbation(s, s.t, s.origin, self._reference_mass(s))
+            pull = _gravity_difference(s.origin_position, offset[:3], s.truth_mu)
+            pull += self.world.perturbation(s, s.t, _origin(s) + offset, mass)
+            pull -= self.world.perturbation(s, s.t, _origin(s), self._reference_mass(s))
             rates += [offset[3:], pull + axes @ push / 1e3]
         return ca.vertcat(*rates, *([-self.burnt(s, False)] if self.world.exhaust else []))
 
     def step(self, s: Any, halvings: int) -> Expression:
-        axes, masses = hill_axes(s.origin), self.masses(s)
+        axes, masses = hill_axes(_origin(s)), self.masses(s)
         if self.world.exhaust:
             masses = masses - self.burnt(s, True)
         kicked = [
@@ -191,7 +203,7 @@ class _Fleet:
         origin, *ends = (
             fly(ca.vertcat(state, ca.inf), s.t, s.period, mass, values)
             for state, mass in zip(
-                [s.origin, *kicked], [self._reference_mass(s), *ca.vertsplit(masses)], strict=True
+                [_origin(s), *kicked], [self._reference_mass(s), *ca.vertsplit(masses)], strict=True
             )
         )
         lowest = ca.mmin(ca.vertcat(*(end[6] for end in [origin, *ends])))

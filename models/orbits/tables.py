@@ -12,6 +12,7 @@ from govern import Array, InputError, Scenario, Table
 from .elements import from_cartesian
 
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
+ANGLES = {"i_deg", "raan_deg", "argp_deg", "anomaly_deg"}
 EARTH_MU, EARTH_RADIUS = 398600.4418, 6378.137
 
 
@@ -22,6 +23,28 @@ class Body(Table):
     """Its radius, from which altitudes count. For the Earth the default is 6378.137."""
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9 /_-]{0,39}$")] | None = None
     """Its name in an ephemeris, in letters and digits. For the Earth the default is EARTH."""
+
+    @model_validator(mode="after")
+    def _named_as_it_is(self) -> Self:
+        if self.name and self.is_earth and self.name.upper() != "EARTH":
+            raise InputError(
+                "A name only labels the body, and its mu is the Earth's. Set body.mu_km3_s2 and "
+                "body.radius_km too.",
+                "name",
+            )
+        return self
+
+    def period(self, a_km: float) -> float:
+        """Of an orbit of that size, in s."""
+        return 2 * math.pi * math.sqrt(a_km**3 / self.mu_km3_s2)
+
+    def require_outside(self, radius_km: float | None, key: str) -> None:
+        if radius_km is not None and radius_km < (self.radius or 0):
+            raise InputError(
+                f"{radius_km:g} km is inside the body. It counts from the centre, so add "
+                f"{self.radius:.10g} km to an altitude.",
+                key,
+            )
 
     @property
     def is_earth(self) -> bool:
@@ -59,15 +82,21 @@ class Orbit(Table):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        given = set(self.model_dump(exclude_none=True)) & set(Orbit.model_fields)
-        sizes = given - {"i_deg", "raan_deg", "argp_deg", "anomaly_deg"}
+        self.require_one_form()
+        return self
+
+    @property
+    def given(self) -> set[str]:
+        return set(self.model_dump(exclude_none=True)) & set(Orbit.model_fields)
+
+    def require_one_form(self) -> None:
+        given, sizes = self.given, self.given - ANGLES
         by_size = ({"a_km"}, {"a_km", "e"}, {"periapsis_altitude_km", "apoapsis_altitude_km"})
         if sizes not in by_size and given != {"position_km", "velocity_km_s"}:
             raise ValueError(
                 "Give the orbit one way: a_km and e; both apsides' altitudes; or position_km and "
                 f"velocity_km_s with no angles. It has {', '.join(sorted(given)) or 'no key'}."
             )
-        return self
 
     def elements(self, body: Body, key: str) -> Array:
         """(a, e, i, raan, argp, anomaly) in km and rad. `key` is this table's name, for errors."""
@@ -88,12 +117,31 @@ class Orbit(Table):
             high = body.radius + self.apoapsis_altitude_km
             if not 0 < low <= high:
                 raise InputError(
-                    "The periapsis must lie between the body's centre and the apoapsis.",
+                    f"{self.periapsis_altitude_km:g} km must be above the body's centre, and at "
+                    f"most the apoapsis's {self.apoapsis_altitude_km:g} km.",
                     f"{key}.periapsis_altitude_km",
                 )
             a, e = (low + high) / 2, (high - low) / (high + low)
         angles = [self.i_deg, self.raan_deg, self.argp_deg, self.anomaly_deg]
         return np.array([a, e, *(math.radians(angle or 0.0) for angle in angles)])
+
+
+class Circle(Table):
+    a_km: PositiveFloat | None = None
+    """The radius of the target, which is circular and equatorial."""
+    altitude_km: PositiveFloat | None = None
+    """Its height above the body's radius, in place of a_km."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if (self.a_km is None) == (self.altitude_km is None):
+            raise ValueError("Give exactly one of a_km and altitude_km.")
+        return self
+
+    def radius(self, body: Body) -> float:
+        height = self.altitude_km
+        orbit = Orbit(a_km=self.a_km, periapsis_altitude_km=height, apoapsis_altitude_km=height)
+        return float(orbit.elements(body, "target")[0])
 
 
 class OrbitScenario(Scenario):

@@ -8,11 +8,12 @@ import numpy as np
 
 from govern import Array, Design, InputError, Panel, Solver, Trajectory
 
+from ..orbits.figures import LIMIT
 from ..orbits.low_thrust import Transfer
 from ..orbits.low_thrust_claims import largest_rise
 from ..orbits.low_thrust_design import transfer_design
 from ..orbits.low_thrust_edelbaum import edelbaum
-from ..orbits.low_thrust_figures import LIMIT, element_panels, log_panel, periapsis_panel
+from ..orbits.low_thrust_figures import element_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust_motion import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
 from .claims import ROUNDING, claims, record_of_W
 from .functions import forwarding
@@ -25,7 +26,7 @@ _CONVENTIONS = EQUINOCTIAL_CONVENTIONS + " The slot is at target_longitude when 
 
 
 def build(scenario: Scenario) -> Design:
-    options, box, a = scenario.law, scenario.arrival, scenario.target.a_km
+    options, box, a = scenario.law, scenario.arrival, scenario.target.radius(scenario.body)
     limits = np.broadcast_to(scenario.limits.max_acceleration_km_s2, 3).tolist()
     gravity = scenario.body.mu_km3_s2 / a**2
     if not 1e-7 <= min(limits) / gravity <= max(limits) / gravity <= 10:

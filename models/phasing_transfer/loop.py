@@ -96,6 +96,6 @@ def closed_loop(
         {name: Parameter(value, positive=True) for name, value in asdict(gains).items()}
         | {
             "max_acceleration": Parameter(limits, "km/s^2", positive=True),
-            "tolerances": Parameter(tolerances),
+            "tolerances": Parameter(tolerances, positive=True),
         },
     )

@@ -16,12 +16,12 @@ from .scenario import LawTable
 CITATION = 'Kellett and Praly, "Nonlinear Control Tools for Low Thrust Orbital Transfer"'
 
 
-def _arrival(run: Trajectory) -> tuple[str, str]:
-    """Ours, and the reason if it is not what the paper proves."""
+def _arrival(run: Trajectory) -> tuple[str, bool]:
+    """Ours, and whether it is what the paper proves."""
     if run.status != Status.ARRIVED:
-        return str(run.status), run.message
+        return str(run.status), False
     days, delta_v = run.metrics["arrival_time_s"] / DAY, run.metrics["delta_v_to_arrival_m_s"]
-    return f"arrives in {days:.1f} days, for {delta_v:,.0f} m/s", ""
+    return f"arrives in {days:.1f} days, for {delta_v:,.0f} m/s", True
 
 
 def _printed_bound(k: Gains) -> float:
@@ -45,14 +45,14 @@ def reproduce() -> Iterator[Reproduced]:
             if preset.endswith("clip") and p.name in ("path", "phase", "radial", "lyapunov")
         ]
         subject = f"Section 6, with the {preset} gains"
-        yield Reproduced(subject, "the slot attracts", *_arrival(run), panels)
+        yield Reproduced(subject, "the slot attracts", *_arrival(run), panels=panels)
 
     rise = max(run.metrics["relative_rise_of_W"] for run in runs.values())
     yield Reproduced(
         "W of (63) in those runs",
         "never rises",
         f"rises by at most {rise:.1g} of its first value",
-        "" if rise < 1e-8 else "That is more than the integrator's error.",
+        rise < 1e-8,
     )
 
     study = govern.load_study("phasing-transfer")
@@ -62,7 +62,7 @@ def reproduce() -> Iterator[Reproduced]:
         "The radial limit of (24), with the sum gains",
         "kept by the gains alone",
         f"the command peaks at {peak:.2f} of the limit",
-        "" if peak < 1 else "The command was clipped.",
+        peak < 1,
     )
     gravity = study.scenario.body.mu_km3_s2 / study.scenario.target.a_km**2
     gains = design_gains(LawTable(preset="geo-sum"), limit / gravity, transverse / gravity)
@@ -70,6 +70,7 @@ def reproduce() -> Iterator[Reproduced]:
         "Section 4.4, the bound on u1 + u2 for the geo-sum gains",
         f"its formula gives {gravity * _printed_bound(gains) / limit:.2f} of the limit",
         f"{gravity * gains.radial_bound() / limit:.2f} of the limit",
+        math.isclose(_printed_bound(gains), gains.radial_bound(), rel_tol=0.01),
         "Ours is a tighter bound. The printed one also has pi/4 for pi^2/4, and c2 for c2/2.",
     )
     least = min(run.advisories["coupling"].worst_margin for run in runs.values())
@@ -77,13 +78,13 @@ def reproduce() -> Iterator[Reproduced]:
         "Section 5, the first term of (56)",
         "bounded only locally, by a large rho",
         f"peaks at {1 - least / transverse:.2f} of the transverse limit in those runs",
-        "" if least >= 0 else "rho is too small for these starts.",
+        least >= 0,
     )
 
     opposite = {"start.a_km": study.scenario.target.a_km, "start.e": 0, "start.i_deg": 0}
     opposite |= {"start.anomaly_deg": 179.9, "duration_d": 200}
     run = govern.simulate(study.changed(opposite).design)
-    ours, reason = _arrival(run)
+    ours, left = _arrival(run)
     yield Reproduced(
-        "Section 6, the point opposite the slot", "unstable", f"from 0.1 deg off it, {ours}", reason
+        "Section 6, the point opposite the slot", "unstable", f"from 0.1 deg off it, {ours}", left
     )

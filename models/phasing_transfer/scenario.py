@@ -7,13 +7,12 @@ from pydantic import Field, PositiveFloat, field_validator
 from govern import Table
 
 from ..orbits.low_thrust_tables import AngleTolerance, Limits, Sampling, Tolerance, TransferScenario
+from ..orbits.tables import Circle
 
 Moderate = Annotated[float, Field(ge=1e-6, le=1e3)]
 
 
-class Target(Table):
-    a_km: PositiveFloat
-    """The radius of the target, which is circular and equatorial."""
+class Target(Circle):
     longitude_deg: Annotated[float, Field(ge=-1e5, le=1e5)] = 0.0
     """The slot's true longitude at the start. It then moves with the target orbit."""
 

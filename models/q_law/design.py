@@ -51,8 +51,10 @@ def build(scenario: Scenario) -> Design:
     loop = transfer.closed_loop(
         law.law(),
         outputs=outputs,
-        parameters=_parameters(scenario, mean) | {"tolerances": Parameter(tolerances)},
+        parameters=_parameters(scenario, mean)
+        | {"tolerances": Parameter(tolerances, positive=True)},
         perturbation=lambda s: j2_acceleration(s.x[:6], s.mu, s.j2_area) if mean else 0,
+        target_periapsis=partial(_target_periapsis, aim) if aim.a else None,
     )
     estimate = edelbaum(transfer.start, goal, transfer.mu, scenario.spacecraft) if aim.a else {}
     whole = (
@@ -73,14 +75,20 @@ def build(scenario: Scenario) -> Design:
     )
 
 
+def _target_periapsis(aim: Aim, s: Any) -> Any:
+    """Negative for a size or an eccentricity that no ellipse has."""
+    e = s.target_e if aim.e else 0
+    return ca.if_else(ca.logic_and(e >= 0, e < 1), s.target_a * (1 - e), -1)
+
+
 def _target(scenario: Scenario) -> tuple[Aim, Array]:
     """Which elements are targets, and all five, with the start's for those that are free."""
     start, box = scenario.start.elements(scenario.body, "start"), scenario.arrival
-    target = scenario.target
-    given = [target.a_km, target.e, target.i_deg, target.raan_deg, target.argp_deg]
+    given = scenario.target.aimed(scenario.body)
     aim = Aim(*(value is not None for value in given))
-    factors = [1, 1, *[math.pi / 180] * 3]
-    goal = np.array([start[j] if v is None else v * factors[j] for j, v in enumerate(given)])
+    goal = np.array([start[j] if v is None else v for j, v in enumerate(given)])
+    if aim.i:
+        EQUINOCTIAL.require_regular(np.append(goal, 0), "target")
     circular, equatorial = goal[1] <= box.e, goal[2] <= math.radians(box.i_deg)
     if aim.raan and not aim.i and equatorial:
         raise InputError(
@@ -109,10 +117,12 @@ def _parameters(scenario: Scenario, mean: bool) -> dict[str, Parameter]:
         )
     parameters = {
         "weights": Parameter(list(options.weights.model_dump().values()), positive=True),
-        "periapsis_weight": Parameter(options.periapsis_weight),
+        "periapsis_weight": Parameter(options.periapsis_weight, within=(0, math.inf)),
         "penalty_radius": Parameter(radius or 1.0, "km", positive=True),
         "periapsis_steepness": Parameter(options.periapsis_steepness, positive=True),
-        "effectivity": Parameter([options.absolute_effectivity, options.relative_effectivity]),
+        "effectivity": Parameter(
+            [options.absolute_effectivity, options.relative_effectivity], within=(0, 1)
+        ),
     }
     if mean and scenario.truth:
         j2 = scenario.truth.j2_coefficient
@@ -179,5 +189,5 @@ def _claims(law: QLaw, loop: ClosedLoop, run: Trajectory) -> list[Checkable]:
     return [
         near.thrust_bound(plain.thrust),
         near.claim("Q_descent", falling, statement, "of Q per radian"),
-        *([] if law.held else never_rises(transfer, run, "Q", _record_of_Q(run))),
+        *never_rises(transfer, run, "Q", _record_of_Q(run), exact=not law.held),
     ]

@@ -1,5 +1,6 @@
 """The keys of a q-law scenario."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
@@ -14,17 +15,14 @@ from ..orbits.low_thrust_tables import (
     Tolerance,
     TransferScenario,
 )
+from ..orbits.tables import ANGLES, Body, Orbit
 
 Angle = Annotated[float, Field(ge=-1e5, le=1e5)]
 Weight = Annotated[float, Field(ge=1e-6, le=1e6)]
 Fraction = Annotated[float, Field(ge=0, le=0.99)]
 
 
-class Target(Table):
-    """Any of the five elements. One that is left out is free."""
-
-    a_km: PositiveFloat | None = None
-    """The semi-major axis."""
+class Target(Orbit):
     e: Annotated[float, Field(ge=0, le=0.999)] | None = None
     """The eccentricity."""
     i_deg: Annotated[float, Field(ge=0, le=STEEPEST_DEG)] | None = None
@@ -34,12 +32,22 @@ class Target(Table):
     from."""
     argp_deg: Angle | None = None
     """The argument of periapsis. It is not judged on a circular target."""
+    anomaly_deg: None = None
+    """Not allowed, since the law cannot steer it."""
 
-    @model_validator(mode="after")
-    def _not_empty(self) -> Self:
-        if not self.model_dump(exclude_none=True):
+    def require_one_form(self) -> None:
+        if not self.given:
             raise ValueError("Give at least one of a_km, e, i_deg, raan_deg and argp_deg.")
-        return self
+        if self.given - ANGLES - {"a_km", "e"}:
+            super().require_one_form()
+
+    def aimed(self, body: Body) -> list[float | None]:
+        """(a, e, i, raan, argp) in km and rad, with None for those that are free."""
+        angles = (self.i_deg, self.raan_deg, self.argp_deg)
+        aimed = [self.a_km, self.e, *(None if v is None else math.radians(v) for v in angles)]
+        if count := 5 if self.position_km else 2 if "apoapsis_altitude_km" in self.given else 0:
+            aimed[:count] = self.elements(body, "target")[:count].tolist()
+        return aimed
 
 
 class Weights(Table):
@@ -107,6 +115,7 @@ class Arrival(Table):
 
 class Scenario(TransferScenario):
     target: Target
+    """An element that is left out is free. Altitudes stand for a_km and e, and a state for all."""
     spacecraft: Spacecraft
     law: LawTable = LawTable()
     arrival: Arrival = Arrival()

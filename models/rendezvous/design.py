@@ -54,7 +54,7 @@ def build(scenario: Scenario) -> Design:
             "km^3/s^2. Check the units.",
             "target",
         )
-    period = 2 * math.pi * math.sqrt(elements[0] ** 3 / mu)
+    period = scenario.body.period(elements[0])
     duration = scenario.duration_orbits * period
     fastest_turn = float(anomaly_rate(np.append(elements[:5], 0), mu))
     _require_flyable(scenario, duration, fastest_turn)

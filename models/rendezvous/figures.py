@@ -9,11 +9,10 @@ import numpy as np
 
 from govern import Array, Panel, Trajectory, kappa_panels
 
-from ..orbits.figures import truth_panels
+from ..orbits.figures import LIMIT, truth_panels
 from .scenario import Scenario
 
 _AXES = ("radial", "along-track", "normal")
-_LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 1}
 
 
 def figures(scenario: Scenario, run: Trajectory) -> list[Panel]:
@@ -67,7 +66,7 @@ def draw_plane(scenario: Scenario, run: Trajectory, axes: Any) -> None:
             half = math.acos(cosine / math.hypot(x, y))
             edges = math.atan2(x, y) + np.array([-half, 0, half])
             reach = np.nanmax(np.hypot(along, radial)) * np.array([1.05, 0, 1.05])
-            axes.plot(reach * np.cos(edges), reach * np.sin(edges), label="cone", **_LIMIT)
+            axes.plot(reach * np.cos(edges), reach * np.sin(edges), label="cone", **LIMIT)
     axes.legend()
 
 
@@ -93,7 +92,7 @@ def draw_thrust(scenario: Scenario, run: Trajectory, axes: Any, signal: str = "t
     size = np.linalg.norm(run[signal], axis=1)
     run.curve(axes, size, color="#9aa5b1", linewidth=2.2, zorder=1, label="size")
     if limit := scenario.spacecraft.max_thrust_n:
-        axes.axhline(limit, label="limit", **_LIMIT)
+        axes.axhline(limit, label="limit", **LIMIT)
     axes.set_ylabel("thrust (N)")
     _crop(run, size, axes)
     axes.legend()
@@ -108,7 +107,7 @@ def _closing_speed(scenario: Scenario, run: Trajectory, axes: Any) -> None:
     run.plot("closing_speed", axes=axes, label="closing speed")
     _crop(run, run["closing_speed"], axes)
     if limit := scenario.limits.max_closing_speed_m_s:
-        axes.axhline(limit, label="limit", **_LIMIT)
+        axes.axhline(limit, label="limit", **LIMIT)
         axes.legend()
 
 

@@ -115,7 +115,9 @@ def closed_loop(scenario: Scenario, target: Array) -> ClosedLoop:
         parameters={
             "mu": Parameter(1e9 * scenario.body.mu_km3_s2, "m^3/s^2", positive=True),
             "mass": Parameter(craft.mass_kg, "kg", positive=True),
-            "thrust_axes": Parameter([1, 1, 1] if craft.thrust_axes == "all" else [0, 1, 0]),
+            "thrust_axes": Parameter(
+                [1, 1, 1] if craft.thrust_axes == "all" else [0, 1, 0], within=(0, 1)
+            ),
             "lost_range": Parameter(1e3 * scenario.limits.lost_range_km, "m", positive=True),
         },
     )

@@ -75,6 +75,7 @@ def _orbit() -> Reproduced:
         "Figure 1: the Molniya orbit",
         "a = 26,559 km, e = 0.704482",
         f"heights from {heights.min():,.0f} to {heights.max():,.0f} km under J2",
+        None,
         panels=[Panel("figure-1", "Figure 1", path.draw, caption=path.caption, projection="3d")],
     )
 
@@ -85,8 +86,7 @@ def _many_starts() -> Iterator[Reproduced]:
         return _Case.of("rendezvous", "Molniya", _UNLIMITED | settings)
 
     def result(subject: str, cases: list[_Case], ours: str, *panels: Panel) -> Reproduced:
-        reason = "" if all(case.arrived for case in cases) else "Not every start arrives."
-        return Reproduced(subject, "stabilises", ours, reason, panels)
+        return Reproduced(subject, "stabilises", ours, all(c.arrived for c in cases), panels=panels)
 
     def count(cases: list[_Case]) -> str:
         times = [case.run.metrics["arrival_orbits"] for case in cases if case.arrived]
@@ -155,7 +155,9 @@ def _manoeuvre(case: _Case, subject: str, orbit: str, figure: str) -> Reproduced
     elif timed and run.metrics["arrival_orbits"] > _CLAIMED_ORBITS:
         reason = "The paper does not say how near counts as a rendezvous."
     paper = f"rendezvous within {_CLAIMED_ORBITS} orbits" if timed else "rendezvous"
-    return Reproduced(f"Figure {figure}: {subject}, {orbit}", paper, str(case), reason, panels)
+    return Reproduced(
+        f"Figure {figure}: {subject}, {orbit}", paper, str(case), not reason, reason, panels
+    )
 
 
 def _radial_only() -> Reproduced:
@@ -170,5 +172,5 @@ def _radial_only() -> Reproduced:
         "Radial thrust alone, on a circular orbit",
         "uncontrollable",
         f"the controllability matrix in the plane has rank {rank} of 4",
-        "" if rank < 4 else "It is controllable.",
+        rank < 4,
     )

@@ -96,7 +96,7 @@ def main() -> None:
     def error(positions: Array) -> float:
         return float(np.linalg.norm(positions - exact, axis=1).max())
 
-    ours = error(1e3 * run["true_offsets"][:, :3])
+    ours = error(1e3 * run["true_offset_1_position"])
     for tolerance in 10 ** np.arange(-6, -13, -0.25):
         if (theirs := error(scipy_positions(study, run.t, tolerance))) <= ours:
             break

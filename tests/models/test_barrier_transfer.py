@@ -310,3 +310,21 @@ def test_bad_input_is_told_in_a_line(setting, told):
     with pytest.raises(govern.InputError, match=told) as caught:
         fly("barrier-transfer", setting)
     assert str(caught.value).startswith("barrier-transfer") and "\n" not in str(caught.value)
+
+
+def test_a_wide_terminal_set_is_warned_of_and_the_miss_is_reported(tmp_path):
+    far = {"start": {"a_km": 24000, "e": 0.3, "i_deg": 45}, "stop_on_arrival": True}
+    far["target"] = {"a_km": 26560, "e": 0.3, "i_deg": 55}
+    summary = govern.run(ALONE[0], far).summary
+    assert summary["metrics"]["arrival_time_s"] == 0 and "[arrival]" in summary["warnings"][0]
+    errors = [summary["metrics"][f"error_in_{name}"] for name in ("a_km", "i_deg")]
+    assert errors == pytest.approx([-2560, -10])
+    swept = govern.sweep(
+        ALONE[0], far, grid=["start.e=0.3,2"], workers=1, out=tmp_path, report=False
+    )
+    invalid, warned = swept.summary["warnings"]
+    assert "Number 1: start.e" in invalid and summary["warnings"][0] in warned
+    assert swept.rows[0]["warnings"] == summary["warnings"][0]
+    tight = govern.run(ALONE[0], far | {"arrival": {"a_km": 50, "e": 0.005, "angles_deg": 1}})
+    assert tight.ok and abs(tight.summary["metrics"]["error_in_a_km"]) <= 50.001
+    assert tight.summary["warnings"] == govern.run(ALONE[0]).summary["warnings"] == []

@@ -301,4 +301,10 @@ def test_the_paper_is_reproduced():
     results = {result.subject.partition(":")[0]: result for result in paper.reproduce()}
     assert all(results[f"Figure {name}"].panels for name in ("2a", "2b", "2c", "3"))
     assert "4.531, 4.040, 7.895" in results["Delta-v of each spacecraft"].ours
-    assert results["Figure 2b"].reason and not results["Figure 2a"].reason
+    assert results["Figure 2b"].differs and results["Figure 2a"].agrees
+
+
+def test_a_perturbed_formation_that_has_only_just_arrived_says_so():
+    summary = govern.run("formation", {"truth.j2": True}).summary
+    assert summary["status"] == "arrived" and "may leave again" in summary["warnings"][0]
+    assert fly({"truth.j2": True, "steps": 230}).status == "timeout"

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.exported import BLOCKED, OK, Controller
 
 import govern
 from govern.models.formation.formation import Formation
@@ -118,8 +119,13 @@ def test_a_dip_between_the_samples_is_refuted():
 
 
 def test_the_papers_governor_exports(check_export):
-    parameters = check_export("formation").manifest["parameters"]
-    assert {"max_impulse", "min_separation", "orbit"} <= set(parameters)
+    export = check_export("formation")
+    assert {"max_impulse", "min_separation", "orbit"} <= set(export.manifest["parameters"])
+    export.check_in_the_loop()
+    assert export.self_test_fails_with("controller", r"109\.84\d*", "109.85")
+    flight, x = Controller(export), export.design.x0
+    assert flight.init(0, x) == flight.on("set_target", flight.target + 0.03) == OK
+    assert flight.update(0, x) == BLOCKED  # off the grid
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def test_the_smooth_law_arrives_and_sampling_changes_little(study, expected):
     assert run.ok and sampled.ok
     assert cost(run) == pytest.approx(expected, rel=1e-4)
     assert cost(sampled)[0] == pytest.approx(expected[0], rel=0.012)
-    assert cost(sampled)[1] == pytest.approx(expected[1], rel=0.0011)
+    assert cost(sampled)[1] == pytest.approx(expected[1], rel=0.0011)  # 0.1%, to one digit
 
 
 def test_a_run_agrees_with_an_independent_cartesian_one():
@@ -211,5 +211,15 @@ def test_laws_with_memory_export(check_export, law):
 def test_the_paper_is_reproduced():
     results = {result.subject: result for result in paper.reproduce()}
     assert results["Table 4, Edelbaum"].ours == "18.71 days, 53.15 kg"
-    assert not results["Figure 1, a and e"].reason
+    assert results["Figure 1, a and e"].agrees
     assert sum(len(result.panels) for result in results.values()) == 16
+
+
+@pytest.mark.slow
+def test_the_smooth_law_arrives_from_random_starts():
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        start = {"a_km": random.uniform(20_000, 50_000), "e": random.uniform(0, 0.6)}
+        start |= {"i_deg": random.uniform(0, 80)}
+        start |= {f"{name}_deg": random.uniform(0, 360) for name in ("raan", "argp", "anomaly")}
+        assert fly(ECCENTRIC, {"start": start}).ok, start

@@ -111,7 +111,7 @@ def test_an_orbit_is_given_one_way(keys):
     [
         ({"position_km": [7000, 0, 0], "velocity_km_s": [0, 7500, 0]}, MU, "not on an ellipse"),
         ({"position_km": [0, 0, 0], "velocity_km_s": [0, 7, 0]}, MU, "not on an ellipse"),
-        ({"periapsis_altitude_km": 900, "apoapsis_altitude_km": 300}, MU, "must lie between"),
+        ({"periapsis_altitude_km": 900, "apoapsis_altitude_km": 300}, MU, "at most the apoapsis"),
         ({"periapsis_altitude_km": 300, "apoapsis_altitude_km": 900}, 4902.8, "body.radius_km"),
     ],
 )

@@ -255,7 +255,7 @@ def test_an_impact_between_two_impulses_is_seen():
     grazing = [7000, 1 - (RADIUS - 30) / 7000, 1, 0, 0, -0.8]
     run = fleet("km/s", np.zeros(6), 2600, period=1300, origin=grazing)
     assert (run.status, run.t[-1]) == (Status.IMPACT, 1300)
-    assert np.linalg.norm(run["true_origin"][-1, :3]) > RADIUS + 100
+    assert np.linalg.norm(run["true_origin_position"][-1]) > RADIUS + 100
     assert run.advisories["clearance"].worst_margin == pytest.approx(-30, abs=15)
 
 

@@ -117,5 +117,12 @@ def test_the_export(check_export):
 
 @pytest.mark.slow
 def test_the_paper_is_reproduced():
-    differing = [result.subject for result in paper.reproduce() if result.reason]
+    differing = [result.subject for result in paper.reproduce() if result.differs]
     assert differing == ["Section 4.4, the bound on u1 + u2 for the geo-sum gains"]
+
+
+@pytest.mark.parametrize(("hold", "verdict"), [(600, "tested"), (40_000, "refuted")])
+def test_a_hold_that_lets_W_rise_fails_verification(hold, verdict):
+    design = govern.load_study("phasing-transfer", {"law.hold_s": hold}).design
+    claims = {claim.name: claim for claim in design.claims(govern.simulate(design))}
+    assert claims["descent_along_run"].verdict == verdict

@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from support.exported import OK, OUTSIDE_DOMAIN, Controller
 
 import govern
 from govern import InputError, Status
@@ -277,3 +278,7 @@ def test_it_arrives_against_j2_drag_and_eclipses():
 def test_the_export(check_export, name):
     export = check_export(name, {"duration_d": 1, "law.relative_effectivity": 0.5})
     assert export.design.loop.plant.input.names == ["thrust"]
+    flight = Controller(export)
+    assert flight.init(0, export.design.x0) == OK
+    for a, e in ((5000, 0), (-42000, 0), (42000, 1.5), (42000, -0.1)):
+        assert flight.on("set_target", np.r_[a, e, flight.target[2:]]) == OUTSIDE_DOMAIN

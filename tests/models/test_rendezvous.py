@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.exported import BAD_INPUT, Controller
 
 import govern
 from govern import InputError, Status
@@ -83,7 +84,7 @@ def test_the_path_matches_scipy_on_equations_written_again():
     study = govern.load_study("rendezvous")
     run = govern.simulate(study.design)
     twin = scipy_positions(study, run.t, 1e-11)
-    assert np.abs(1e3 * run["true_offsets"][:, :3] - twin).max() < 1e-3
+    assert np.abs(1e3 * run["true_offset_1_position"] - twin).max() < 1e-3
 
 
 def test_the_linear_model_errs_by_the_square_of_the_range():
@@ -127,7 +128,7 @@ def test_a_chaser_that_hits_the_earth_says_so():
         "rendezvous", {"start.position_km": [-1400, 0, 0], "start.velocity_m_s": [-900, 0, 0]}
     )
     assert run.status == Status.IMPACT
-    chaser = run["true_origin"][-1, :3] + run["true_offsets"][-1, :3]
+    chaser = run["true_origin_position"][-1] + run["true_offset_1_position"][-1]
     assert np.linalg.norm(chaser) == pytest.approx(6378.137)
 
 
@@ -249,6 +250,10 @@ def test_verify_passes_the_approach_and_refutes_a_short_horizon():
 def test_the_sampled_forms_export(check_export, name):
     export = check_export(name)
     assert "riccati[13]" in "".join(h.read_text() for h in export.folder.glob("include/*.h"))
+    for weight, value in (("R1", -1), ("R2", 0), ("P0", -1), ("thrust_axes", -1)):
+        flight = Controller(export)
+        flight.parameter(weight)[0] = value
+        assert flight.init(0, export.design.x0) == BAD_INPUT
 
 
 @pytest.mark.slow
@@ -261,13 +266,14 @@ def test_the_output_folder_has_the_figures_and_both_ephemerides(tmp_path):
         np.array([s.vector for s in oem.OrbitEphemerisMessage.open(result.folder / name).states])
         for name in ("target.oem", "chaser.oem")
     )
-    np.testing.assert_allclose(chaser - target, result.trajectory["true_offsets"], atol=1e-9)
+    offset = [result.trajectory[f"true_offset_1_{part}"] for part in ("position", "velocity")]
+    np.testing.assert_allclose(chaser - target, np.hstack(offset), atol=1e-9)
 
 
 @pytest.mark.slow
 def test_only_the_papers_figure_5_is_not_reproduced():
     results = list(paper.reproduce())
-    (differing,) = (result for result in results if result.reason)
+    (differing,) = (result for result in results if result.differs)
     assert differing.subject.startswith("Figure 5") and "diverged" in differing.ours
     assert all(any(f"Figure {n}" in r.subject and r.panels for r in results) for n in range(1, 10))
 

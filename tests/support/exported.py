@@ -8,12 +8,14 @@ import subprocess
 from dataclasses import replace
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import govern
 from govern.studies.benchmarks import cortex_m7
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-ffp-contract=off"]
 OK, BUSY, BAD_INPUT, OUTSIDE_DOMAIN, NOT_READY, INFEASIBLE, DISCARDED, NUMERIC_FAULT = range(8)
+BLOCKED = 8
 
 
 def call(*command, cwd):
@@ -96,7 +98,7 @@ class Export:
         design = replace(self.design, truth=None, metrics=None)
         hold = design.loop.sample_period
         if hold is None:
-            return  # the self-test covers a hold that varies
+            return self._check_varying_hold(design)
         design = replace(design, output_step=hold, duration=min(design.duration, 5000 * hold))
         study = govern.simulate(replace(design, target_changes=()))
         flight = Controller(self)
@@ -106,6 +108,76 @@ class Export:
             command = flight.fly(t, x)
             np.testing.assert_allclose(flight.reference, r, rtol=1e-12, atol=0)
             np.testing.assert_allclose(command, u, rtol=0, atol=1e-9 * limit)
+
+    def _check_varying_hold(self, design):
+        """SciPy flies the plant for as long as the C says, and must stay on the study's path."""
+        loop, flight, t, x = design.loop, Controller(self), 0.0, design.x0
+        rate = loop.trace(loop.plant.rate, "The rate")
+        at, size = loop.point(), loop.scale()[: x.size]
+        assert flight.init(t, x) == OK
+        for _ in range(40):
+            assert flight.step(t, x) == OK
+            path = solve_ivp(
+                lambda t, x: rate(*at._replace(t=t, x=x, u=flight.command)).full().ravel(),
+                (t, t + flight.hold),
+                x,
+                "DOP853",
+                rtol=1e-11,
+                atol=1e-12 * size,
+            )
+            t, x = path.t[-1], path.y[:, -1]
+        study = govern.simulate(replace(design, duration=t, output_step=t))
+        np.testing.assert_allclose(study.x[-1] / size, x / size, rtol=0, atol=1e-7)
+
+    def check_bad_input(self):
+        flight, x = Controller(self), self.design.x0
+        assert (flight.step(0, x), flight.init(0, x)) == (NOT_READY, OK)
+        before, safe = flight.memory.tobytes(), self.design.loop.law.safe_command
+        for index in range(x.size):
+            bad, flight.command[:] = np.where(np.arange(x.size) == index, np.nan, x), 7
+            assert (flight.step(0, bad), flight.init(0, bad)) == (BAD_INPUT, BAD_INPUT)
+            np.testing.assert_array_equal(flight.command, 0 if safe is None else safe)
+        assert flight.on("set_target", flight.target + np.inf) == BAD_INPUT
+        assert flight.memory.tobytes() == before
+        assert flight.on("set_target", flight.target) == OK
+
+    def self_test_fails_with(self, file, old, new):
+        name = f"{self.prefix}_{file}"
+        source = (self.folder / "src" / f"{name}.c").read_text()
+        altered = re.sub(old, new, source)
+        assert altered != source
+        (self.scratch / "altered.c").write_text(altered)
+        others = [obj for obj in self.objects if obj != f"{name}.o"]
+        self.cc(self.folder / "self_test.c", "altered.c", *others, "-lm", "-o", "altered")
+        done = subprocess.run([self.scratch / "altered"], capture_output=True, text=True)
+        return done.returncode == 1 and "FAILED" in done.stdout
+
+    def check_in_the_loop(self):
+        """The C flies the plant, and takes the study's references and commands."""
+        design = replace(self.design, truth=None, metrics=None, target_changes=())
+        study = govern.simulate(replace(design, output_step=design.loop.sample_period))
+        flight, references = Controller(self), []
+        assert flight.init(0.0, design.x0) == OK
+
+        def pilot(t, x):
+            command = flight.fly(t, x)
+            if flight.update_due(t):
+                references.append(flight.reference)
+            return command
+
+        if design.loop.discrete:
+            x, commands = design.x0, []
+            for t in study.t[:-1]:
+                commands.append(pilot(t, x))
+                x = design.loop.evaluate(design.loop.plant.step, t=t, x=x, u=commands[-1])
+        else:
+            flown = self.fly_in_the_loop(pilot)(study.t[-1])
+            commands = flown.u[:-1]
+            assert not flown.violations
+        assert study.ok
+        np.testing.assert_array_equal(references, study.decisions["reference"])
+        limit = np.abs(study.u).max()
+        np.testing.assert_allclose(commands, study.u[:-1], rtol=0, atol=1e-9 * limit)
 
     def fly_in_the_loop(self, pilot):
         """Fly the design's plant under `pilot(t, x)`, which gives each command."""
@@ -162,6 +234,12 @@ class Controller:
     def reference(self):
         return self.memory[: self.target.size].copy()
 
+    @property
+    def hold(self):
+        loop, names = self.export.design.loop, self.export.manifest["parameters"]
+        parameters = sum(np.size(loop.all_parameters[name].value) for name in names)
+        return self.memory[2 * self.target.size + loop.law.memory.size + max(1, parameters)]
+
     def parameter(self, name):
         """A view of one member of `parameters`."""
         given, names = self.export.design.loop.all_parameters, self.export.manifest["parameters"]
@@ -196,6 +274,6 @@ class Controller:
     def fly(self, t, x):
         """The update if it is due, then the step."""
         if self.update_due(t):
-            assert self.update(t, x) in (OK, INFEASIBLE)
+            assert self.update(t, x) in (OK, INFEASIBLE, BLOCKED)
         assert self.step(t, x) == OK
         return self.command.copy()

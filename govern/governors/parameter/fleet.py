@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...errors import InputError, ModelError, suggestion
 from ...loop.closed_loop import ClosedLoop
 from ...loop.parts import Constraint, Formula, Law, Plant
-from ...loop.signals import Expression, Parameter, Signals, finite_array
+from ...loop.signals import Expression, Signals, finite_array
 from ...loop.tracing import Point
 
 MOST_MEMBERS = 200
@@ -134,9 +134,8 @@ class Fleet:
         parameters = dict(member.all_parameters)
         for name, rows in self.own.items():
             given = parameters[name]
-            parameters[name] = Parameter(
-                np.reshape(np.array(rows, float), (self.count, -1)), given.unit, given.positive
-            )
+            values = np.reshape(np.array(rows, float), (self.count, -1))
+            parameters[name] = replace(given, value=values, definite=False, semidefinite=False)
         constraints = [
             replace(
                 c,

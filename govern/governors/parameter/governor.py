@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import cycle
 from typing import Literal
 
 import casadi as ca
@@ -22,7 +23,7 @@ from ...loop.signals import Array, Signals
 from ...predict import PredictionModel, prediction_settings
 from ..base import Decision, Governor, Outcome, Pilot, Routine, RoutinePilot, Situation
 from .fleet import Fleet
-from .problem import Grid, Problem
+from .problem import Axis, Grid, Problem
 from .reasons import why_infeasible
 from .relaxation import Relaxation
 from .rotation import WATCHED, RotationModel, rotation_program
@@ -100,7 +101,14 @@ class ParameterGovernor(Governor):
         first = pilot.init(start)
         if first.outcome == Outcome.INFEASIBLE:
             raise InfeasibleError(first.reason)
-        return replace(pilot.routine, start=loop.scope.function(ca.DM(first.reference)))
+        entries = ca.vertsplit(loop.scope.point.r)
+        held = (Axis(*g.numbers).holds(r) for g, r in zip(cycle(self.grids), entries))
+        return replace(
+            pilot.routine,
+            start=loop.scope.function(ca.DM(first.reference)),
+            reachable=loop.scope.function(ca.mmin(ca.vertcat(*held))),
+            keeps_limits=True,
+        )
 
 
 def _rotation(problem: Problem, loop: ClosedLoop, solver: Solver) -> Routine:

@@ -9,11 +9,11 @@ import numpy as np
 from govern import Array, Panel
 from govern.verify import Finding, Verdict
 
+from ...orbits.figures import LIMIT
 from .. import law
 from .case import ELEMENTS, STATE, Case
 from .sets import segment_knots
 
-_LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 1}
 _SET = {"facecolor": "#2b6cb033", "edgecolor": "C0"}
 
 
@@ -66,8 +66,8 @@ def _worst_set(case: Case, finding: Finding, axes: Any) -> None:
     least_e = limits.min_eccentricity + options.eccentricity_margin
     top = 1 - (limits.min_periapsis_km + options.periapsis_margin_km) / a
     axes.fill_between(a, least_e, np.maximum(top, least_e), color="#cdeed6", label="barriers at 0")
-    axes.plot(a, 1 - limits.min_periapsis_km / a, label="limit", **_LIMIT)
-    axes.axhline(limits.min_eccentricity, **_LIMIT)
+    axes.plot(a, 1 - limits.min_periapsis_km / a, label="limit", **LIMIT)
+    axes.axhline(limits.min_eccentricity, **LIMIT)
     axes.fill(*edge, label="terminal set", **_SET)
     axes.plot(*center, "x", color="k", label="its target")
     if witness:
@@ -79,7 +79,7 @@ def _worst_set(case: Case, finding: Finding, axes: Any) -> None:
 
 def _levels(case: Case, axes: Any) -> None:
     way = (1 - np.cos(np.linspace(0, np.pi, 301))) / 2  # c0 falls steeply at the ends
-    axes.semilogy(way, [case.c0(case.along(f)) for f in way], label="$c_0$", **_LIMIT)
+    axes.semilogy(way, [case.c0(case.along(f)) for f in way], label="$c_0$", **LIMIT)
     knots, fixed = segment_knots(case), case.scenario.governor.terminal_level
     claimed = np.full_like(way, fixed) if fixed else np.interp(way, *knots.T) ** 2
     style = {"linewidth": 3, "alpha": 0.4, "zorder": 1}
@@ -108,7 +108,7 @@ def _command(case: Case, finding: Finding, weights: Array, axes: Any) -> None:
     else:
         curve, line, marked, label = size, 1e3 * bound, worst[0], r"$|U_\mathrm{nom}|$"
     axes.plot(np.degrees(turn), curve, label=label)
-    axes.axhline(line, label="limit", **_LIMIT)
+    axes.axhline(line, label="limit", **LIMIT)
     _mark(axes, finding, np.degrees(witness["anomaly_rad"]), marked)
     axes.set(xlabel="true anomaly (deg)", ylabel="m/s$^2$", xticks=range(0, 361, 90))
     _legend(axes)

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from govern import Array, Predictor
+from govern import Array, Ending, Predictor
 from govern.verify import Budget, Finding, NumericClaim, Remedy, Verdict, box, combine, ellipsoid
 
 from .. import law
@@ -54,8 +54,10 @@ class _Steps:
         if not level > 0:
             return -1.0
         end = self.predictor(state, reference + step, self.horizon)
-        if end.ending.name != "COMPLETED":
-            return -1.0 if end.ending.name == "LEFT_DOMAIN" else np.nan
+        if end.ending != Ending.COMPLETED:
+            return np.nan if end.ending == Ending.FAILED else -1.0
+        if np.any(end.lowest < 0):  # of the limits, which a reference governor also asks for
+            return -1.0
         error = end.x[:5] - reference - step
         reached, allowed = np.sqrt(error @ self.case.P @ error / 2), np.sqrt(level)
         return float((allowed - reached) / (allowed + reached))
@@ -146,7 +148,9 @@ def _slowest_error(
 def small_steps_feasible(case: Case, budget: Budget) -> Finding:
     """A2, with the largest eps that survives the search, in both norms."""
     options = case.scenario.governor
-    predictor = Predictor(case.design.loop, case.design.solver)
+    predictor = Predictor(
+        case.design.loop, case.design.solver, constrained=options.kind == "reference"
+    )
     in_p = _Steps(case, predictor, _P, 3600 * options.horizon_h)
     # Each evaluation is a whole prediction, so take a share of what a formula would get.
     budget = replace(budget, samples=max(1, budget.samples // 32))

@@ -1,8 +1,9 @@
+import ctypes
 import os
 import re
 import shutil
-import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -58,21 +59,27 @@ def test_it_passes_on_a_cortex_m7_and_fits(export):
 
 
 def test_the_c_in_the_loop_flies_the_study(export):
-    design = export.design
-    study = govern.simulate(replace(design, output_step=design.loop.sample_period))
-    flight, references = started(export), []
+    export.check_in_the_loop()
+
+
+def test_the_loop_of_the_manual_arrives_whatever_the_update_period(export, tmp_path):
+    """The pendulum's delay is longer than its period, and the transfer's is shorter."""
+    page = (Path(__file__).parents[3] / "docs" / "embedding.md").read_text()
+    source = re.search(r"```c\n(.*?)```", page, re.S)[1]
+    source = source.replace("orbit_", f"{export.prefix}_")
+    (tmp_path / "fly.c").write_text(source.replace("ORBIT_", f"{export.prefix.upper()}_"))
+    export.cc("-shared", "-fPIC", tmp_path / "fly.c", *export.objects, "-lm", "-o", "fly.so")
+    each_sample = ctypes.CDLL(str(export.scratch / "fly.so")).each_sample
+    flight, hold = started(export), export.manifest["hold_s"]
 
     def pilot(t, x):
-        command = flight.fly(t, x)
-        if flight.update_due(t):
-            references.append(flight.reference)
-        return command
+        arrays = (flight.memory, flight.workspace, np.array(x), flight.command)
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in arrays]
+        assert each_sample(*pointers[:2], ctypes.c_long(round(t / hold)), *pointers[2:]) == c.OK
+        return flight.command.copy()
 
-    flown = export.fly_in_the_loop(pilot)(study.t[-1])
-    assert study.ok and not flown.violations
-    np.testing.assert_array_equal(references, study.decisions["reference"])
-    limit = np.abs(study.u).max()
-    np.testing.assert_allclose(flown.u[:-1], study.u[:-1], rtol=0, atol=1e-9 * limit)
+    assert not export.fly_in_the_loop(pilot)(min(export.design.duration, 2100 * hold)).violations
+    np.testing.assert_array_equal(flight.reference, flight.target)
 
 
 def test_an_update_spread_over_steps_is_safe_and_arrives(export):
@@ -181,17 +188,50 @@ def test_a_new_target_and_limit_are_kept_in_flight(pendulum):
         ("controller", r"54000\.0", "54060.0"),
     ],
 )
-def test_the_self_test_fails_when_a_constant_is_altered(transfer, tmp_path, file, old, new):
-    name = f"{transfer.prefix}_{file}"
-    source = (transfer.folder / "src" / f"{name}.c").read_text()
-    altered = re.sub(old, new, source)
-    assert altered != source
-    (tmp_path / "altered.c").write_text(altered)
-    others = [obj for obj in transfer.objects if obj != f"{name}.o"]
-    test = transfer.folder / "self_test.c"
-    transfer.cc(test, tmp_path / "altered.c", *others, "-lm", "-o", tmp_path / "test")
-    done = subprocess.run([tmp_path / "test"], capture_output=True, text=True)
-    assert done.returncode == 1 and "FAILED" in done.stdout
+def test_the_self_test_fails_when_a_constant_is_altered(transfer, file, old, new):
+    assert transfer.self_test_fails_with(file, old, new)
+
+
+def test_a_target_that_breaks_a_limit_is_refused_and_one_with_no_terminal_set_is_blocked(transfer):
+    flight, x = started(transfer), transfer.design.x0
+    before, target = flight.memory.tobytes(), flight.target
+    assert flight.on("set_target", np.r_[5000.0, target[1:]]) == c.INFEASIBLE
+    flight.parameter("min_periapsis")[0] = target[0]  # below the state's periapsis
+    assert flight.on("set_parameters", flight.parameters, 0.0, x) == c.INFEASIBLE
+    assert flight.memory.tobytes() == before
+    assert flight.update(0, x) == c.OK
+    in_the_margin = np.r_[6640 / (1 - target[1]), target[1:]]
+    assert flight.on("set_target", in_the_margin) == c.OK
+    assert flight.update(0, x) == c.BLOCKED
+
+
+@pytest.mark.parametrize("governor", ["reference", "linear", "explicit"])
+def test_a_governor_stops_short_of_an_inadmissible_target_and_says_so(governor, tmp_path):
+    loop = govern.linear_loop(([[0.5]], [[0.5]], [[1]], 0), lower=-1, upper=1, period=1)
+    governor = {
+        "reference": govern.ReferenceGovernor(horizon=20),
+        "linear": govern.LinearGovernor(),
+        "explicit": govern.ExplicitGovernor(),
+    }[governor]
+    design = govern.Design(
+        loop, start=[0], target=[3], duration=40, arrival=lambda s: -1, governor=governor
+    )
+    export = Export(design, (), tmp_path)
+    export.check_programs()
+    flight, x = started(export), np.zeros(1)
+    for t in range(40):
+        assert (flight.update(t, x), flight.step(t, x)) == (c.BLOCKED, c.OK)
+        x = (x + flight.command) / 2
+    assert 0.99 < x[0] < 1
+    assert flight.on("set_target", np.array([0.5])) == flight.update(40, x) == c.OK
+
+
+def test_a_target_that_the_c_would_refuse_is_not_exported(tmp_path):
+    loop = govern.linear_loop(([[0.5]], [[0.5]], [[1]], 0), lower=-1, upper=1, period=1)
+    loop = replace(loop, equilibrium=lambda s: s.r)
+    design = govern.Design(loop, start=[0], target=[3], duration=40, arrival=lambda s: -1)
+    with pytest.raises(govern.InfeasibleError, match="would refuse"):
+        govern.export_c(design, out=tmp_path / "c")
 
 
 def test_make_and_cmake_build_and_test_it(pendulum, tmp_path):
@@ -264,6 +304,20 @@ def test_a_file_name_becomes_a_harmless_prefix(tmp_path):
 @pytest.mark.slow
 def test_the_box_law_exports(check_export):
     settings = ["limits.max_acceleration_km_s2=[1e-3, 8e-4, 9e-4]", "law.reset_period_s=600"]
-    assert (
-        check_export("barrier-transfer-flight", settings).manifest["worst_case_predictions"] == 11
-    )
+    export = check_export("barrier-transfer-flight", settings)
+    assert export.manifest["worst_case_predictions"] == 11
+    if not cortex_m7.missing_tools():
+        assert export.run_on_board().code_bytes < 64_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("study", "settings"),
+    [
+        ("slew", []),
+        ("double-integrator", ["governor=linear"]),
+        ("double-integrator", ["governor=explicit"]),
+    ],
+)
+def test_each_governor_of_the_examples_exports_and_flies(check_export, study, settings):
+    check_export(study, settings).check_in_the_loop()

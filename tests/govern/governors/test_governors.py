@@ -3,7 +3,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 from support.loops import design, mass, move
 
 import govern
@@ -58,6 +58,20 @@ def test_random_linear_loops_keep_their_limits_and_converge(name, period):
         base = next(unsafe)
         run = simulate(replace(base, governor=governor, duration=600 if name == "explicit" else 60))
         assert run.ok, (run.status, run.constraints)
+        np.testing.assert_array_equal(run.r[-1], base.target)
+
+
+@pytest.mark.parametrize("kind", [ReferenceGovernor, ConvergenceGovernor])
+def test_random_linear_loops_converge_through_terminal_sets(kind):
+    """Only the reference governor keeps the limits on the way: the other leaves them to the law."""
+    for seed in range(4):
+        base, first = random_design(seed, 0.1)
+        A, C = (np.asarray(base.loop.all_parameters[name].value) for name in "AC")
+        P = solve_discrete_lyapunov(A.T, np.eye(3))
+        level = 0.02**2 / np.diag(C @ np.linalg.solve(P, C.T)).max()  # rest leaves a margin of 0.03
+        terminal = TerminalSet(lambda s, P=P: ca.bilin(P, *[s.x - s.rest @ s.r] * 2), level)
+        run = simulate(replace(base, governor=kind(horizon=1.5, start=first, terminal=terminal)))
+        assert run.status == "arrived" and (kind is ConvergenceGovernor or run.ok)
         np.testing.assert_array_equal(run.r[-1], base.target)
 
 
@@ -205,6 +219,40 @@ def test_a_terminal_set_makes_a_short_horizon_safe_and_verify_tells_the_differen
         horizon=0.5, period=0.5, start=[0], terminal=TerminalSet(lyapunov, 0.5)
     )
     assert claims(move(too_large, loop))["A1"] == "refuted"
+
+
+@pytest.mark.slow
+def test_a_small_step_must_keep_the_limits_that_its_governor_keeps():
+    P, K = solve_continuous_lyapunov(np.array([[0, -4], [1, -2.8]]), -np.eye(2)), np.array([4, 2.8])
+    brimful = 0.999 / (2 * K @ np.linalg.solve(P, K))  # the force is at its limit on the edge
+    terminal = TerminalSet(lambda s: ca.bilin(P, *[s.x - ca.vertcat(s.goal, 0)] * 2) / 2, brimful)
+    for kind, verdict in ((ReferenceGovernor, "refuted"), (ConvergenceGovernor, "tested")):
+        governor = kind(horizon=5, period=0.5, start=[0], terminal=terminal)
+        assert claims(move(governor, mass(None)))["A2"] == verdict
+
+
+def test_the_explicit_governor_takes_a_tabulated_level_of_any_function(tmp_path):
+    """With V = e^2 + e^4 and y <= 2, the level at r is V at e = 2 - r."""
+    loop = govern.ClosedLoop(
+        govern.Plant(
+            govern.Signals(y=""), govern.Signals(push=""), step=lambda s: s.y + s.push, period=1
+        ),
+        govern.Law(govern.Signals(goal=""), lambda s: 1.5 * (s.goal - s.y)),
+        [govern.Constraint("top", lambda s: s.top - s.y)],
+        parameters={"top": 2.0},
+    )
+
+    def quartic(s):
+        return (s.y - s.goal) ** 2 + (s.y - s.goal) ** 4
+
+    solver = govern.LevelSolver(loop, quartic, lambda s: s.top - s.y, lambda s: s.goal)
+    table = solver.tabulated([0], [1.8], cells=9)
+    levels = [loop.evaluate(table, r=[r])[0] for r in (-0.1, 0.9, 1.7, 1.9)]
+    assert levels == pytest.approx([0, 2, 0.2**2 + 0.2**4, 0], rel=1e-6)
+    alone = design(loop, [0], [1.75], 60, lambda s: 1e-3 - ca.fabs(s.y - s.target))
+    governed = replace(alone, governor=ExplicitGovernor(lyapunov=quartic, level=table))
+    assert simulate(alone).violations and simulate(governed).ok
+    assert "top" in govern.export_c(governed, out=tmp_path).summary["export"]["frozen_parameters"]
 
 
 def test_the_explicit_governor_finds_its_level_and_verify_catches_a_bad_function():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import govern
-from govern.cli import main
+from govern.cli import common, main
 from govern.study.folder import recover, write_folder
 from govern.study.results import csv_line, run_summary
 from govern.study.running import run_sections
@@ -183,3 +183,14 @@ def test_every_bundled_study_builds_and_survives_being_saved(name, tmp_path):
     write_folder(tmp_path / "out", study.files())
     again = govern.load_study(tmp_path / "out" / "scenario.toml").scenario
     assert again.model_dump(exclude={"model"}) == study.scenario.model_dump(exclude={"model"})
+
+
+def test_a_long_task_shows_a_bar_on_a_terminal_only(monkeypatch, capsys):
+    monkeypatch.setattr(common, "_PATIENCE", -1.0)
+    monkeypatch.setenv("TERM", "xterm")
+    for terminal in (False, True):
+        monkeypatch.setattr(sys.stderr, "isatty", lambda terminal=terminal: terminal)
+        with common.progress_bar("Flying") as advance:
+            advance(0.5)
+        out, err = capsys.readouterr()
+        assert (out, "Flying" in err and "50%" in err) == ("", terminal)

@@ -288,3 +288,14 @@ def test_the_bundled_tuning_halves_the_delta_v():
     run = result.trajectory
     assert result.ok and run.t[-1] == 40 * 3600 and run.metrics["delta_v_m_s"] <= 14_000
     assert np.all(np.abs(run.x[-1, :5] - run.r[-1]) <= [50, 0.005, *[np.radians(1)] * 3])
+
+
+def test_a_sweep_of_parameters_compiles_once(model, tmp_path):
+    cache = tmp_path / "cache"
+    arguments = ["sweep", model, "--grid", "rates[0]=1:6:1", "--workers", "2", "--no-report"]
+    subprocess.run(
+        [sys.executable, "-m", "govern", *arguments, "--out", tmp_path / "out"],
+        env=os.environ | {"GOVERN_CACHE": str(cache)},
+        check=True,
+    )
+    assert len(list(cache.rglob("*.so"))) == 1
