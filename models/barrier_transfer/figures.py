@@ -93,10 +93,8 @@ def _thrust(scenario: Scenario, run: Trajectory, axes: Any) -> None:
         for column, label in zip(run.u.T, ("radial", "transverse", "normal"), strict=True):
             run.curve(axes, 1e3 * column, linewidth=0.8, label=label)
         for index, bound in enumerate([] if limits.acceleration_directions else np.unique(limit)):
-            axes.axhline(
-                1e3 * bound, **LIMIT, label="limit" | {"label": None if index else "limit"}
-            )
-            axes.axhline(-1e3 * bound, **LIMIT, label="limit" | {"label": None})
+            axes.axhline(1e3 * bound, **LIMIT, label=None if index else "limit")
+            axes.axhline(-1e3 * bound, **LIMIT)
     else:
         run.curve(axes, 1e3 * np.linalg.norm(run.u, axis=1), linewidth=0.9, label="|U|")
         axes.axhline(1e3 * limit, **LIMIT, label="limit")
