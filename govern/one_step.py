@@ -10,7 +10,7 @@ from itertools import product
 
 import casadi as ca
 
-from .loop.algebra import unless
+from .loop.algebra import factorised, unless
 from .loop.input_sets import Ball, Box
 from .loop.signals import Expression
 
@@ -35,23 +35,27 @@ def one_step_input(
     H, b = ca.SX.eye(size) + hold * G.T @ P @ G, G.T @ (P @ error)
     minimise = _called(inputs, size)
 
-    def best_of_all(u: Expression, *known: Expression) -> Expression:
+    def with_barriers(active: Expression, *known: Expression) -> Expression:
+        H, b, normals, arguments = known
+        pull = normals.T @ ca.diag(weights * active)
+        return minimise(H + hold * pull @ normals, b + pull @ arguments)
+
+    def best_of_all(_: Expression, *known: Expression) -> Expression:
         H, b, normals, arguments = known
         best, lowest = ca.SX.zeros(size), ca.SX(ca.inf)
         for active in product((0, 1), repeat=arguments.numel()):
-            if any(active):
-                pull = normals.T @ ca.diag(weights * ca.DM(active))
-                u = minimise(H + hold * pull @ normals, b + pull @ arguments)
+            u = with_barriers(ca.DM(active), *known)
             # The change of the cost from u = 0, so that a small gain is not lost in a large V.
             before, after = ca.fmin(0, arguments), ca.fmin(0, arguments + hold * normals @ u)
             cost = hold * ca.dot(u, H @ u / 2 + b) + ca.dot(weights, after**2 - before**2) / 2
             best, lowest = ca.if_else(cost < lowest, u, best), ca.fmin(cost, lowest)
         return best
 
-    # A minimiser that ignores the barriers, and touches none, is the minimiser with them too.
-    free = minimise(H, b)
-    clear = ca.mmin(arguments + hold * normals @ free) >= 0
-    return unless(clear, free, best_of_all, H, b, normals, arguments)
+    # The cost is convex, so a minimiser that ends inside just the barriers it assumed is the one.
+    known, touched = (H, b, normals, arguments), arguments < 0
+    guess = with_barriers(touched, *known)
+    right = ca.sum1((arguments + hold * normals @ guess < 0) != touched) == 0
+    return unless(right, guess, best_of_all, *known)
 
 
 def _called(inputs: Ball | Box, size: int) -> Callable[[Expression, Expression], Expression]:
@@ -59,6 +63,8 @@ def _called(inputs: Ball | Box, size: int) -> Callable[[Expression, Expression],
     limit = ca.SX(inputs.radius if isinstance(inputs, Ball) else inputs.limits)
     H, b = ca.SX.sym("H", ca.Sparsity.lower(size)), ca.SX.sym("b", size)
     bound = ca.SX.sym("bound", limit.numel())
-    u = type(inputs)(bound).minimise(ca.tril2symm(H), b)
+    within, full = type(inputs)(bound), ca.tril2symm(H)
+    free = -factorised(full)(b)
+    u = unless(within.margin(free) >= 0, free, lambda _: within.minimise(full, b))
     solve = ca.Function("minimise", [H, b, bound], [u], {"never_inline": True, "cse": True})
     return lambda H, b: solve(ca.tril(ca.densify(H)), b, limit)

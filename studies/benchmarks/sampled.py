@@ -4,6 +4,8 @@ import tempfile
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
+from unittest.mock import patch
 
 import govern
 from govern.models.barrier_transfer.law import lyapunov
@@ -14,6 +16,7 @@ from .transfer_rivals import scipy_flight
 
 HORIZON = 15 * 3600.0
 BATCH = 11  # predictions in a row, as in one update
+SHORT_CUT = "govern.one_step.unless"
 
 
 def main() -> None:
@@ -27,12 +30,13 @@ def main() -> None:
     }
 
     # The most work at every level. No prediction can enter so small a set, so none ends early. The
-    # guard tries every halving and gives no thrust, so the state stays inside the barrier's margin.
-    settings = ["governor.terminal_level=1e-30", "start.a_km=18960"]
-    worst = govern.load_study("barrier-transfer-flight", settings).design
+    # guard tries every halving, and the law takes none of its short cuts.
+    worst = govern.load_study("barrier-transfer-flight", ["governor.terminal_level=1e-30"]).design
     assert worst.governor
     never = replace(worst.loop.law, guard=lambda s: lyapunov(s) + s.t)
-    pilot = worst.governor.pilot(replace(worst.loop, law=never), worst.solver)
+    unless = resolve_name(SHORT_CUT)
+    with patch(SHORT_CUT, lambda good, *rest: unless(good > 1, *rest)):
+        pilot = worst.governor.pilot(replace(worst.loop, law=never), worst.solver)
     now = govern.Situation(0.0, worst.x0, 0 * start[:2], goal, goal)
     predictions = pilot.init(now).record["predictions"]
 
