@@ -45,7 +45,9 @@ def swept(cases: int, workers: int) -> tuple[float, float]:
 def main() -> None:
     heading("Sweeps and long runs")
     swept(2, 2)  # fills the compile cache
-    (alone, _), (small, low), (paired, high) = swept(1000, 1), swept(100, 2), swept(1000, 2)
+    # A shared machine's speed drifts over minutes, so they take turns and each keeps its least.
+    rounds = [(swept(1000, 1), swept(100, 2), swept(1000, 2)) for _ in range(3)]
+    (alone, _), (small, low), (paired, high) = map(min, zip(*rounds, strict=True))
     target("two workers over one", alone / paired, least=1.7)
     target("time for ten times the cases", paired / small, most=11)
     target("memory for ten times the cases", high / low, most=1.1)
