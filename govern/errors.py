@@ -27,8 +27,13 @@ class ModelError(InputError):
     """A plant, law or constraint is written wrongly."""
 
 
+def nearest(word: str, known: Iterable[str]) -> str:
+    """The known word that was probably meant, or else an empty one."""
+    return next(iter(get_close_matches(word, sorted(known), n=1)), "")
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence with the nearest known word, or else all of them."""
     choices = sorted(known)
-    nearest = get_close_matches(word, choices, n=1)
-    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(choices)}."
+    meant = nearest(word, choices)
+    return f"Did you mean {meant}?" if meant else f"Choose from: {', '.join(choices)}."

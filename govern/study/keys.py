@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import date, time
 from typing import Any, Literal, get_args, get_origin
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, nearest, suggestion
 from .reader import MOST_BYTES, parse_toml
 from .schema import Table
 
@@ -85,12 +85,11 @@ def _nearest_key(key: str, names: list[str]) -> str:
     stem, unit, dimension = split_unit(key)
     parts = {name: split_unit(name) for name in names}
     respelt = [f"{s}_{unit}" if unit and d is dimension else n for n, (s, _, d) in parts.items()]
-    advice = suggestion(key, respelt)
-    meant = advice.removeprefix("Did you mean ").removesuffix("?")
-    own_unit = split_unit(meant)[1] if meant in respelt else unit
+    advice, meant = suggestion(key, respelt), nearest(key, respelt)
+    own_unit = split_unit(meant)[1]
     if own_unit and own_unit != unit:
         return f"{advice} Its value is in {own_unit.replace('_', '/')}."
-    if meant in respelt and "altitude" in stem and "altitude" not in meant:
+    if meant and "altitude" in stem and "altitude" not in meant:
         return f"{advice} That is a distance from the body's centre, not an altitude."
     return advice
 

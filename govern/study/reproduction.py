@@ -37,7 +37,9 @@ class Reproduced:
 
     @property
     def remark(self) -> str:
-        return "" if self.agrees else self.reason or _UNEXPLAINED * self.differs
+        if self.differs:
+            return self.reason or _UNEXPLAINED
+        return "" if self.agrees else self.reason
 
 
 def reproduce(
@@ -75,7 +77,7 @@ def reproduce(
         panels = [panel for result in results for panel in result.panels]
         sections.append(Section(name, paper.CITATION, HEADER, rows, panels=panels))
     differing = sum(r.differs for r in every)
-    unexplained = sum(r.remark == _UNEXPLAINED for r in every)
+    unexplained = sum(r.differs and not r.reason for r in every)
     message = f"Ran {len(every)} results, of which {differing} differ from their paper"
     message += f", {unexplained} for no known reason" if unexplained else ""
     summary = {"format": FORMAT, "ok": not unexplained, "message": message, "papers": papers}

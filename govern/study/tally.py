@@ -31,7 +31,8 @@ class Tally:
         self.violated = np.zeros(len(plan), dtype=bool)
         self._names: dict[str, None] = {}
         self._unknown = 0
-        self._remarks: dict[str, tuple[int, int, str]] = {}  # how many, the first case, its text
+        self._remarks: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}  # the first of each kind of remark
         for case, row in rows:
             self._note(case, row)
             self.counts[row["status"]] += 1
@@ -58,13 +59,13 @@ class Tally:
             remarks[f"ended as {row['status']}"] = row["reason"]
         for kind, text in remarks.items():
             if text:
-                count, first, its_text = self._remarks.get(kind, (0, case, text))
-                self._remarks[kind] = (count + 1, *min((case, text), (first, its_text)))
+                self._remarks[kind] += 1
+                self._examples.setdefault(kind, f"Number {case}: {text}")
 
     def warnings(self) -> list[str]:
         return [
-            f"{count} of the cases {kind}. Number {case}: {text}"
-            for kind, (count, case, text) in sorted(self._remarks.items())
+            f"{count} of the cases {kind}. {self._examples[kind]}"
+            for kind, count in sorted(self._remarks.items())
         ]
 
     def having(self, *outcomes: str) -> Any:

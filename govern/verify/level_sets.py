@@ -9,6 +9,7 @@ import numpy as np
 
 from ..design import Design
 from ..governors.affine import is_affine
+from ..governors.base import Situation
 from ..governors.motion import Motion
 from ..governors.steady import SteadyState
 from ..integrate import Solver
@@ -190,7 +191,8 @@ class LevelSets:
             margins = [1 - end.value / level]
             if steady:
                 margins += [*(end.lowest - steady.clearance) / steady.floor]
-                margins += [*(steady.margins(*at).full().ravel() / steady.floor - 1)]
+                now = Situation(0.0, y[:states], y[states:], r, r)
+                margins += [*steady.slack(r, now).full().ravel()]
             return float(np.min(margins))
 
         finding = NumericClaim("A2", margin, region, statement=statement).check(budget)

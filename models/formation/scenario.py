@@ -16,7 +16,6 @@ Moderate = Annotated[float, Field(ge=-1e6, le=1e6)]
 Size = Annotated[float, Field(ge=1e-9, le=1e6)]
 Amount = Annotated[float, Field(ge=0, le=1e6)]
 Weight = Annotated[float, Field(ge=1e-20, le=1e20)]
-Angle = Annotated[float, Field(ge=-1e5, le=1e5)]
 Vectors = Annotated[
     list[Annotated[list[Moderate], Field(min_length=3, max_length=3)]],
     Field(min_length=1, max_length=MOST_SPACECRAFT),

@@ -78,10 +78,14 @@ def rate_of(loop: ClosedLoop, function: Expression, s: Any, u: Expression = None
     return rate if u is None else ca.substitute(rate, s.u, u)
 
 
-def largest_rise(values: Array) -> float:
-    """How far a record ever climbs above its earlier least, as a fraction of its largest value."""
+def _rises(values: Array) -> Array:
+    """How far a record is above its earlier least, as a fraction of its largest value."""
     top = np.max(values)
-    return float(np.max(values - np.minimum.accumulate(values)) / top) if top > 0 else 0.0
+    return (values - np.minimum.accumulate(values)) / top if top > 0 else np.zeros(len(values))
+
+
+def largest_rise(values: Array) -> float:
+    return float(_rises(values).max())
 
 
 def never_rises(
@@ -93,12 +97,13 @@ def never_rises(
     """
     if transfer.scenario.truth:
         return []
-    lowest, notes = np.minimum.accumulate(values), []
+    notes = []
     if exact and not transfer.sampling.sampled:
         # Against its value at the time, as it falls through many decades.
-        rises, allowed, measure = values / lowest - 1, _SOLVER_ERROR, "its value"
+        rises = values / np.minimum.accumulate(values) - 1
+        allowed, measure = _SOLVER_ERROR, "its value"
     else:
-        rises, allowed, measure = (values - lowest) / values.max(), _SMALL_RISE, "its largest value"
+        rises, allowed, measure = _rises(values), _SMALL_RISE, "its largest value"
         notes = ["Sample more often."] if transfer.sampling.sampled else []
         notes += [] if exact else ['Try law.gradient = "differentiated".']
     margin = allowed - float(rises.max())

@@ -176,11 +176,8 @@ class _Fleet:
         return ca.vertcat(state[3:], gravity(state[:3], s.truth_mu) + others)
 
     def rate(self, s: Any) -> Expression:
-        origin, axes = (
-            self._coast(s, s.t, _origin(s), self._reference_mass(s)),
-            hill_axes(_origin(s)),
-        )
-        rates = [origin]
+        axes = hill_axes(_origin(s))
+        rates = [self._coast(s, s.t, _origin(s), self._reference_mass(s))]
         for offset, mass, push in zip(
             self.offsets(s), ca.vertsplit(self.masses(s)), self.pushes(s), strict=True
         ):

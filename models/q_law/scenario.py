@@ -45,8 +45,10 @@ class Target(Orbit):
         """(a, e, i, raan, argp) in km and rad, with None for those that are free."""
         angles = (self.i_deg, self.raan_deg, self.argp_deg)
         aimed = [self.a_km, self.e, *(None if v is None else math.radians(v) for v in angles)]
-        if count := 5 if self.position_km else 2 if "apoapsis_altitude_km" in self.given else 0:
-            aimed[:count] = self.elements(body, "target")[:count].tolist()
+        if self.position_km:
+            return list(self.elements(body, "target")[:5].tolist())
+        if self.apoapsis_altitude_km is not None:
+            aimed[:2] = self.elements(body, "target")[:2].tolist()
         return aimed
 
 

@@ -56,8 +56,6 @@ class _Steps:
         end = self.predictor(state, reference + step, self.horizon)
         if end.ending != Ending.COMPLETED:
             return np.nan if end.ending == Ending.FAILED else -1.0
-        if np.any(end.lowest < 0):  # of the limits, which a reference governor also asks for
-            return -1.0
         error = end.x[:5] - reference - step
         reached, allowed = np.sqrt(error @ self.case.P @ error / 2), np.sqrt(level)
         return float((allowed - reached) / (allowed + reached))
