@@ -280,6 +280,8 @@ def test_the_plain_hold_chatters_and_the_governed_sampled_law_does_not():
     assert periapsis(plain) == pytest.approx(6525.7, abs=0.5)
     governed = fly(SAMPLED[0], "law.sampling=one-step")
     assert (hours(governed), km_s(governed)) == pytest.approx((29.75, 26.14), rel=0.01)
+    short = fly(SAMPLED[0], "law.sampling=one-step", "governor.horizon_h=4")
+    assert (hours(short), km_s(short)) == pytest.approx((69, 34), rel=0.01)
 
 
 @pytest.mark.parametrize(

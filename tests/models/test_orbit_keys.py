@@ -70,3 +70,9 @@ def test_a_circular_target_takes_an_altitude(study):
 def test_a_slip_is_refused_with_a_hint_that_keeps_the_meaning(study, settings, message):
     with pytest.raises(govern.InputError, match=message):
         design(study, settings)
+
+
+def test_a_key_at_fault_that_was_left_at_its_default_is_named_with_its_unit():
+    settings = {"governor.kind": "convergence", "law.hold_s": 7}
+    with pytest.raises(govern.InputError, match=r"governor\.period_h: "):
+        govern.run("barrier-transfer-ungoverned", settings)

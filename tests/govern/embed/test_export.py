@@ -192,6 +192,12 @@ def test_the_self_test_fails_when_a_constant_is_altered(transfer, file, old, new
     assert transfer.self_test_fails_with(file, old, new)
 
 
+def test_the_users_model_refuses_bad_input_and_an_altered_constant(pendulum):
+    pendulum.check_bad_input()
+    assert pendulum.self_test_fails_with("controller", r"9\.81", "9.8101")
+    assert pendulum.self_test_fails_with("law", r"\(2\.\*", "(2.00001*")
+
+
 def test_a_target_that_breaks_a_limit_is_refused_and_one_with_no_terminal_set_is_blocked(transfer):
     flight, x = started(transfer), transfer.design.x0
     before, target = flight.memory.tobytes(), flight.target
