@@ -2,44 +2,44 @@
 
 from pathlib import Path
 
-from .design import Design, Panel
+from .commands.batch.sweeping import sweep
+from .commands.batch.tuning import tune
+from .commands.comparison import compare
+from .commands.exporting import export_c
+from .commands.reproduction import Reproduced, reproduce
+from .commands.running import run
+from .commands.verification import verify_design
+from .engine.compiler import PerformanceWarning
+from .engine.integrators import Solver, runge_kutta
+from .engine.prediction import Predictor
+from .engine.prediction_program import Ending
 from .errors import InfeasibleError, InputError, ModelError
-from .governors.admissible_set import AdmissibleSet, admissible_set
 from .governors.base import Decision, Governor, Outcome, Pilot, Situation
 from .governors.command import CommandGovernor
 from .governors.convergence import ConvergenceGovernor
 from .governors.explicit import ExplicitGovernor
+from .governors.line_search.scalar import TerminalSet
 from .governors.linear import LinearGovernor
-from .governors.linear_model import linear_loop
 from .governors.parameter import Fleet, Grid, ParameterGovernor
 from .governors.reference import ReferenceGovernor
-from .governors.scalar import TerminalSet
-from .integrate import Solver, runge_kutta
-from .levels import LevelSolver, quadratic_level
+from .governors.sets.admissible_set import AdmissibleSet, admissible_set
+from .governors.sets.levels import LevelSolver, quadratic_level
+from .governors.sets.linear_model import linear_loop
+from .laws.one_step import one_step_input
+from .laws.riccati import RiccatiObserver, riccati_law
 from .loop.closed_loop import ClosedLoop
 from .loop.input_sets import Ball, Box, Polytope
 from .loop.parts import Boundary, Constraint, Law, Output, Plant, Schedule, Truth
 from .loop.signals import Array, Expression, Parameter, Signals
 from .loop.status import Status
-from .native import PerformanceWarning
-from .one_step import one_step_input
-from .predict import Ending
-from .predictor import Predictor
-from .riccati import RiccatiObserver, riccati_law
-from .simulation import simulate
-from .study.catalogue import list_studies
-from .study.comparison import compare
-from .study.exporting import export_c
-from .study.panels import kappa_panels
-from .study.reproduction import Reproduced, reproduce
-from .study.results import Result, load_result
-from .study.running import run
-from .study.scenario import Study, load_study, new_study
-from .study.schema import Scenario, Table
-from .study.sweeping import sweep
-from .study.tuning import tune
-from .study.verification import verify_design
-from .trajectory import Trajectory
+from .output.panels import kappa_panels
+from .output.results import Result, load_result
+from .scenario.catalogue import list_studies
+from .scenario.schema import Scenario, Table
+from .scenario.study import Study, load_study, new_study
+from .simulation.design import Design, Panel
+from .simulation.simulator import simulate
+from .simulation.trajectory import Trajectory
 
 __all__ = [
     "AdmissibleSet",

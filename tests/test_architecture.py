@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -13,26 +14,20 @@ import govern.verify
 
 ROOT = Path(__file__).parent.parent
 ROWS = [  # from the bottom up
-    ["errors"],
-    ["loop"],
-    ["native", "program"],
-    ["machine"],
-    ["integrate"],
-    ["predict"],
-    ["predictor"],
-    ["nlp", "one_step", "riccati"],
-    ["levels"],
-    ["governors"],
-    ["trajectory"],
-    ["design"],
-    ["flight"],
-    ["simulation"],
-    ["verify", "embed"],
-    ["study"],
-    ["cli"],
-    ["__init__", "__main__"],
+    "errors",
+    "loop",
+    "engine",
+    "laws",
+    "governors",
+    "simulation",
+    "embed",
+    "verify",
+    "scenario",
+    "output",
+    "commands",
+    "cli",
 ]
-ROW = {part: height for height, row in enumerate(ROWS) for part in row}
+ROW = {part: height for height, part in enumerate(ROWS)} | {"__init__": 99, "__main__": 99}
 
 
 def imports(path):
@@ -47,6 +42,25 @@ def imports(path):
         elif isinstance(node, ast.Import):
             found = [(alias.name, None) for alias in node.names]
         yield from (pair for pair in found if pair[0].split(".")[0] in ("govern", "models"))
+
+
+def test_each_folder_has_its_row_and_none_hides_a_public_name():
+    parts = {path.stem for path in (ROOT / "govern").iterdir() if path.suffix != ".typed"}
+    assert parts - {"__pycache__"} == set(ROW)
+    assert not parts & set(govern.__all__)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def module(path):
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        return name if name.startswith("govern") else f"govern.{name}"
+
+    files = {module(p): p for top in ("govern", "models") for p in (ROOT / top).rglob("*.py")}
+    needs = {
+        name: {f"{m}.{n}" if f"{m}.{n}" in files else m for m, n in imports(path)}
+        for name, path in files.items()
+    }
+    assert len(list(TopologicalSorter(needs).static_order())) == len(files)  # or a CycleError
 
 
 def test_the_toolkit_imports_only_downward_and_no_model():

@@ -12,8 +12,8 @@ def register(commands: Any) -> None:
 
 
 def _export(options: argparse.Namespace) -> int:
-    from ..study.exporting import export_c
-    from ..study.wording import metric_rows
+    from ..commands.exporting import export_c
+    from ..output.wording import metric_rows
 
     out = output_folder(options, "-c")
     with progress_bar("Recording the self-test") as progress:

@@ -13,7 +13,7 @@ def register(commands: Any) -> None:
 
 
 def _reproduce(options: argparse.Namespace) -> int:
-    from ..study.reproduction import HEADER, reproduce
+    from ..commands.reproduction import HEADER, reproduce
 
     out = options.out or "results/papers"
     with progress_bar("Reproducing") as progress:

@@ -11,8 +11,8 @@ def register(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from ..study.running import advice, run
-    from ..study.wording import MARGIN_HEADER, headline, margin_rows, metric_rows
+    from ..commands.running import advice, run
+    from ..output.wording import MARGIN_HEADER, headline, margin_rows, metric_rows
 
     out = output_folder(options)
     with progress_bar("Flying") as progress:

@@ -15,7 +15,7 @@ def register(commands: Any) -> None:
 
 
 def _list(options: argparse.Namespace) -> int:
-    from ..study.catalogue import list_studies
+    from ..scenario.catalogue import list_studies
 
     print(table(list(list_studies().items())))
     return 0
@@ -24,7 +24,7 @@ def _list(options: argparse.Namespace) -> int:
 def _new(options: argparse.Namespace) -> int:
     import shlex
 
-    from ..study.scenario import new_study
+    from ..scenario.study import new_study
 
     path = new_study(options.study, options.file)
     print(f"Wrote {path}. Edit it, then: govern run {shlex.quote(str(path))}")

@@ -22,7 +22,13 @@ def register(commands: Any) -> None:
 
 
 def _sweep(options: argparse.Namespace) -> int:
-    from ..study.sweeping import RANGE_HEADER, range_rows, sweep, violation_text, worst_text
+    from ..commands.batch.sweeping import (
+        RANGE_HEADER,
+        range_rows,
+        sweep,
+        violation_text,
+        worst_text,
+    )
 
     names = ("grid", "samples", "seed", "workers", "scheduler", "restart")
     try:

@@ -19,7 +19,7 @@ def register(commands: Any) -> None:
 
 
 def _tune(options: argparse.Namespace) -> int:
-    from ..study.tuning import KNOB_HEADER, knob_rows, tune, tuning_verdict
+    from ..commands.batch.tuning import KNOB_HEADER, knob_rows, tune, tuning_verdict
 
     names = ("minimise", "vary", "limit", "runs", "seed", "workers", "scheduler")
     out = output_folder(options, "-tune")

@@ -18,8 +18,8 @@ def register(commands: Any) -> None:
 
 
 def _verify(options: argparse.Namespace) -> int:
-    from ..study.finding_pages import CLAIM_HEADER, claim_details, claim_rows, verdict_headline
-    from ..study.verification import verify_design
+    from ..commands.verification import verify_design
+    from ..output.finding_pages import CLAIM_HEADER, claim_details, claim_rows, verdict_headline
     from ..verify import Budget
 
     given = {name: getattr(options, name) for name in ("boxes", "samples", "seed")}

@@ -7,14 +7,14 @@ from typing import Any
 
 import casadi as ca
 
+from ..engine.prediction_program import scheduled_row, situation
+from ..engine.program import STOP, Program
 from ..governors.base import Routine
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import finite, least
 from ..loop.requirements import requirements
 from ..loop.signals import Expression
 from ..loop.tracing import Point
-from ..predict import scheduled_row, situation
-from ..program import STOP, Program
 
 
 class CStatus(IntEnum):

@@ -7,15 +7,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..design import Design
+from ..engine.program import Program
 from ..errors import InfeasibleError, InputError
 from ..governors.base import Outcome, Routine, Situation
 from ..loop.closed_loop import ClosedLoop
 from ..loop.requirements import requirements
 from ..loop.signals import Signals
-from ..program import Program
-from ..simulation import Progress
-from ..trajectory import Trajectory
+from ..simulation.design import Design
+from ..simulation.simulator import Progress
+from ..simulation.trajectory import Trajectory
 from . import c_text
 from .law_program import CStatus, law_program, target_status
 from .vectors import Vectors, record

@@ -4,15 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..design import Design
+from ..engine.integrators import Solver
 from ..errors import InfeasibleError
 from ..governors.base import Decision, Governor, Pilot, Routine, RoutinePilot, Situation
-from ..integrate import Solver
 from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array
 from ..loop.status import Status
-from ..simulation import Progress, simulate
-from ..trajectory import Trajectory
+from ..simulation.design import Design
+from ..simulation.simulator import Progress, simulate
+from ..simulation.trajectory import Trajectory
 
 _STEPS, _UPDATES = 48, 6
 

@@ -9,7 +9,7 @@ from ..errors import InfeasibleError
 from ..loop.equations import least
 from ..loop.signals import Array
 from .base import Decision, Outcome, Pilot, Routine, RoutinePilot, Situation, restarted
-from .steady import SteadyState
+from .equilibrium import SteadyState
 
 _START_TRIES = 256
 

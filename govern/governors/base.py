@@ -13,14 +13,14 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..engine.integrators import Solver
+from ..engine.machine import Code, Machine
+from ..engine.prediction_program import Ending, PredictionModel, write_prediction
+from ..engine.program import STOP, Program
 from ..errors import InputError
-from ..integrate import Solver
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import require_positive
 from ..loop.signals import Array, Signals
-from ..machine import Code, Machine
-from ..predict import Ending, PredictionModel, write_prediction
-from ..program import STOP, Program
 
 
 class Outcome(IntEnum):

@@ -9,19 +9,19 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..engine.integrators import Solver, runge_kutta
+from ..engine.nlp import Nlp
 from ..errors import InputError, ModelError
-from ..integrate import Solver, runge_kutta
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import definite
 from ..loop.parts import Formula
 from ..loop.signals import Array, finite_array
-from ..nlp import Nlp
 from .admissible_target import AdmissiblePilot
 from .base import Decision, Governor, Outcome, Routine, Situation
+from .dynamics import next_sample
+from .equilibrium import SteadyMargin, SteadyState
 from .linear import LinearGovernor
-from .motion import next_sample
 from .reference import ReferenceGovernor
-from .steady import SteadyMargin, SteadyState
 
 Proposer = Callable[[Situation], Array | None]
 _POINTS = 200  # at which the NLP sees a continuous loop

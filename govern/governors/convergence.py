@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from ..engine.integrators import Solver
 from ..errors import InputError
-from ..integrate import Solver
 from ..loop.closed_loop import ClosedLoop
 from .base import Pilot, Routine, Situation
-from .scalar import ScalarGovernor, SearchPilot, TerminalSet
+from .line_search.scalar import ScalarGovernor, SearchPilot, TerminalSet
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -10,18 +10,17 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..engine.integrators import Solver
+from ..engine.machine import compiled
+from ..engine.prediction_program import PredictionModel, prediction_settings, situation
+from ..engine.program import STOP, Program
 from ..errors import InputError, ModelError
-from ..integrate import Solver
-from ..levels import LevelSolver, LevelTable, quadratic_level
+from ..loop.affine import is_affine
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import definite, least
 from ..loop.parts import Formula, require_positive
 from ..loop.signals import Expression, Signals
-from ..machine import compiled
-from ..predict import PredictionModel, prediction_settings, situation
-from ..program import STOP, Program
 from .admissible_target import AdmissiblePilot
-from .affine import is_affine
 from .base import (
     Governor,
     Outcome,
@@ -31,10 +30,11 @@ from .base import (
     governor_program,
     update_period,
 )
-from .linear_model import LinearModel, linear_model, margin_pieces
-from .scalar import start_function
-from .search import along, moved
-from .steady import SteadyMargin, SteadyState
+from .equilibrium import SteadyMargin, SteadyState
+from .line_search.scalar import start_function
+from .line_search.search import along, moved
+from .sets.levels import LevelSolver, LevelTable, quadratic_level
+from .sets.linear_model import LinearModel, linear_model, margin_pieces
 
 _HALVINGS = 8
 

@@ -6,16 +6,15 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..engine.integrators import Solver
+from ..engine.machine import compiled
+from ..engine.prediction_program import PredictionModel, prediction_settings
+from ..engine.program import STOP, Program
 from ..errors import ModelError
-from ..integrate import Solver
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import finite
 from ..loop.parts import Formula
 from ..loop.signals import Array, Signals
-from ..machine import compiled
-from ..predict import PredictionModel, prediction_settings
-from ..program import STOP, Program
-from .admissible_set import AdmissibleSet, maximal_set
 from .admissible_target import AdmissiblePilot
 from .base import (
     Decision,
@@ -27,10 +26,11 @@ from .base import (
     governor_program,
     update_period,
 )
-from .linear_model import linear_model
-from .scalar import start_function
-from .search import moved
-from .steady import SteadyMargin, SteadyState
+from .equilibrium import SteadyMargin, SteadyState
+from .line_search.scalar import start_function
+from .line_search.search import moved
+from .sets.admissible_set import AdmissibleSet, maximal_set
+from .sets.linear_model import linear_model
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

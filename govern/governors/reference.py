@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
+from ..engine.integrators import Solver
 from ..errors import InputError
-from ..integrate import Solver
 from ..loop.closed_loop import ClosedLoop
 from .admissible_target import AdmissiblePilot
 from .base import Routine, Situation, update_period
-from .scalar import ScalarGovernor, SearchPilot, TerminalSet
-from .steady import SteadyMargin, SteadyState
+from .equilibrium import SteadyMargin, SteadyState
+from .line_search.scalar import ScalarGovernor, SearchPilot, TerminalSet
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

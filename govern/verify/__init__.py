@@ -3,9 +3,9 @@
 from .claims import Checkable, Claim, CustomClaim, NumericClaim
 from .findings import Budget, Finding, Remedy, Verdict, combine
 from .floquet import floquet_multipliers
+from .intervals.tape import enclose
 from .regions import Region, box, ellipsoid, points
 from .remedies import largest_passing
-from .tape import enclose
 
 __all__ = [
     "Budget",

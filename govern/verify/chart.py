@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import ModelError
-from .interval import Array
+from .intervals.interval import Array
 from .regions import Boxes, Ellipsoid, Region, identities, require_bound
 
 

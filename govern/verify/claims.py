@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from ..errors import ModelError
 from .chart import Chart
 from .findings import Budget, Finding, Verdict, combine
-from .interval import Array
-from .proof import Prover
+from .intervals.interval import Array
+from .intervals.proof import Prover
+from .intervals.tape import UnsupportedOperationError
 from .regions import Region, as_margins, as_rows, points, require_bound
 from .search import Objective, search, symbolic
-from .tape import UnsupportedOperationError
 from .witness import Witnesses
 
 _EMPTY = "No point of the region was found. It may be empty, or too thin to sample."

@@ -9,8 +9,8 @@ from enum import StrEnum
 from math import isfinite
 from typing import Any
 
-from ..design import Panel
 from ..errors import InputError, ModelError
+from ..simulation.design import Panel
 
 
 class Verdict(StrEnum):

@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..engine.integrators import Solver, runge_kutta
+from ..engine.prediction import Predictor
+from ..engine.prediction_program import Ending
 from ..errors import InputError, ModelError, suggestion
-from ..integrate import Solver, runge_kutta
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Law, Plant, require_positive
 from ..loop.signals import Array, Expression, Parameter, Signals
-from ..predict import Ending
-from ..predictor import Predictor
 
 _PIECES = 24  # of a period
 _MOST_PERIODS = 60

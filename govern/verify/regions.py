@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ModelError
 from ..loop.algebra import is_truth_value
-from .interval import Array
+from .intervals.interval import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .chart import Chart
 from .findings import Budget
-from .interval import Array
+from .intervals.interval import Array
 
 _ITERATIONS = 60
 _INSET = 1e-10  # of a ball's squared radius, so that rounding leaves a witness inside

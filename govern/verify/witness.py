@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 
 from .chart import Chart
-from .interval import Array, Interval, exactly
-from .tape import Tape, UnsupportedOperationError, seeded, stacked
+from .intervals.interval import Array, Interval, exactly
+from .intervals.tape import Tape, UnsupportedOperationError, seeded, stacked
 
 
 class Witnesses:

@@ -9,29 +9,28 @@ import numpy as np
 
 from govern import (
     Array,
-    ClosedLoop,
     ConvergenceGovernor,
     Design,
     Governor,
     InfeasibleError,
     InputError,
-    LevelSolver,
     Parameter,
     ReferenceGovernor,
     Solver,
     TerminalSet,
-    Trajectory,
 )
 
-from ..orbits.elements import each_row, element_rates, to_cartesian
+from ..orbits.mechanics.elements import each_row, element_rates, to_cartesian
 from ..orbits.oem import oem_files
 from ..orbits.truth import spacecraft_truth
 from . import law
+from .claims import claims
 from .figures import figures
-from .level import FLOWN, largest_level, scenario_level
+from .level import FLOWN, scenario_level
 from .loop import SINGULAR, closed_loop
 from .results import metrics, warnings
 from .scenario import Scenario
+from .terminal import terminal_set
 
 _CONVENTIONS = (
     "The acceleration is radial, transverse and normal, held in that turning frame. The anomaly is "
@@ -86,18 +85,12 @@ def build(scenario: Scenario) -> Design:
         conventions=_CONVENTIONS,
         metrics=partial(metrics, target, level),
         figures=partial(figures, scenario, target),
-        claims=lambda run: _claims(scenario, design, run),
+        claims=lambda run: claims(scenario, design, run),
         files=lambda run: oem_files(
             scenario, run.t, spacecraft=each_row(to_cartesian, run.x, scenario.body.mu_km3_s2)
         ),
     )
     return design
-
-
-def _claims(scenario: Scenario, design: Design, run: Trajectory) -> Any:
-    from .claims import claims
-
-    return claims(scenario, design, run)
 
 
 def _round_down(seconds: float) -> float:
@@ -144,24 +137,6 @@ def orbits(scenario: Scenario) -> tuple[Array, Array]:
     if options.angles == "shortest":
         target[3:] -= 2 * np.pi * np.round((target[3:] - start[3:5]) / (2 * np.pi))
     return start, target
-
-
-def terminal_set(scenario: Scenario, loop: ClosedLoop) -> TerminalSet:
-    """Q, with the level that is flown at each reference."""
-    options = scenario.governor
-    if options.terminal_level:
-        return TerminalSet(law.nominal_lyapunov, options.terminal_level)
-    if options.level_method == "reduced":
-        return TerminalSet(law.nominal_lyapunov, lambda s: FLOWN * largest_level(s))
-    solver = LevelSolver(
-        loop,
-        law.nominal_lyapunov,
-        law.barrier_arguments,
-        lambda s: [s.r, 0],
-        method=options.level_method,
-        fraction=FLOWN,
-    )
-    return TerminalSet(law.nominal_lyapunov, solver)
 
 
 def _governor(scenario: Scenario, terminal: TerminalSet) -> Governor | None:

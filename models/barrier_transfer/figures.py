@@ -7,8 +7,8 @@ import numpy as np
 
 from govern import Array, Panel, Trajectory, kappa_panels
 
-from ..orbits.elements import each_row, to_cartesian
 from ..orbits.figures import LIMIT, path_panel, truth_panels
+from ..orbits.mechanics.elements import each_row, to_cartesian
 from .level import scenario_level
 from .scenario import Scenario
 

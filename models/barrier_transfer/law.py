@@ -10,7 +10,7 @@ import casadi as ca
 
 from govern import Ball, Box, Expression, Polytope, one_step_input
 
-from ..orbits.elements import anomaly_rate, gauss_matrix
+from ..orbits.mechanics.elements import anomaly_rate, gauss_matrix
 
 
 def nominal_lyapunov(s: Any, X: Expression = None) -> Expression:

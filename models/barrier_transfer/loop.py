@@ -22,7 +22,7 @@ from govern import (
     Status,
 )
 
-from ..orbits.elements import element_rates
+from ..orbits.mechanics.elements import element_rates
 from . import law
 from .scenario import Limits, Scenario
 

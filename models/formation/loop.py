@@ -21,8 +21,8 @@ from govern import (
     Truth,
 )
 
-from ..orbits.elements import to_cartesian
-from ..orbits.relative import advanced, closed_orbits
+from ..orbits.mechanics.elements import to_cartesian
+from ..orbits.mechanics.relative import advanced, closed_orbits
 from ..orbits.truth import relative_truth
 from .motion import Motion
 from .scenario import Scenario

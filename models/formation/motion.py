@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from govern import Array, InputError
 
-from ..orbits.relative import advanced, solutions, transition, true_anomaly
+from ..orbits.mechanics.relative import advanced, solutions, transition, true_anomaly
 from .scenario import LawTable, Scenario
 
 _MOST_RICCATI_STEPS = 30_000

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from govern import Array, Trajectory
 
-from ..orbits.elements import each_row, to_cartesian
-from ..orbits.hill import from_hill
+from ..orbits.mechanics.elements import each_row, to_cartesian
+from ..orbits.mechanics.hill import from_hill
+from ..orbits.mechanics.relative import transition
 from ..orbits.oem import oem_files
-from ..orbits.relative import transition
 from .formation import Formation
 from .tightening import tolerated
 

@@ -10,11 +10,11 @@ import numpy as np
 from govern import ClosedLoop, Design, Expression, Output, Panel, Parameter, Trajectory
 from govern.verify import Checkable
 
-from ..orbits.low_thrust import Transfer
-from ..orbits.low_thrust_claims import Neighbourhood, largest_rise, never_rises, rate_of
-from ..orbits.low_thrust_design import transfer_design
-from ..orbits.low_thrust_edelbaum import edelbaum
-from ..orbits.low_thrust_figures import element_panels, engine_panels, log_panel, periapsis_panel
+from ..orbits.low_thrust.claims import Neighbourhood, largest_rise, never_rises, rate_of
+from ..orbits.low_thrust.design import transfer_design
+from ..orbits.low_thrust.edelbaum import edelbaum
+from ..orbits.low_thrust.figures import element_panels, engine_panels, log_panel, periapsis_panel
+from ..orbits.low_thrust.transfer import Transfer
 from . import smooth
 from .geometry import Geometry
 from .motion import CARTESIAN, KS

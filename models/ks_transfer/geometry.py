@@ -12,8 +12,8 @@ import casadi as ca
 
 from govern import Expression
 
-from ..orbits.hill import hill_axes
-from ..orbits.low_thrust import Transfer
+from ..orbits.low_thrust.transfer import Transfer
+from ..orbits.mechanics.hill import hill_axes
 
 
 @dataclass(frozen=True)

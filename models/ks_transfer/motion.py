@@ -6,10 +6,10 @@ import casadi as ca
 
 from govern import Array, Boundary, Expression, InputError, Signals, Status
 
-from ..orbits.elements import from_cartesian, to_cartesian
-from ..orbits.forces import gravity
-from ..orbits.hill import hill_axes
-from ..orbits.low_thrust_motion import ESCAPED, Motion, require_ellipse
+from ..orbits.low_thrust.coordinates import ESCAPED, Motion, require_ellipse
+from ..orbits.mechanics.elements import from_cartesian, to_cartesian
+from ..orbits.mechanics.forces import gravity
+from ..orbits.mechanics.hill import hill_axes
 from . import ks
 
 _PARABOLIC = 1e-8  # r/a

@@ -9,7 +9,7 @@ import numpy as np
 import govern
 from govern import Panel, Reproduced, Status, Trajectory
 
-from ..orbits.low_thrust import DAY
+from ..orbits.low_thrust.transfer import DAY
 
 CITATION = (
     'Hernandez and Akella, "Finite-Thrust Orbit Transfers to Any Circular-Equatorial Orbit Using '

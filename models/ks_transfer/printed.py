@@ -9,7 +9,7 @@ import casadi as ca
 
 from govern import Boundary, Expression, Law, Signals, Status
 
-from ..orbits.low_thrust import Transfer, full_acceleration
+from ..orbits.low_thrust.transfer import Transfer, full_acceleration
 from .geometry import Geometry
 from .smooth import REFERENCE
 

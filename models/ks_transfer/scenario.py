@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from govern import InputError, Table
 
-from ..orbits.low_thrust_tables import (
+from ..orbits.low_thrust.tables import (
     AngleTolerance,
     Sampling,
     Spacecraft,

@@ -7,7 +7,7 @@ import casadi as ca
 
 from govern import Expression, Law, Signals
 
-from ..orbits.low_thrust import Transfer, full_acceleration
+from ..orbits.low_thrust.transfer import Transfer, full_acceleration
 from .geometry import Geometry
 
 REFERENCE = Signals(target_a="km")

@@ -6,7 +6,7 @@ import numpy as np
 
 from govern import Array, Panel, Trajectory
 
-from .elements import each_row, to_cartesian
+from .mechanics.elements import each_row, to_cartesian
 from .tables import Body
 
 LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 1}

@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from govern import Array, InputError, Scenario, Table
 
-from .elements import from_cartesian
+from .mechanics.elements import from_cartesian
 
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
 ANGLES = {"i_deg", "raan_deg", "argp_deg", "anomaly_deg"}

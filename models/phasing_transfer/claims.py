@@ -10,8 +10,8 @@ import numpy as np
 from govern import Array, ClosedLoop, Expression, Trajectory
 from govern.verify import Budget, Checkable, Claim, CustomClaim, Finding, Remedy, Verdict, box
 
-from ..orbits.low_thrust import Transfer
-from ..orbits.low_thrust_claims import Neighbourhood, never_rises, rate_of
+from ..orbits.low_thrust.claims import Neighbourhood, never_rises, rate_of
+from ..orbits.low_thrust.transfer import Transfer
 from .gains import Gains
 from .law import radial
 from .loop import coupling_margin, lyapunov, radial_margin

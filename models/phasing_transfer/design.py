@@ -9,12 +9,12 @@ import numpy as np
 from govern import Array, Design, InputError, Panel, Solver, Trajectory
 
 from ..orbits.figures import LIMIT
-from ..orbits.low_thrust import Transfer
-from ..orbits.low_thrust_claims import largest_rise
-from ..orbits.low_thrust_design import transfer_design
-from ..orbits.low_thrust_edelbaum import edelbaum
-from ..orbits.low_thrust_figures import element_panels, log_panel, periapsis_panel
-from ..orbits.low_thrust_motion import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
+from ..orbits.low_thrust.claims import largest_rise
+from ..orbits.low_thrust.coordinates import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
+from ..orbits.low_thrust.design import transfer_design
+from ..orbits.low_thrust.edelbaum import edelbaum
+from ..orbits.low_thrust.figures import element_panels, log_panel, periapsis_panel
+from ..orbits.low_thrust.transfer import Transfer
 from .claims import ROUNDING, claims, record_of_W
 from .functions import forwarding
 from .gains import Gains, design_gains

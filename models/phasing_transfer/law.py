@@ -11,7 +11,7 @@ import casadi as ca
 
 from govern import Expression
 
-from ..orbits import equinoctial
+from ..orbits.mechanics import equinoctial
 from .functions import atan_slope, atanc, clip, forwarding, phase_potential
 
 

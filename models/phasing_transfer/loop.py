@@ -7,7 +7,7 @@ import casadi as ca
 
 from govern import Box, ClosedLoop, Constraint, Expression, Law, Output, Parameter, Signals
 
-from ..orbits.low_thrust import Transfer
+from ..orbits.low_thrust.transfer import Transfer
 from .gains import Gains
 from .law import Feedback
 

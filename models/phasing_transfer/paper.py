@@ -9,7 +9,7 @@ import numpy as np
 import govern
 from govern import Reproduced, Status, Trajectory
 
-from ..orbits.low_thrust import DAY
+from ..orbits.low_thrust.transfer import DAY
 from .gains import PRESETS, Gains, design_gains
 from .scenario import LawTable
 

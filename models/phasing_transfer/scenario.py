@@ -6,7 +6,7 @@ from pydantic import Field, PositiveFloat, field_validator
 
 from govern import Table
 
-from ..orbits.low_thrust_tables import AngleTolerance, Limits, Sampling, Tolerance, TransferScenario
+from ..orbits.low_thrust.tables import AngleTolerance, Limits, Sampling, Tolerance, TransferScenario
 from ..orbits.tables import Circle
 
 Moderate = Annotated[float, Field(ge=1e-6, le=1e3)]

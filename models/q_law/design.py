@@ -11,13 +11,13 @@ import numpy as np
 from govern import Array, ClosedLoop, Design, InputError, Output, Panel, Parameter, Trajectory
 from govern.verify import Checkable
 
-from ..orbits.forces import EARTH_J2
-from ..orbits.low_thrust import Transfer
-from ..orbits.low_thrust_claims import Neighbourhood, largest_rise, never_rises
-from ..orbits.low_thrust_design import transfer_design
-from ..orbits.low_thrust_edelbaum import edelbaum
-from ..orbits.low_thrust_figures import element_panels, engine_panels, log_panel, periapsis_panel
-from ..orbits.low_thrust_motion import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
+from ..orbits.low_thrust.claims import Neighbourhood, largest_rise, never_rises
+from ..orbits.low_thrust.coordinates import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
+from ..orbits.low_thrust.design import transfer_design
+from ..orbits.low_thrust.edelbaum import edelbaum
+from ..orbits.low_thrust.figures import element_panels, engine_panels, log_panel, periapsis_panel
+from ..orbits.low_thrust.transfer import Transfer
+from ..orbits.mechanics.forces import EARTH_J2
 from ..orbits.tables import EARTH_RADIUS
 from .law import QLaw
 from .mean import j2_acceleration

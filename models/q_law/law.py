@@ -8,8 +8,8 @@ import casadi as ca
 
 from govern import Expression, Law, Signals
 
-from ..orbits import equinoctial
-from ..orbits.low_thrust import Transfer, full_acceleration
+from ..orbits.low_thrust.transfer import Transfer, full_acceleration
+from ..orbits.mechanics import equinoctial
 from .mean import mean_elements
 from .quotient import Aim, angle_from, residuals
 

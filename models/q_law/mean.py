@@ -6,9 +6,9 @@ import casadi as ca
 
 from govern import Expression
 
-from ..orbits import equinoctial
-from ..orbits.forces import oblateness
-from ..orbits.hill import hill_axes
+from ..orbits.mechanics import equinoctial
+from ..orbits.mechanics.forces import oblateness
+from ..orbits.mechanics.hill import hill_axes
 
 _DEGREE = 5  # of each element's derivative in L, as a trigonometric polynomial
 _NODES = 2 * _DEGREE + 1

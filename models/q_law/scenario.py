@@ -7,8 +7,8 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from govern import InputError, Table
 
-from ..orbits.low_thrust_motion import STEEPEST_DEG
-from ..orbits.low_thrust_tables import (
+from ..orbits.low_thrust.coordinates import STEEPEST_DEG
+from ..orbits.low_thrust.tables import (
     AngleTolerance,
     Sampling,
     Spacecraft,

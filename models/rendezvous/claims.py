@@ -22,7 +22,7 @@ from govern.verify import (
     floquet_multipliers,
 )
 
-from ..orbits.elements import to_cartesian
+from ..orbits.mechanics.elements import to_cartesian
 from .loop import closed_loop, holding_thrust
 from .scenario import Scenario
 

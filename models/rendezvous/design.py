@@ -23,8 +23,8 @@ from govern import (
     Truth,
 )
 
-from ..orbits.elements import anomaly_rate, each_row, to_cartesian
-from ..orbits.hill import frame_velocity, from_hill
+from ..orbits.mechanics.elements import anomaly_rate, each_row, to_cartesian
+from ..orbits.mechanics.hill import frame_velocity, from_hill
 from ..orbits.oem import oem_files
 from ..orbits.truth import relative_truth
 from .figures import figures

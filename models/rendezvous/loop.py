@@ -26,7 +26,7 @@ from govern import (
     riccati_law,
 )
 
-from ..orbits.forces import gravity
+from ..orbits.mechanics.forces import gravity
 from .scenario import Scenario
 
 _STATE = Signals(

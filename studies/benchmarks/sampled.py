@@ -16,7 +16,7 @@ from .transfer_rivals import scipy_flight
 
 HORIZON = 15 * 3600.0
 BATCH = 11  # predictions in a row, as in one update
-SHORT_CUT = "govern.one_step.unless"
+SHORT_CUT = "govern.laws.one_step.unless"
 
 
 def main() -> None:

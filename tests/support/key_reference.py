@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 import govern
-from govern.study.catalogue import Model, bundled_models
-from govern.study.keys import inner_table, leaves
+from govern.scenario.catalogue import Model, bundled_models
+from govern.scenario.keys import inner_table, leaves
 
 INTRODUCTION = """# Key reference
 

@@ -15,12 +15,12 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...engine.integrators import Solver
+from ...engine.prediction_program import PredictionModel, prediction_settings
 from ...errors import InfeasibleError, InputError, ModelError
-from ...integrate import Solver
 from ...loop.closed_loop import ClosedLoop
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Array, Signals
-from ...predict import PredictionModel, prediction_settings
 from ..base import Decision, Governor, Outcome, Pilot, Routine, RoutinePilot, Situation
 from .fleet import Fleet
 from .problem import Axis, Grid, Problem

@@ -5,9 +5,9 @@ from itertools import combinations
 import casadi as ca
 import numpy as np
 
+from ...engine.nlp import Nlp
 from ...errors import InputError
 from ...loop.signals import Array
-from ...nlp import Nlp
 from ..base import Situation
 from .problem import ON_GRID, Problem
 from .tables import Mask

@@ -5,11 +5,11 @@ from itertools import product
 
 import casadi as ca
 
+from ...engine.machine import compiled
+from ...engine.prediction_program import PredictionModel, scheduled_row, situation
+from ...engine.program import STOP, Program
 from ...loop.equations import least
 from ...loop.signals import Expression
-from ...machine import compiled
-from ...predict import PredictionModel, scheduled_row, situation
-from ...program import STOP, Program
 from ..base import Outcome, governor_program
 from .problem import Axis, MemberModel, unpacked
 

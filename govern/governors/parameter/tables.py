@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.machine import Machine, compiled
+from ...engine.program import STOP, Program
 from ...loop.equations import least
 from ...loop.signals import Array
-from ...machine import Machine, compiled
-from ...program import STOP, Program
 from ..base import Situation
 from .problem import MemberModel, Problem
 

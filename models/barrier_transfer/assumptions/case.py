@@ -10,9 +10,9 @@ import numpy as np
 from govern import Array, Design, Expression, Trajectory
 from govern.verify import Region, box, ellipsoid
 
-from ..design import terminal_set
 from ..level import FLOWN, scenario_level
 from ..scenario import Scenario
+from ..terminal import terminal_set
 
 ELEMENTS = ("a_km", "e", "i_rad", "raan_rad", "argp_rad")
 X, ANOMALY = ca.SX.sym("X", 5), ca.SX.sym("anomaly_rad")

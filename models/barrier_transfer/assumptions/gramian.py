@@ -8,7 +8,7 @@ import numpy as np
 from govern import Array
 from govern.verify import Budget, Finding, NumericClaim, box
 
-from ...orbits.elements import anomaly_rate, gauss_matrix
+from ...orbits.mechanics.elements import anomaly_rate, gauss_matrix
 from .case import STATE, Case
 
 # The trapezoid rule converges geometrically over a whole orbit.

@@ -10,10 +10,10 @@ import pytest
 from govern.errors import InputError, ModelError
 from govern.verify import box, enclose
 from govern.verify.chart import Chart
-from govern.verify.interval import ZERO, Interval
-from govern.verify.operations import RULES, SELECT
-from govern.verify.proof import Prover
-from govern.verify.tape import Tape, seeded, stacked
+from govern.verify.intervals.interval import ZERO, Interval
+from govern.verify.intervals.operations import RULES, SELECT
+from govern.verify.intervals.proof import Prover
+from govern.verify.intervals.tape import Tape, seeded, stacked
 
 mp = mpmath.mp.clone()
 mp.prec = 300

@@ -1,0 +1,70 @@
+"""One case of a sweep or a tuning, as a row."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...errors import InfeasibleError, InputError
+from ...loop.status import Status
+from ...output.results import plain, run_warnings
+from ...scenario.study import Study
+from ...simulation.simulator import simulate
+
+Row: TypeAlias = dict[str, Any]
+INVALID, CRASHED = "invalid", "crashed"  # statuses that only a row can have
+NOT_FLOWN = (Status.INFEASIBLE, INVALID)
+UNKNOWN = (Status.SOLVER_FAILED, CRASHED)
+_one_at_a_time = threading.Lock()  # CasADi's expressions are not thread-safe
+
+
+def failed_row(status: str, reason: str) -> Row:
+    return {"status": str(status), "reason": reason, "violated": [], "metrics": {}, "margins": {}}
+
+
+def run_case(study: Study, settings: Mapping[str, Any]) -> Row:
+    """Whatever goes wrong is told in the row."""
+    with _one_at_a_time:
+        try:
+            design = study.changed(settings).design
+            run = simulate(design)
+            if run.status == Status.INFEASIBLE:
+                return failed_row(run.status, run.message)
+            end = {"t": run.t[-1], "x": run.x[-1], "z": run.z[-1], "r": run.r[-1], "u": run.u[-1]}
+            arrival = design.loop.evaluate(design.arrival, target=design.targets[-1][1], **end)
+            warnings = run_warnings(design, run)
+        except InputError as error:
+            status = Status.INFEASIBLE if isinstance(error, InfeasibleError) else INVALID
+            cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+            return failed_row(status, str(cause))
+        except Exception as error:
+            return failed_row(CRASHED, f"{type(error).__name__}: {error}")
+    row = {
+        "status": run.status,
+        "reason": "" if run.status == Status.ARRIVED else run.message,
+        "violated": run.violations,
+        "metrics": run.metrics,
+        "margins": {name: [m.worst_margin, m.unit] for name, m in run.constraints.items()},
+        "warnings": warnings,
+        "arrival_margin": np.min(arrival),
+    }
+    return dict(plain(row))
+
+
+def cells(case: int, settings: Mapping[str, Any], row: Row) -> dict[str, Any]:
+    """The row as the columns of cases.csv."""
+    flat = {
+        "case": case,
+        **settings,
+        "status": row["status"],
+        "violated": " ".join(row["violated"]),
+    }
+    for name, value in row["metrics"].items():
+        flat[f"metrics.{name}" if name in flat else name] = value
+    flat |= {margin_column(name, unit): worst for name, (worst, unit) in row["margins"].items()}
+    return flat | {"warnings": " ".join(row.get("warnings", ())), "reason": row["reason"]}
+
+
+def margin_column(name: str, unit: str) -> str:
+    return f"{name}_margin ({unit})" if unit else f"{name}_margin"

@@ -1,0 +1,147 @@
+"""Run a study over a grid and over random draws."""
+
+import shlex
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ...output.folder import Folder, require_writable, write_folder
+from ...output.report import Section, report_files
+from ...output.results import FORMAT, Result, plain, study_files
+from ...output.wording import name_and_unit, number
+from ...scenario.study import Settings, Source, load_study
+from ...simulation.simulator import Progress
+from .journal import open_journal
+from .plan import plan_of, toml_value
+from .sweep_panels import sweep_panels
+from .tally import ROUNDING, Tally
+from .workers import runner
+
+RANGE_HEADER = ("Over the cases", "Least", "Median", "Greatest")
+
+
+def sweep(
+    source: Source,
+    settings: Settings = (),
+    *,
+    out: Folder,
+    grid: Mapping[str, Iterable[Any]] | Iterable[str] | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    restart: bool = False,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a scenario at each point of `grid`, with `samples` of its random draws at each.
+
+    `grid` maps keys to their values, or holds strings as for --grid. It, `samples` and `seed`
+    replace those of the scenario's [sweep] table. Cases run on `workers` processes (by default one
+    for each core), or on the Dask `scheduler` at that address. Rows are saved in `out` as they
+    finish, and the same call resumes from them unless `restart` is set. Read them from `rows`.
+    """
+    if isinstance(grid, Mapping):
+        grid = [f"{key}={toml_value(list(values))}" for key, values in grid.items()]
+    chosen = {"grid": [grid] if isinstance(grid, str) else list(grid or ()) or None}
+    given = (chosen | {"samples": samples, "seed": seed}).items()
+    study = load_study(source, settings).changed(
+        {f"sweep.{k}": v for k, v in given if v is not None}
+    )
+    with study.located():
+        plan = plan_of(study)
+    require_writable(folder := Path(out))
+    with open_journal(folder, study, len(plan), restart) as journal:
+        missing = journal.missing
+        if missing.size:
+            with runner(workers, scheduler, missing.size) as run:
+                cases = ((int(case), plan.settings(int(case))) for case in missing)
+                for done, (case, row) in enumerate(run(study, cases), len(plan) - missing.size + 1):
+                    journal.add(case, row)
+                    if progress:
+                        progress(done / len(plan))
+        tally = Tally(plan, journal)
+        summary = _summary(tally, folder, study.scenario.title or study.name)
+        summary["resumed"] = len(plan) - missing.size
+        if journal.other_versions:
+            summary["warnings"].append(
+                "Some rows were computed with other versions of the software."
+            )
+        files = study_files(study, summary) | {"cases.csv": tally.csv(journal)}
+        if report:
+            safe = not summary["violation_rate"]["violations"] and tally.counts["arrived"] == (
+                summary["violation_rate"]["cases"] or -1
+            )
+            verdict = (safe, summary["message"], violation_text(summary))
+            sections = _sections(summary, tally)
+            files |= report_files(summary["title"], *verdict, sections, study, summary["warnings"])
+        return Result(summary, folder=write_folder(folder, files))
+
+
+def _summary(tally: Tally, folder: Path, title: str) -> dict[str, Any]:
+    plan, counts = tally.plan, dict(tally.counts.most_common())
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        "title": f"{title}: sweep",
+        "ok": True,
+        "message": f"{len(plan)} cases: "
+        + ", ".join(f"{n} {status}" for status, n in counts.items()),
+        "cases": len(plan),
+        "random": bool(plan.draws),
+        "counts": counts,
+        "violation_rate": tally.violation_rate(),
+        "ranges": tally.ranges(),
+        "worst": None,
+        "warnings": tally.warnings(),
+    }
+    if worst := tally.worst():
+        settings = plan.settings(worst[0])
+        flags = [word for k, v in settings.items() for word in ("--set", f"{k}={toml_value(v)}")]
+        command = shlex.join(["govern", "run", str(folder.absolute() / "scenario.toml"), *flags])
+        summary["worst"] = {
+            "case": worst[0],
+            "why": worst[1],
+            "settings": settings,
+            "command": command,
+        }
+    return dict(plain(summary))
+
+
+def violation_text(summary: Mapping[str, Any]) -> str:
+    rate = summary["violation_rate"]
+    if not rate["cases"]:
+        return "No case could be flown. The reasons are in cases.csv."
+    text = f"{rate['violations']} of the {rate['cases']} cases flown violated a constraint."
+    if rate["unknown"]:
+        text += f" {rate['unknown']} more gave no answer, and count as violations in the bound."
+    bound = (
+        f"the rate is at most {rate['upper_bound']:.2%}, with {rate['confidence']:.0%} confidence"
+    )
+    if summary["random"]:
+        return f"{text} By the exact binomial bound, {bound}."
+    return f"{text} If the grid stands for a random sample, {bound}."
+
+
+def range_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    rows = []
+    for key, values in summary["ranges"].items():
+        name, unit = name_and_unit(key)
+        shown = [0 if "_margin" in key and v and abs(v) < ROUNDING else v for v in values.values()]
+        rows.append([name, *(number(value, unit) for value in shown)])
+    return rows
+
+
+def worst_text(summary: Mapping[str, Any]) -> str:
+    worst = summary["worst"]
+    return (
+        f"The worst case is number {worst['case']}: {worst['why']}. To replay it:" if worst else ""
+    )
+
+
+def _sections(summary: Mapping[str, Any], tally: Tally) -> list[Section]:
+    command = summary["worst"]["command"] if summary["worst"] else ""
+    return [
+        Section("Figures", panels=sweep_panels(tally)),
+        Section("The worst case", worst_text(summary), code=command),
+        Section("Results", "Every case is a row of cases.csv.", RANGE_HEADER, range_rows(summary)),
+    ]

@@ -1,0 +1,180 @@
+"""Choose a scenario's keys to minimise a metric, with arrival and every constraint required."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...loop.signals import Array
+from ...output.folder import Folder, require_writable, write_folder
+from ...output.report import Section, report_files
+from ...output.results import Result, csv_line, plain, run_summary, study_files, trajectory_files
+from ...output.wording import headline, name_and_unit, number
+from ...scenario.reader import parse_toml
+from ...scenario.schema import TuneTable
+from ...scenario.study import Settings, Source, Study, load_study
+from ...simulation.design import Panel
+from ...simulation.simulator import Progress, simulate
+from ..running import run_sections
+from .cases import Row, cells, run_case
+from .goals import INFEASIBLE_COST, Goal, Knob, goal_of, knobs_of
+from .workers import Runner, runner
+
+KNOB_HEADER = ("Key", "Tuned", "Before", "Bounds")
+_MEMBERS = 8  # of the population, for each key
+_Trial = tuple[dict[str, Any], Row, float]
+
+
+def tune(
+    source: Source,
+    settings: Settings = (),
+    *,
+    minimise: str | None = None,
+    vary: Mapping[str, tuple[float, float]] | Iterable[str] | None = None,
+    limit: Iterable[str] | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: Folder | None = None,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Minimise a metric by differential evolution, and confirm the best by a fresh run.
+
+    `vary` maps keys to their bounds, or holds strings as for --vary. `limit` holds strings such as
+    "arrival_time_h<=30". These arguments replace those of the scenario's [tune] table. The result
+    is `ok` if the fresh run arrives and keeps every constraint and limit. `summary["tuned"]` has
+    the values, and the scenario.toml in `out` is the tuned one. Workers are as for `sweep`.
+    """
+    if isinstance(vary, Mapping):
+        vary = [f"{key}={low}:{high}" for key, (low, high) in vary.items()]
+    lists = {"vary": vary, "limit": limit}
+    given: dict[str, Any] = {
+        k: [v] if isinstance(v, str) else list(v) for k, v in lists.items() if v
+    }
+    given |= {"minimise": minimise, "runs": runs, "seed": seed}
+    study = load_study(source, settings)
+    study = study.changed({f"tune.{k}": v for k, v in given.items() if v is not None})
+    table: TuneTable = study.scenario.tune or TuneTable()
+    with study.located():
+        knobs = knobs_of(study, table)
+        study.design  # noqa: B018  (a mistake in the scenario is bad input, not a thousand rows)
+        before = run_case(study, {})
+        goal = goal_of(table, before)
+    require_writable(out)
+    with runner(workers, scheduler, table.runs) as run:
+        trials = _search(study, table, knobs, goal, run, progress)
+    best, promised, _ = min(trials, key=lambda trial: trial[2])
+    if not promised["metrics"]:
+        raise InputError(
+            f"{study.origin}: No case within the bounds could fly. {promised['reason']}"
+        )
+
+    # From the text that is written, so that what is confirmed is what the user gets.
+    text = study.changed(best).files()["scenario.toml"]
+    tuned = Study(study.name, study.origin, study.model, parse_toml(str(text)))
+    trajectory = simulate(tuned.design)
+    summary = run_summary(tuned.design, trajectory)
+    missed = goal.missed(summary["metrics"])
+    summary["ok"] = trajectory.ok and not missed
+    summary["tuned"] = plain(best)
+    summary["tuning"] = {
+        "minimise": goal.metric,
+        "before": before["metrics"].get(goal.metric),
+        "after": summary["metrics"].get(goal.metric),
+        "runs": len(trials),
+        "acceptable_runs": sum(cost < INFEASIBLE_COST for _, _, cost in trials),
+        "missed_limits": missed,
+        "keys": {k.key: {"before": k.before, "low": k.low, "high": k.high} for k in knobs},
+    }
+    if out is None:
+        return Result(summary, trajectory)
+    files = trajectory_files(tuned.design, trajectory) | study_files(tuned, summary)
+    rows = [cells(case, chosen, row) for case, (chosen, row, _) in enumerate(trials)]
+    header = sorted(dict.fromkeys(name for row in rows for name in row), key="reason".__eq__)
+    files["cases.csv"] = [csv_line(header), *(csv_line(map(row.get, header)) for row in rows)]
+    if report:
+        panel = Panel("search", "The search", partial(_draw, goal, trials))
+        sections = [Section("Tuning", "", KNOB_HEADER, knob_rows(summary), panels=[panel])]
+        sections += run_sections(tuned.design, trajectory, summary)
+        verdict = (summary["ok"], *tuning_verdict(summary))
+        title = f"{tuned.design.title}: tuning"
+        files |= report_files(title, *verdict, sections, tuned, summary["warnings"])
+    return Result(summary, trajectory, write_folder(out, files))
+
+
+def _search(
+    study: Study,
+    table: TuneTable,
+    knobs: list[Knob],
+    goal: Goal,
+    run: Runner,
+    progress: Progress | None,
+) -> list[_Trial]:
+    from scipy.optimize import differential_evolution
+    from scipy.stats import qmc
+
+    trials: list[_Trial] = []
+
+    def costs(members: Array) -> Array:
+        chosen = [{k.key: k.value(f) for k, f in zip(knobs, m, strict=True)} for m in members.T]
+        rows = dict(run(study, enumerate(chosen)))
+        trials.extend((c, rows[n], goal.cost(rows[n])) for n, c in enumerate(chosen))
+        if progress:
+            progress(len(trials) / table.runs)
+        return np.array([cost for _, _, cost in trials[-len(chosen) :]])
+
+    size = max(5, min(_MEMBERS * len(knobs), table.runs // 5))
+    first = qmc.LatinHypercube(len(knobs), rng=table.seed).random(size)
+    first[0] = [knob.fraction_before for knob in knobs]
+    # A whole generation at a time, so that the path of the search is the same on any workers.
+    differential_evolution(
+        costs,
+        [(0, 1)] * len(knobs),
+        init=first,
+        maxiter=table.runs // size - 1,
+        tol=0,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+        rng=table.seed,
+    )
+    return trials
+
+
+def tuning_verdict(summary: Mapping[str, Any]) -> tuple[str, str]:
+    tuning = summary["tuning"]
+    name, unit = name_and_unit(tuning["minimise"])
+    fresh = f"A fresh run of the tuned scenario: {headline(summary).lower()}."
+    if summary["ok"]:
+        values = f"{number(tuning['after'], unit)}, from {number(tuning['before'], unit)}"
+        return f"Tuned {name} to {values}, in {tuning['runs']} runs", fresh
+    missed = "".join(f" It misses {limit}." for limit in tuning["missed_limits"])
+    advice = f"This is the nearest. {fresh}{missed} Widen the bounds, or allow more runs."
+    return f"None of {tuning['runs']} runs met every requirement", advice
+
+
+def knob_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    return [
+        [key, number(summary["tuned"][key]), number(k["before"]), f"{k['low']:g} to {k['high']:g}"]
+        for key, k in summary["tuning"]["keys"].items()
+    ]
+
+
+def _draw(goal: Goal, trials: list[_Trial], axes: Any) -> None:
+    values = np.array([row["metrics"].get(goal.metric) for _, row, _ in trials], dtype=float)
+    good = np.array([cost < INFEASIBLE_COST for _, _, cost in trials])
+    for chosen, colour, label in (
+        (~good, "#b8c2cc", "misses a requirement"),
+        (good, "C0", "meets all"),
+    ):
+        axes.plot(
+            np.flatnonzero(chosen), values[chosen], ".", color=colour, markersize=3, label=label
+        )
+    axes.plot(np.fmin.accumulate(np.where(good, values, np.nan)), color="C1", label="best so far")
+    name, unit = name_and_unit(goal.metric)
+    axes.set(xlabel="run", ylabel=f"{name} ({unit})" if unit else name)
+    axes.figure.legend(loc="outside upper center", ncols=3)

@@ -1,0 +1,93 @@
+"""Check the claims of one study, and write what was found."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ..errors import ModelError
+from ..loop.status import Status
+from ..loop.tracing import explained
+from ..output.finding_pages import claim_sections, verdict_advice, verdict_headline
+from ..output.folder import Folder, require_writable, write_folder
+from ..output.report import report_files
+from ..output.results import Result, plain, run_summary, study_files, trajectory_files
+from ..scenario.study import Settings, Source, located, resolve
+from ..simulation.design import Design
+from ..simulation.simulator import Progress, simulate
+from ..simulation.trajectory import Trajectory
+from ..verify import Budget, Checkable, Finding, Verdict
+from ..verify.findings import require_distinct
+from ..verify.governors.assumptions import RUN_CLAIMS, governor_claims
+
+_NO_CLAIMS = Finding(
+    "claims",
+    Verdict.UNKNOWN,
+    "The design states something to verify.",
+    notes=["It states no claims, and one run verifies nothing. Give the Design `claims`."],
+)
+
+
+def verify_design(
+    source: "Source | Design",
+    settings: Settings = (),
+    *,
+    budget: Budget | None = None,
+    out: Folder | None = None,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Fly a Design or a scenario once, then check its model's claims and its governor's.
+
+    The result is `ok` only if there are claims, and each is proved or tested. Its
+    `summary["claims"]` holds the findings by name. The other arguments are those of `run`.
+    """
+    study, design = resolve(source, settings)
+    require_writable(out)
+    advance = progress or (lambda fraction: None)
+    with located(study):
+        trajectory = simulate(design, lambda fraction: advance(0.2 * fraction))
+        claims = _claims(design, trajectory)
+        findings = []
+        for claim in claims:
+            with explained(f"The claim {claim.name}"):
+                findings.append(claim.check(budget))
+            advance(0.2 + 0.8 * len(findings) / len(claims))
+    summary = _summary(run_summary(design, trajectory), findings)
+    if out is None:
+        return Result(summary, trajectory)
+    files = trajectory_files(design, trajectory) | study_files(study, summary)
+    if report:
+        verdict = (summary["ok"], verdict_headline(summary), verdict_advice(summary))
+        sections = claim_sections(summary, {f.name: f.panels for f in findings})
+        title = f"{design.title}: verification"
+        files |= report_files(title, *verdict, sections, study, summary["warnings"])
+    return Result(summary, trajectory, write_folder(out, files))
+
+
+def _claims(design: Design, trajectory: Trajectory) -> list[Checkable]:
+    flown = trajectory.status != Status.INFEASIBLE  # or else the claims of the run fail it
+    own: Any = []
+    if design.claims and flown:
+        with explained("The design's claims"):
+            own = design.claims(trajectory)
+            own = list(own) if isinstance(own, Iterable) else [own]
+    if strays := [claim for claim in own if not isinstance(claim, Checkable)]:
+        raise ModelError(
+            f"The design's claims hold a {type(strays[0]).__name__}. Return a list of Claim, "
+            "NumericClaim or CustomClaim from govern.verify."
+        )
+    # A model knows more than the governor does, so its claim replaces one of the same name.
+    replaced = {claim.name for claim in own} - set(RUN_CLAIMS)
+    claims = [*own, *(c for c in governor_claims(design, trajectory) if c.name not in replaced)]
+    if flown and all(claim.name in RUN_CLAIMS for claim in claims):
+        claims.insert(0, _NO_CLAIMS)
+    require_distinct([claim.name for claim in claims])
+    return claims
+
+
+def _summary(flight: Mapping[str, Any], findings: Sequence[Finding]) -> dict[str, Any]:
+    warnings = list(flight["warnings"])
+    if flight["status"] != Status.ARRIVED:
+        warnings.append(f"The run did not arrive: it ended as {flight['status']}.")
+    claims = {finding.name: finding.summary() for finding in findings}
+    ok = all(finding.passed for finding in findings)
+    return dict(plain({**flight, "ok": ok, "warnings": warnings, "claims": claims}))

@@ -1,0 +1,1 @@
+"""Programs, their compiler, the integrators, the stepper and the prediction."""

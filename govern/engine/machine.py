@@ -1,0 +1,165 @@
+"""Run a Program: compiled if there is a C compiler, and interpreted if not."""
+
+import ctypes
+import hashlib
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import cached_property, wraps
+from typing import Any, ParamSpec
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..loop.signals import Array
+from . import compiler
+from .program import Program
+
+_BLOCKS_AT_A_TIME = 200_000  # then Python gets a turn, so that Ctrl-C is heard
+_KEPT_PROGRAMS = 64
+_P = ParamSpec("_P")
+
+
+class Code:
+    """A finished Program with its library, which is built when first run."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    @cached_property
+    def entry(self) -> Callable[..., int] | None:
+        library = compiler.load(self.program.c_source("govern"))
+        if library is None:
+            return None
+        run, pointer, count = library.govern_run, ctypes.c_void_p, ctypes.c_long
+        run.argtypes = [pointer, pointer, pointer, count, count, ctypes.c_int]
+        return run
+
+    @cached_property
+    def work_size(self) -> int:
+        return self.program.work_size
+
+
+class Machine:
+    """One instance of some Code: its memory, and the table that blocks load from and store to."""
+
+    def __init__(self, code: Code, table: ArrayLike = (), /, **values: ArrayLike) -> None:
+        self.code = code
+        self.memory: Array = np.zeros(code.program.size)
+        self.table: Array = np.array(table, dtype=float).ravel()
+        self.seconds = 0.0  # spent inside blocks
+        self._spans = code.program.spans
+        self._work = np.zeros(code.work_size)
+        self._arguments = (
+            *(array.ctypes.data for array in (self.memory, self._work, self.table)),
+            self.table.size,
+            _BLOCKS_AT_A_TIME,
+        )
+        self.set(**values)
+
+    @property
+    def compiled(self) -> bool:
+        return self.code.entry is not None
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self.memory[0] == 0)
+
+    def __getitem__(self, name: str) -> Array:
+        """A copy of a variable."""
+        return self.memory[self._spans[name]].copy()
+
+    def scalar(self, name: str) -> float:
+        return float(self.memory[self._spans[name].start])
+
+    def set(self, **values: ArrayLike) -> None:
+        for name, value in values.items():
+            self.memory[self._spans[name]] = value
+
+    def run(self, block: str, /, **values: ArrayLike) -> None:
+        """Set some variables, and run from a block until the program stops."""
+        self.start(block, **values)
+        while not self.stopped:
+            self.resume(pausing=False)
+
+    def start(self, block: str, /, **values: ArrayLike) -> None:
+        self.set(next=self.code.program.number(block), **values)
+
+    def resume(self, pausing: bool = True) -> bool:
+        """Run on for a while, and at most to the next pause. Return whether it paused."""
+        entry = self.code.entry
+        began = time.perf_counter()
+        outcome = entry(*self._arguments, pausing) if entry else self._interpret(pausing)
+        self.seconds += time.perf_counter() - began
+        if outcome == 1:
+            raise IndexError("A block addressed a row outside its table.")
+        return outcome == 2
+
+    @cached_property
+    def _evaluators(self) -> dict[int, tuple[Any, Callable[[], None]]]:
+        evaluators = {n: block.function.buffer() for n, block in self.code.program.blocks.items()}
+        for buffer, _ in evaluators.values():
+            buffer.set_arg(0, memoryview(self.memory))  # type: ignore[arg-type]
+            buffer.set_res(0, memoryview(self._work))  # type: ignore[arg-type]
+        return evaluators
+
+    def _interpret(self, pausing: bool) -> int:
+        """The driver of Program.c_source, in Python."""
+        memory, work, table = self.memory, self._work, self.table
+        while number := int(memory[0]):
+            block = self.code.program.blocks[number]
+            self._evaluators[number][1]()
+            position = 1
+            for span in block.assigned:
+                memory[span] = work[position : (position := position + span.stop - span.start)]
+            for index, span in enumerate(block.stored + block.loaded):
+                address, length = work[position + index], span.stop - span.start
+                if not 0 <= address <= table.size - length:
+                    return 1
+                row = slice(int(address), int(address) + length)
+                if index < len(block.stored):
+                    table[row] = memory[span]
+                else:
+                    memory[span] = table[row]
+            memory[0] = work[0]
+            if pausing and block.pause:
+                return 2
+        return 0
+
+
+def compiled(build: Callable[_P, Program]) -> Callable[_P, Code]:
+    """Build a Program once for each structure of the arguments, however the numbers differ.
+
+    The arguments must be all that the builder reads: Functions, plain values, and dataclasses or
+    tuples of those.
+    """
+    kept: OrderedDict[str, Code] = OrderedDict()
+
+    @wraps(build)
+    def cached(*args: _P.args, **kwargs: _P.kwargs) -> Code:
+        key = _fingerprint((args, tuple(sorted(kwargs.items()))))
+        if key not in kept:
+            kept[key] = Code(build(*args, **kwargs))
+            if len(kept) > _KEPT_PROGRAMS:
+                kept.popitem(last=False)
+        kept.move_to_end(key)
+        return kept[key]
+
+    return cached
+
+
+def _fingerprint(value: object) -> str:
+    if isinstance(value, ca.Function):
+        # Kept on the object, which never changes: serialising costs more than a short run.
+        if "fingerprint" not in vars(value):
+            vars(value)["fingerprint"] = hashlib.sha256(value.serialize().encode()).hexdigest()
+        return str(vars(value)["fingerprint"])
+    if is_dataclass(value):
+        parts = tuple(getattr(value, field.name) for field in fields(value))
+        return type(value).__qualname__ + _fingerprint(parts)
+    if isinstance(value, tuple):
+        return f"({','.join(map(_fingerprint, value))})"
+    assert value is None or isinstance(value, str | int | float), f"cannot key on {type(value)}"
+    return repr(value)

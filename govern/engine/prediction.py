@@ -1,0 +1,94 @@
+"""A prediction on its own, to call from Python."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from ..loop.closed_loop import ClosedLoop
+from ..loop.parts import Formula, require_positive
+from ..loop.signals import Array
+from .integrators import Solver
+from .machine import Machine, compiled
+from .prediction_program import (
+    Ending,
+    PredictionModel,
+    prediction_settings,
+    scheduled_row,
+    situation,
+    write_prediction,
+)
+from .program import STOP, Program
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Where a prediction ended and why, and the least value of each enforced margin on the way."""
+
+    ending: Ending
+    t: float
+    x: Array
+    z: Array
+    value: float
+    lowest: Array
+
+
+@compiled
+def _prediction_program(model: PredictionModel) -> Program:
+    program = Program()
+    write_prediction(program, model)
+    eq = model.equations
+    program.block("afresh", {}, "initialise", load=scheduled_row(program, eq, program["t"]))
+    program.block("initialise", {"z": eq.fresh_memory(situation(program, eq))}, "predict")
+    return program
+
+
+class Predictor:
+    """A compiled prediction of a loop, to call from Python.
+
+    With `constrained` it tracks the loop's constraints. With `lyapunov` it reports that function
+    at the end, and can stop on entering one of its sublevel sets.
+    """
+
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        solver: Solver,
+        *,
+        constrained: bool = False,
+        lyapunov: Formula | None = None,
+    ) -> None:
+        self._loop = loop
+        code = _prediction_program(PredictionModel.of(loop, solver, constrained, lyapunov))
+        self._machine = Machine(code, loop.schedule_rows, **prediction_settings(loop, solver))
+        self._machine.set(caller=code.program.number(STOP))
+
+    def __call__(
+        self,
+        x: ArrayLike,
+        reference: ArrayLike,
+        horizon: float,
+        *,
+        t: float = 0.0,
+        z: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Prediction:
+        """Fly from x for `horizon` seconds, or until the function is at most `level`.
+
+        The law's memory is `z`; by default it starts afresh for this reference.
+        """
+        loop, machine = self._loop, self._machine
+        x = loop.plant.state.pack(x, "The start")
+        r = loop.law.reference.pack(reference, "The reference")
+        require_positive(horizon, "The horizon")
+        if z is not None:
+            machine.set(z=loop.law.memory.pack(z, "The law's memory"))
+        machine.set(t=t, x=x, r=r, target=r, candidate=r, span=horizon, level=level or 0.0)
+        machine.run("afresh" if z is None else "predict", stop_inside=level is not None)
+        return Prediction(
+            Ending(int(machine.scalar("ending"))),
+            machine.scalar("end_t"),
+            machine["end_x"],
+            machine["end_z"],
+            machine.scalar("end_value"),
+            machine["lowest"],
+        )

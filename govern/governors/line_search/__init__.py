@@ -1,0 +1,1 @@
+"""Moving the reference along the line to the target, as far as a prediction allows."""

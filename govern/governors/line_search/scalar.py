@@ -1,0 +1,218 @@
+"""What the governors that move the reference along a line have in common."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...engine.integrators import Solver
+from ...engine.nlp import Nlp
+from ...engine.prediction_program import Ending, PredictionModel, prediction_settings
+from ...engine.program import STOP
+from ...errors import InputError, suggestion
+from ...loop.closed_loop import ClosedLoop
+from ...loop.parts import Formula, require_positive
+from ...loop.signals import Array, Signals
+from ..base import Decision, Governor, Routine, RoutinePilot, Situation, update_period
+from ..sets.levels import LevelSolver, LevelTable
+from .search import SearchModel, search_program
+
+SearchMethod = Literal["bisection", "scan", "nlp"]
+
+
+@dataclass(frozen=True)
+class TerminalSet:
+    """The states where `lyapunov` is at most `level`, around the reference in force.
+
+    The loop must never leave it, and must keep its constraints inside. The level is a number, a
+    formula of the reference, or a LevelSolver.
+    """
+
+    lyapunov: Formula
+    level: float | Formula | LevelSolver
+
+    def __post_init__(self) -> None:
+        if not callable(self.level):
+            require_positive(self.level, "The terminal level")
+
+    def level_at(self, loop: ClosedLoop, reference: ArrayLike) -> float:
+        if isinstance(self.level, LevelSolver):
+            return self.level(reference)
+        if callable(self.level):
+            return float(loop.evaluate(self.level, r=reference, target=reference)[0])
+        return self.level
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ScalarGovernor(Governor):
+    """Every `period` seconds, moves the reference a fraction kappa of the way to the target.
+
+    Each kappa is judged by a prediction of `horizon` seconds, and kappa = 1 is tried first. Then
+    `method` "bisection" halves [0, 1] `bisections` times. Where feasibility is not monotone that
+    can miss the largest step, so "scan" first tries `scan_points` even steps downward. "nlp"
+    maximises kappa with IPOPT, and cannot be exported.
+
+    A step short of the target is dropped if its `distance`, a formula of `s.r` and `s.target`, is
+    below `delta`. `start` is the first reference, as numbers or as a formula of the state.
+    """
+
+    horizon: float
+    period: float | None = None
+    start: Formula | ArrayLike | None = None
+    method: SearchMethod = "bisection"
+    bisections: int = 10
+    scan_points: int = 20
+    delta: float = 0.0
+    distance: Formula = lambda s: ca.norm_2(s.target - s.r)
+
+    def __post_init__(self) -> None:
+        require_positive(self.horizon, "The governor's horizon")
+        if self.method not in get_args(SearchMethod):
+            raise InputError(f"Unknown method. {suggestion(self.method, get_args(SearchMethod))}")
+        if not (0 <= self.bisections <= 50 and self.scan_points >= 1 and self.delta >= 0):
+            raise InputError("A search needs 0 to 50 bisections, a scan point, and delta >= 0.")
+
+    def _search(
+        self,
+        loop: ClosedLoop,
+        solver: Solver,
+        terminal: TerminalSet | None,
+        steady: ca.Function | None = None,
+        **settings: ArrayLike,
+    ) -> Routine:
+        """The Routine. With `steady`, the margins at rest, it also enforces the constraints."""
+        level = terminal.level if terminal else 0.0
+        formula = None if isinstance(level, LevelSolver) or not callable(level) else level
+        model = SearchModel(
+            PredictionModel.of(loop, solver, bool(steady), terminal.lyapunov if terminal else None),
+            terminal is not None,
+            loop.trace(formula, "The terminal level", 1, ["x", "z", "u"]) if formula else None,
+            steady or loop.scope.function(ca.SX(0, 1)),
+            loop.trace(self.distance, "The governor's distance", 1, ["u"]),
+        )
+        scan_points = self.scan_points if self.method == "scan" else 1
+        holds = math.ceil(self.horizon / (loop.sample_period or self.horizon))
+        settings = prediction_settings(loop, solver) | settings
+        settings |= {"horizon": self.horizon, "top": 1, "scan_points": scan_points}
+        settings |= {"bisections": self.bisections, "delta": self.delta}
+        settings["level"] = 0.0 if callable(level) else level
+        settings["max_steps"] = max(solver.max_steps, holds + 1)
+        return Routine(
+            search_program(model),
+            update_period(loop, self.period),
+            settings,
+            loop.schedule_rows,
+            start_function(loop, self.start),
+            Signals(kappa="", predictions="", failures=""),
+            most_predictions=scan_points + self.bisections,
+            most_blocks=holds + 10,
+            frozen=tuple(loop.all_parameters) if isinstance(level, LevelTable) else (),
+            reachable=model.level and loop.scope.function(model.level(*loop.scope.point) > 0),
+        )
+
+    def _require_fixed_effort(self, terminal: TerminalSet | None) -> None:
+        if self.method == "nlp":
+            raise InputError(
+                'IPOPT has no bound on its work, so it cannot be exported. Set it to "bisection" '
+                'or "scan".',
+                "governor.method",
+            )
+        if terminal and isinstance(terminal.level, LevelSolver):
+            raise InputError(
+                "A level found by IPOPT cannot be exported. Give it as a number or a formula, such "
+                "as LevelSolver.tabulated makes.",
+                "governor.level_method",
+            )
+
+
+def start_function(loop: ClosedLoop, start: Formula | ArrayLike | None) -> ca.Function:
+    """A governor's first reference as a Function of a Point. With none given it is the target."""
+    if start is None or callable(start):
+        formula = start or (lambda s: s.target)
+        return loop.trace(formula, "The governor's start", loop.law.reference.size, ["z", "r", "u"])
+    return loop.scope.function(loop.law.reference.pack(start, "The governor's start"))
+
+
+class SearchPilot(RoutinePilot):
+    """Runs the search, with IPOPT's help where the level or the method needs it."""
+
+    def __init__(
+        self, loop: ClosedLoop, routine: Routine, terminal: TerminalSet | None, method: SearchMethod
+    ) -> None:
+        super().__init__(loop, routine)
+        self._terminal, self._method = terminal, method
+
+    def finish(self) -> None:
+        level = self._terminal.level if self._terminal else None
+        if not isinstance(level, LevelSolver):
+            return super().finish()
+        while not self.machine.stopped:
+            if self.machine.resume():
+                self.machine.set(level=level(self.machine["candidate"]))
+
+    def step(self, now: Situation, memory: Array) -> Decision:
+        if self._method != "nlp" or np.array_equal(now.r, now.target):
+            return super().step(now, memory)
+        slack = _Slack(self, now, memory, self._terminal is not None)
+        top = slack.maximise_kappa()
+        # The search predicts the proposal again, and bisects below it if it fails.
+        decision = self.run("update", now, memory, top=top)
+        self.machine.set(top=1)
+        record = {
+            name: decision.record[name] + slack.counts.get(name, 0) for name in decision.record
+        }
+        return replace(decision, record=record, memory=self.machine.memory.copy())
+
+
+class _Slack(ca.Callback):  # type: ignore[misc]
+    """How well a kappa passes, as a continuous function for IPOPT: at least 0 if it does."""
+
+    def __init__(self, pilot: SearchPilot, now: Situation, memory: Array, terminal: bool) -> None:
+        super().__init__()
+        self._pilot, self._now, self._memory, self._terminal = pilot, now, memory, terminal
+        self._best = 0.0
+        self._known: dict[float, float] = {}
+        self.counts = {"predictions": 0.0, "failures": 0.0}
+        steps = {"h": 1e-5, "h_iter": 0}
+        self.construct("slack", {"enable_fd": True, "fd_method": "forward", "fd_options": steps})
+
+    def maximise_kappa(self) -> float:
+        """The largest kappa seen to pass, or 1 if none did."""
+        self._slack(1.0)
+        kappa = ca.MX.sym("kappa")
+        options = {"hessian_approximation": "limited-memory", "max_iter": 15, "tol": 1e-4}
+        nlp = Nlp({"x": kappa, "f": -kappa, "g": self(kappa)}, **options)
+        for start in (0.9, 0.5, 0.05):
+            if self._best < start:
+                nlp(x0=start, lbx=0, ubx=1, lbg=0)
+        return self._best or 1.0
+
+    def eval(self, arguments: list[Any]) -> list[float]:
+        return [self._slack(float(arguments[0]))]
+
+    def _slack(self, kappa: float) -> float:
+        if kappa not in self._known:
+            machine = self._pilot.machine
+            settings = {"full_horizon": 1, "predictions": 0, "failures": 0}
+            machine.memory[:] = self._memory
+            machine.set(floor=machine["clearance"])
+            stop = machine.code.program.number(STOP)
+            self._pilot.run(
+                "propose", self._now, machine.memory, kappa=kappa, after=stop, **settings
+            )
+            for name in self.counts:
+                self.counts[name] += machine.scalar(name)
+            if machine.scalar("passed") and kappa <= 1:
+                self._best = max(self._best, kappa)
+            slacks = [machine.scalar("steady_slack"), *(machine["lowest"] - machine["floor"])]
+            if self._terminal:
+                level, value = np.maximum(
+                    [machine.scalar("level"), machine.scalar("end_value")], 1e-300
+                )
+                slacks.append(math.log(level) - math.log(value))
+            flown = machine.scalar("ending") <= Ending.VIOLATED
+            self._known[kappa] = float(np.clip(min(slacks), -50, 50)) if flown else -50.0
+        return self._known[kappa]

@@ -1,0 +1,1 @@
+"""Safe sets: sublevel sets, and the admissible set of a linear loop."""

@@ -1,0 +1,136 @@
+"""The maximal admissible set of a linear loop.
+
+Gilbert and Tan, "Linear Systems with State and Control Constraints: The Theory and Application of
+Maximal Output Admissible Sets". With disturbances it follows Kolmanovsky and Gilbert, "Theory and
+Computation of Disturbance Invariant Sets for Discrete-Time Linear Systems".
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import ModelError
+from ...loop.closed_loop import ClosedLoop
+from ...loop.signals import Array, finite_array
+from ..equilibrium import SteadyMargin, SteadyState
+from .inequalities import REACH, Inequalities
+from .linear_model import LinearModel, linear_model
+
+_MOST_STEPS, _MOST_ROWS = 5000, 3000
+_TOO_SLOW = (
+    f"The admissible set needs more than {_MOST_STEPS} steps or {_MOST_ROWS} rows. Lengthen the "
+    "period, raise steady_margin, or use a ReferenceGovernor."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class AdmissibleSet:
+    """The pairs from which holding the reference keeps every limit for ever.
+
+    They are those with `normals` @ (state, memory, reference) <= `offsets`. No row is redundant.
+    The response after `steps` periods adds no row. The set is worked out where no entry is
+    larger than its `reach`: a million times what can use up a limit, or more if the plant has a
+    larger `scale`.
+    """
+
+    normals: Array
+    offsets: Array
+    steps: int
+    reach: Array
+
+    def contains(self, state: ArrayLike, reference: ArrayLike = ()) -> bool:
+        point = np.append(
+            finite_array(state, "The state"), finite_array(reference, "The reference")
+        )
+        if point.size != self.normals.shape[1]:
+            raise ModelError(f"The state and reference need {self.normals.shape[1]} values in all.")
+        return bool(
+            np.all(self.normals @ point <= self.offsets) and np.all(np.abs(point) <= self.reach)
+        )
+
+
+def admissible_set(
+    loop: ClosedLoop,
+    *,
+    steady_margin: SteadyMargin = 1e-3,
+    disturbance: ArrayLike | None = None,
+    period: float | None = None,
+) -> AdmissibleSet:
+    """The maximal admissible set of a linear loop, such as one from `linear_loop`.
+
+    At rest each constraint keeps `steady_margin`, which makes the set finitely determined.
+    `disturbance` bounds what is added to a discrete plant's state at each step: one bound on all
+    entries, one on each, or a matrix E for E w with every |w_i| <= 1. A loop under continuous
+    feedback needs a `period`, which is the step of the computation.
+    """
+    steady, model = SteadyState(loop, steady_margin), linear_model(loop, period)
+    return maximal_set(loop, model, steady.floor, 0 * steady.floor, disturbance)[0]
+
+
+def maximal_set(
+    loop: ClosedLoop,
+    model: LinearModel,
+    floor: Array,
+    clearance: Array,
+    disturbance: ArrayLike | None,
+) -> tuple[AdmissibleSet, Array, Array]:
+    """The set; each of its rows' clearance; and `floor` raised by what the disturbance can take."""
+    E = disturbance_matrix(loop, disturbance, len(model.step))
+    raised = floor.copy()
+    np.maximum.at(raised, model.entries, floor[model.entries] + _worst_push(model, E))
+    kept = Inequalities(_scale(loop, model, floor))
+    at_rest = np.hstack([np.zeros((len(model.rows), model.states)), model.rows @ model.rest])
+    for row, entry in zip(at_rest, model.entries, strict=True):
+        kept.add(-row[:-1], row[-1] - raised[entry], 0.0)
+    rows, push, spare = model.rows, np.zeros(len(model.rows)), clearance[model.entries]
+    for steps in range(_MOST_STEPS):
+        # A row that is implied at one step is implied at every later one.
+        new = np.array(list(map(kept.add, -rows[:, :-1], rows[:, -1] - push - spare, spare)))
+        rows, push, spare = rows[new], push[new], spare[new]
+        if not new.any():
+            kept.prune()
+            found = AdmissibleSet(kept.normals, kept.offsets, steps, REACH * kept.scale)
+            return found, kept.rows[:, -1], raised
+        if len(kept.rows) > _MOST_ROWS:
+            break
+        rows, push = rows @ model.step, push + np.abs(rows @ E).sum(axis=1)
+    raise ModelError(_TOO_SLOW)
+
+
+def _scale(loop: ClosedLoop, model: LinearModel, floor: Array) -> Array:
+    """For each entry, the least change that can use up a limit; so units do not matter."""
+    later = [np.linalg.matrix_power(model.step, k) for k in (*range(8), *2 ** np.arange(3, 12))]
+    gains = np.max([np.abs(model.rows @ step)[:, :-1] for step in later], axis=0)
+    sizes = np.maximum(np.abs(model.rows[:, -1]), 1e3 * floor[model.entries])
+    strongest = (gains / sizes[:, None]).max(axis=0)
+    scale: Array = 1 / np.where(strongest > 0, strongest, 1e-20)
+    if loop.plant.scale is not None:
+        states = loop.plant.state.size
+        scale *= max(1.0, np.max(loop.scale()[:states] / scale[:states]) * 1e3 / REACH)
+    return scale
+
+
+def disturbance_matrix(loop: ClosedLoop, disturbance: ArrayLike | None, size: int) -> Array:
+    states = loop.plant.state.size
+    if disturbance is None:
+        return np.zeros((size, 0))
+    if not loop.discrete:
+        raise ModelError("A disturbance bound needs a discrete plant. Discretise the loop first.")
+    E = finite_array(disturbance, "The disturbance")
+    if E.ndim > 2 or (E.ndim and len(E) != states) or (E.ndim < 2 and np.any(E < 0)):
+        raise ModelError(
+            f"Give the disturbance as 1 or {states} bounds, or a matrix of {states} rows."
+        )
+    E = E if E.ndim == 2 else np.diag(E * np.ones(states))
+    return np.vstack([E, np.zeros((size - states, E.shape[1]))])
+
+
+def _worst_push(model: LinearModel, E: Array) -> Array:
+    """The most that the disturbance can ever take from each row."""
+    total, response = np.zeros(len(model.rows)), E
+    for _ in range(100 * _MOST_STEPS):
+        if np.abs(response).sum() <= 1e-15 * np.abs(E).sum():
+            return total
+        total, response = total + np.abs(model.rows @ response).sum(axis=1), model.step @ response
+    raise ModelError(_TOO_SLOW)

@@ -1,0 +1,73 @@
+"""A growing list of linear inequalities, with none that the others imply."""
+
+import numpy as np
+
+from ...errors import InfeasibleError
+from ...loop.signals import Array
+
+# An unbounded set need not be finitely determined, and rounding alone can tilt a row off a
+# direction in which the limits do not change. So rows are judged within a box of this many scales.
+REACH = 1e6
+
+
+def highest(direction: Array, normals: Array, offsets: Array, scale: Array) -> Array | None:
+    """The v in the box with normals @ v <= offsets that lies furthest along a direction.
+
+    None if the linear program fails, and InfeasibleError if there is no such v.
+    """
+    from scipy.optimize import linprog
+
+    A, c = normals * scale, direction * scale
+    lengths = np.linalg.norm(A, axis=1)
+    found = linprog(
+        -c / (np.linalg.norm(c) or 1),
+        A / lengths[:, None],
+        offsets / lengths,
+        bounds=(-REACH, REACH),
+        options={"presolve": False, "dual_feasibility_tolerance": 1e-10},
+    )
+    if found.status == 2:
+        raise _empty()
+    return np.array(found.x * scale) if found.success else None
+
+
+def _empty() -> InfeasibleError:
+    return InfeasibleError(
+        "The admissible set is empty: no reference keeps the limits at rest. Relax them, or lower "
+        "the disturbance or steady_margin."
+    )
+
+
+class Inequalities:
+    """Rows normal @ v <= offset, each with a number `spare` of the caller's."""
+
+    def __init__(self, scale: Array) -> None:
+        self.scale = scale
+        self.rows = np.empty((0, scale.size + 2))
+
+    @property
+    def normals(self) -> Array:
+        return self.rows[:, :-2]
+
+    @property
+    def offsets(self) -> Array:
+        return self.rows[:, -2]
+
+    def add(self, normal: Array, offset: float, spare: float) -> bool:
+        """Return whether the row is news."""
+        if np.abs(normal) @ self.scale * REACH <= abs(offset):
+            if offset < 0:
+                raise _empty()
+            return False
+        # A failed linear program keeps the row, which is the safe side.
+        top = highest(normal, self.normals, self.offsets, self.scale)
+        if top is not None and normal @ top <= offset + 1e-9 * abs(offset):
+            return False
+        self.rows = np.vstack([self.rows, [*normal + 0.0, offset, spare]])
+        return True
+
+    def prune(self) -> None:
+        """Drop the rows that later ones have made redundant."""
+        for _ in range(len(self.rows)):
+            first, self.rows = self.rows[0], self.rows[1:]
+            self.add(first[:-2], *first[-2:])

@@ -1,0 +1,1 @@
+"""Feedback laws that suit any plant."""

@@ -1,0 +1,1 @@
+"""Results, output folders, reports and their figures."""

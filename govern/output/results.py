@@ -1,0 +1,217 @@
+"""Results as files, and back."""
+
+import csv
+import io
+import json
+import math
+import platform
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..loop.signals import Array, Signals
+from ..loop.status import Status
+from ..loop.tracing import explained
+from ..scenario.study import Study
+from ..simulation.design import Design
+from ..simulation.trajectory import Margin, Trajectory
+from .folder import Content, Folder, recover
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What a command gives. `ok` is whether it exits with 0, and `summary` is its summary.json.
+
+    `trajectory` is the run that it made, and `rows` the cases of a sweep or a tuning. `folder` is
+    where it was written, if it was.
+    """
+
+    summary: dict[str, Any]
+    trajectory: Trajectory | None = None
+    folder: Path | None = None
+
+    @property
+    def ok(self) -> bool:
+        return bool(self.summary["ok"])
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        if self.folder is None or not (self.folder / "cases.csv").is_file():
+            return []
+        with (self.folder / "cases.csv").open(encoding="utf-8", newline="") as file:
+            return [{k: _cell_value(v) for k, v in row.items()} for row in csv.DictReader(file)]
+
+
+def plain(value: Any) -> Any:
+    """The value as strict JSON data: NaN and infinity become None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, str):
+        return str(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(plain(value), indent=2, allow_nan=False) + "\n"
+
+
+@cache
+def versions() -> dict[str, str]:
+    def version(package: str) -> str:
+        try:
+            return metadata.version(package)
+        except metadata.PackageNotFoundError:
+            return "unknown"
+
+    packages = ("govern-toolkit", "casadi", "numpy", "scipy")
+    return {name: version(name) for name in packages} | {"python": platform.python_version()}
+
+
+def run_warnings(design: Design, trajectory: Trajectory) -> list[str]:
+    own = design.warnings
+    return [*(own(trajectory) if callable(own) else own), *_governor_warnings(trajectory)]
+
+
+def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
+    summary = {
+        "format": FORMAT,
+        "title": design.title,
+        "ok": trajectory.ok,
+        "status": trajectory.status,
+        "message": trajectory.message,
+        "metrics": trajectory.metrics,
+        "constraints": {name: asdict(m) for name, m in trajectory.constraints.items()},
+        "advisories": {name: asdict(m) for name, m in trajectory.advisories.items()},
+        "warnings": run_warnings(design, trajectory),
+        "effort": trajectory.effort,
+    }
+    return dict(plain(summary))
+
+
+def _governor_warnings(trajectory: Trajectory) -> Iterator[str]:
+    if count := trajectory.metrics.get("failed_predictions"):
+        yield f"{count} predictions failed and were taken as unsafe. Raise solver.max_steps."
+    if count := trajectory.metrics.get("unsafe_updates"):
+        yield (
+            f"In {count} updates no reference passed, so the last one was kept unchecked. Lengthen "
+            "the horizon, or allow for the disturbance."
+        )
+
+
+def study_files(study: Study | None, summary: Mapping[str, Any]) -> dict[str, Content]:
+    """What every output folder holds: the summary, the versions and the resolved scenario."""
+    files: dict[str, Content] = {"summary.json": to_json(summary)}
+    files["versions.json"] = to_json(versions())
+    return files | dict(study.files() if study else {})
+
+
+def trajectory_files(design: Design, trajectory: Trajectory) -> dict[str, Content]:
+    """The samples, the governor's decisions, their layout, and the model's own files."""
+    signals = trajectory.signals
+    header = [f"{n} ({u})" if u else n for n, u in zip(signals.labels, signals.units, strict=True)]
+    layout = {
+        "signals": {s.name: [s.unit, s.size] for s in signals},
+        "groups": trajectory.groups,
+        "decisions": {name: column.shape[1:] for name, column in trajectory.decisions.items()},
+    }
+    files: dict[str, Content] = {"trajectory.csv": _numbers_csv(header, trajectory.values)}
+    files["signals.json"] = to_json(layout)
+    if trajectory.decisions:
+        references = [signals[name] for name in trajectory.groups["reference"]]
+        names = {"t": ["time (s)"], "reference": [h for s in references for h in header[s.span]]}
+        header = [label for name in trajectory.decisions for label in names.get(name, [name])]
+        table = np.column_stack(list(trajectory.decisions.values()))
+        files["decisions.csv"] = _numbers_csv(header, table)
+    if design.files and trajectory.status != Status.INFEASIBLE:
+        with explained("The design's files"):
+            files = dict(design.files(trajectory)) | files
+    return files
+
+
+def _numbers_csv(header: Sequence[str], values: Array) -> Iterator[str]:
+    yield csv_line(header)
+    for row in values:
+        yield ",".join(map(repr, row.tolist())) + "\n"
+
+
+def csv_line(cells: Iterable[Any]) -> str:
+    """One row. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+
+    def safe(cell: Any) -> Any:
+        if isinstance(cell, bool | list | dict):
+            cell = json.dumps(cell)
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@", "'"))
+        return f"'{cell}" if risky else cell
+
+    line = io.StringIO()
+    csv.writer(line).writerow(map(safe, cells))
+    return line.getvalue().removesuffix("\r\n") + "\n"
+
+
+def _cell_value(text: str) -> Any:
+    try:
+        return json.loads(text) if text else None
+    except ValueError:
+        return text.removeprefix("'")
+
+
+def load_result(folder: Folder) -> Result:
+    """Open an output folder again, with its trajectory if it has one."""
+    folder = Path(folder)
+    recover(folder)
+    try:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        if summary["format"] > FORMAT:
+            raise InputError(f"{folder}: A later release wrote it. Upgrade govern-toolkit.")
+        has_run = (folder / "signals.json").is_file()
+        return Result(summary, _trajectory(folder, summary) if has_run else None, folder)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder}: It is not a whole result of govern ({error}).") from error
+
+
+def _trajectory(folder: Path, summary: Mapping[str, Any]) -> Trajectory:
+    layout = json.loads((folder / "signals.json").read_text(encoding="utf-8"))
+    signals = Signals(**{name: (unit, size) for name, (unit, size) in layout["signals"].items()})
+
+    def numbers(name: str) -> Array:
+        return np.loadtxt(folder / name, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
+
+    def margins(table: Mapping[str, Any]) -> dict[str, Margin]:
+        return {
+            name: Margin(**(m | {"worst_margin": -math.inf} if m["worst_margin"] is None else m))
+            for name, m in table.items()
+        }
+
+    values = numbers("trajectory.csv")
+    if values.shape[1] != signals.size or values[-1, 0] != summary["metrics"]["end_time_s"]:
+        raise ValueError("trajectory.csv is cut short or has other columns")
+    decisions, table = {}, numbers("decisions.csv") if layout["decisions"] else np.empty((0, 0))
+    for name, shape in layout["decisions"].items():
+        column, table = np.hsplit(table, [math.prod(shape)])
+        decisions[name] = column.reshape(-1, *shape)
+    return Trajectory(
+        status=Status(summary["status"]),
+        message=summary["message"],
+        signals=signals,
+        groups=layout["groups"],
+        values=values,
+        constraints=margins(summary["constraints"]),
+        advisories=margins(summary["advisories"]),
+        metrics=summary["metrics"],
+        decisions=decisions,
+        effort=summary["effort"],
+    )

@@ -1,0 +1,72 @@
+"""Numbers and verdicts in words, alike on the page and in the terminal."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..simulation.trajectory import Margin, time_unit
+
+_UNIT_ENDINGS = {"_m_s": "m/s", "_km_s2": "km/s^2", "_km_s": "km/s", "_km": "km", "_kg": "kg"}
+_UNIT_ENDINGS |= {"_deg": "deg", "_rad": "rad", "_m": "m", "_n": "N", "_s": "s"}
+
+
+def number(value: Any, unit: str = "") -> str:
+    if value is None:
+        return "none"
+    if isinstance(value, list | tuple):
+        shown = ", ".join(number(entry) for entry in value[:8])
+        return f"{shown}{', ...' if len(value) > 8 else ''} {unit}".strip()
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, int | float):
+        return str(value)
+    if unit == "s":
+        unit, seconds = time_unit(value)
+        value /= seconds
+    return f"{value if isinstance(value, int) else format(value, '.6g')} {unit}".strip()
+
+
+def name_and_unit(key: str) -> tuple[str, str]:
+    """ "delta_v_m_s" gives ("delta-v", "m/s")."""
+    ending = next((ending for ending in _UNIT_ENDINGS if key.endswith(ending)), "")
+    name = key.removesuffix(ending).replace("delta_v", "delta-v").replace("_", " ")
+    return name, _UNIT_ENDINGS.get(ending, "")
+
+
+def metric_rows(metrics: Mapping[str, Any]) -> list[list[str]]:
+    named = ((*name_and_unit(key), value) for key, value in metrics.items() if value is not None)
+    return [[name, number(value, unit)] for name, unit, value in named]
+
+
+def margin_text(margin: Margin, digits: int = 6) -> str:
+    """A margin that is below 0 only within its tolerance reads as 0."""
+    worst = margin.worst_margin if margin.violated else max(0.0, margin.worst_margin)
+    return f"{worst:.{digits}g} {margin.unit}".strip()
+
+
+MARGIN_HEADER = ("Constraint", "Worst margin", "At", "Verdict")
+
+
+def margin_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    rows = []
+    for group, verdicts in (
+        ("constraints", ("met", "VIOLATED")),
+        ("advisories", ("clear (not enforced)", "crossed (not enforced)")),
+    ):
+        for name, m in summary[group].items():
+            worst, verdict = number(m["worst_margin"], m["unit"]), verdicts[m["violated"]]
+            if m["worst_margin"] is None:
+                worst = "not a number"
+            elif not m["violated"] and m["worst_margin"] <= 0:
+                worst, verdict = number(0, m["unit"]), "met, at the limit"  # within its tolerance
+            rows.append([name, worst, number(m["time_s"], "s"), verdict])
+    return rows
+
+
+def headline(summary: Mapping[str, Any]) -> str:
+    """The verdict of a run in one sentence."""
+    broken = [name for name, m in summary["constraints"].items() if m["violated"]]
+    limits = f"violated {', '.join(broken)}" if broken else "no constraint violated"
+    metrics = summary["metrics"]
+    if summary["status"] == "arrived":
+        return f"Arrived at {number(metrics['arrival_time_s'], 's')}; {limits}"
+    return f"Ended as {summary['status']} at {number(metrics['end_time_s'], 's')}; {limits}"

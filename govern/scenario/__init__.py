@@ -1,0 +1,1 @@
+"""Scenario files: reading them, their keys and schemas, and the catalogue of models."""

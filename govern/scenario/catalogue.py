@@ -1,0 +1,128 @@
+"""Find models and studies. A bundled model and a user's file come in by the same door."""
+
+import atexit
+import hashlib
+import importlib
+import pkgutil
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from ..errors import InputError, ModelError, suggestion
+from ..loop.tracing import explained
+from .reader import read_bytes
+from .schema import Scenario
+
+
+@dataclass(frozen=True)
+class Model:
+    """A bundled model's name, or a user's file and those that it imports from beside it.
+
+    It holds the files' text, so it can be sent to a worker or saved with a result.
+    """
+
+    name: str
+    files: tuple[tuple[str, bytes], ...] = ()
+
+    @property
+    def module(self) -> ModuleType:
+        if not self.files:
+            return importlib.import_module(f"govern.models.{self.name.replace('-', '_')}")
+        if self not in _loaded:
+            folder = Path(tempfile.mkdtemp(prefix="govern-model-"))
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            for name, data in self.files:
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).write_bytes(data)
+            _loaded[self] = _execute(folder / self.name)[1]
+        return _loaded[self]
+
+    @property
+    def schema(self) -> type[Scenario]:
+        schema = getattr(self.module, "Scenario", Scenario)
+        if not (isinstance(schema, type) and issubclass(schema, Scenario)):
+            raise ModelError(f"{self.name}: Its Scenario must be a subclass of govern.Scenario.")
+        return schema
+
+    @property
+    def build(self) -> Callable[[Any], object]:
+        build = getattr(self.module, "build", None)
+        if not callable(build):
+            raise ModelError(
+                f"{self.name}: It needs a function build(scenario) that gives a Design."
+            )
+        return build  # type: ignore[no-any-return]
+
+
+_loaded: dict[Model, ModuleType] = {}
+
+
+def find_model(name: str, folder: Path) -> Model:
+    if name.lower().endswith(".py"):
+        path = folder / name.replace("\\", "/")
+        try:
+            model, module = _execute(path)
+        except InputError as error:
+            raise type(error)(str(error), "model") from error
+        _loaded[model] = module
+        return model
+    known = bundled_models()
+    wanted = name.strip().lower().replace("_", "-")
+    if wanted not in known:
+        advice = suggestion(wanted[:80], known)
+        raise InputError(f"Unknown model {name[:80]!r}. {advice} Or name a .py file.", "model")
+    return Model(wanted)
+
+
+def _execute(path: Path) -> tuple[Model, ModuleType]:
+    source = read_bytes(path)
+    folder = path.resolve().parent
+    module = ModuleType(f"govern_model_{hashlib.sha256(source).hexdigest()[:16]}")
+    module.__file__ = str(folder / path.name)
+    sys.modules[module.__name__] = module
+    before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
+    sys.path.append(str(folder))
+    sys.dont_write_bytecode = True  # nothing is left in the user's folder
+    importlib.invalidate_caches()
+    files = {path.name: source}
+    try:
+        with explained("The model file"):
+            exec(compile(source, module.__file__, "exec"), vars(module))
+    finally:
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = wrote_bytecode
+        for name in sorted(set(sys.modules) - before):
+            file = Path(getattr(sys.modules[name], "__file__", None) or "")
+            top = name.partition(".")[0]
+            beside = file == folder / f"{top}.py" or file.is_relative_to(folder / top)
+            if beside and top != "govern" and file.suffix == ".py":
+                files[file.relative_to(folder).as_posix()] = read_bytes(file)
+                del sys.modules[name]  # another model may have a neighbour of the same name
+    return Model(path.name, tuple(files.items())), module
+
+
+def bundled_models() -> list[str]:
+    """The packages of govern.models that hold a scenario schema."""
+    folder = Path(str(resources.files("govern.models")))
+    found = pkgutil.iter_modules([str(folder)])
+    return [m.name.replace("_", "-") for m in found if (folder / m.name / "scenario.py").is_file()]
+
+
+def bundled_studies() -> dict[str, Path]:
+    folder = Path(str(resources.files("govern.studies")))
+    paths = folder.glob("*/*.toml")
+    return {path.stem: path for path in sorted(paths, key=lambda path: path.stem)}
+
+
+def list_studies() -> dict[str, str]:
+    """The name of each bundled study, with its description."""
+    return {
+        name: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+        for name, path in bundled_studies().items()
+    }

@@ -1,0 +1,108 @@
+"""The base of every model's scenario schema."""
+
+from dataclasses import replace
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, model_validator
+
+from ..engine.integrators import Method, Solver
+
+
+class Table(BaseModel):
+    """A table of a scenario file. Each field is a key, and the docstring below it is its help.
+
+    End a dimensional key in its unit, and the other units of that dimension are accepted too. A
+    ValueError raised in a validator reaches the user with the file and the line.
+    """
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class SolverTable(Table):
+    method: Method | None = None
+    """The integrator: rodas4 for a stiff loop, else dopri5 or dop853. The model has a default."""
+    tolerance: Annotated[float, Field(ge=1e-13, le=1e-3)] | None = None
+    """The relative error allowed in each step. The model has a default."""
+    max_steps: Annotated[int, Field(ge=1, le=100_000_000)] | None = None
+    """The most steps in one prediction, or from one output sample to the next."""
+    substeps: Annotated[int, Field(ge=1, le=64)] | None = None
+    """The fewest Runge-Kutta steps in each hold, when a sampled law is predicted."""
+
+    def over(self, default: Solver) -> Solver:
+        """The model's solver with the user's choices in place."""
+        return replace(default, **self.model_dump(exclude_none=True))
+
+
+class OutputTable(Table):
+    step_s: PositiveFloat | None = None
+    """The time between recorded samples. Margins are checked between them too."""
+
+
+class Draw(Table):
+    key: str
+    """The scenario key to draw, such as start.a_km or law.weights[0]."""
+    distribution: Literal["uniform", "log-uniform", "normal", "integer"]
+    """A normal one takes mean and sigma; the others take low and high, both included."""
+    low: float | None = None
+    """The least value, in the key's unit."""
+    high: float | None = None
+    """The greatest value."""
+    mean: float | None = None
+    """The mean of a normal distribution."""
+    sigma: PositiveFloat | None = None
+    """Its standard deviation."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        needed = {"mean", "sigma"} if self.distribution == "normal" else {"low", "high"}
+        if set(self.model_dump(exclude_none=True)) - {"key", "distribution"} != needed:
+            raise ValueError(f"A {self.distribution} draw takes {' and '.join(sorted(needed))}.")
+        if self.low is not None and self.high is not None:
+            if self.low > self.high or (self.distribution == "log-uniform" and self.low <= 0):
+                raise ValueError("low must be at most high, and above 0 for log-uniform.")
+            whole = all(v.is_integer() and abs(v) <= 2**53 for v in (self.low, self.high))
+            if self.distribution == "integer" and not whole:
+                raise ValueError("An integer draw needs whole numbers, at most 2^53 in size.")
+        return self
+
+
+class SweepTable(Table):
+    grid: list[str] = Field(default_factory=list)
+    """Axes for govern sweep, each written as for --grid, which replaces them."""
+    samples: Annotated[int, Field(ge=1)] | None = None
+    """Monte Carlo draws at each point of the grid."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    """The seed of those draws."""
+    random: list[Draw] = Field(default_factory=list)
+    """The keys to draw, one [[sweep.random]] table each."""
+
+
+class TuneTable(Table):
+    minimise: str | None = None
+    """The metric for govern tune to minimise."""
+    vary: list[str] = Field(default_factory=list)
+    """The keys to choose, each written as for --vary, which replaces them."""
+    limit: list[str] = Field(default_factory=list)
+    """Limits on other metrics, each written as for --limit, which replaces them."""
+    runs: Annotated[int, Field(ge=10, le=1_000_000)] = 1000
+    """The most runs to spend."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    """The seed of the search."""
+
+
+class Scenario(Table):
+    """The keys that every scenario has. A model adds its own in a subclass named Scenario."""
+
+    model: str
+    """A bundled model's name, or the path of a Python model file, relative to this file."""
+    title: Annotated[str, Field(max_length=200)] | None = None
+    """The heading of the report."""
+    solver: SolverTable = SolverTable()
+    output: OutputTable = OutputTable()
+    sweep: SweepTable | None = None
+    tune: TuneTable | None = None
+
+    def check_tuning(self, keys: list[str]) -> None:
+        """Raise an InputError if tuning these keys would move the goal instead of nearing it."""

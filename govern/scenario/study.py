@@ -1,0 +1,252 @@
+"""A study: a scenario, checked against its model's schema, and the design that it builds."""
+
+import copy
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import tomli_w
+from pydantic import ValidationError
+
+from ..errors import InputError, ModelError, suggestion
+from ..loop.tracing import explained
+from ..simulation.design import Design
+from .catalogue import Model, bundled_studies, find_model
+from .keys import Slot, canonical, inner_table, parse_setting, slot, spelt, split_unit
+from .reader import read_bytes, read_toml
+from .schema import Scenario, Table
+
+Settings: TypeAlias = Mapping[str, Any] | Iterable[str]
+Source: TypeAlias = "str | os.PathLike[str] | Study"
+
+
+@dataclass(frozen=True)
+class Study:
+    """A model with a scenario. `scenario` is the checked data, and `design` what it builds."""
+
+    name: str
+    origin: str  # what the user called it
+    model: Model
+    document: Mapping[str, Any]
+    places: Mapping[str, str] = field(default_factory=dict)  # where each key was given
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Study, (self.name, self.origin, self.model, self.document, self.places)
+
+    def changed(self, settings: Settings) -> "Study":
+        """A copy with keys set, from {"table.key": value} or from strings as for --set."""
+        document, places = copy.deepcopy(dict(self.document)), dict(self.places)
+        if isinstance(settings, str):
+            settings = [settings]
+        pairs = settings.items() if isinstance(settings, Mapping) else map(parse_setting, settings)
+        for key, value in pairs:
+            with self._setting():
+                place = slot(self.model.schema, document, key)
+                place.set(value)
+            if place.path == "model":
+                raise InputError(f"{self.origin}: The model cannot be set. Start from its study.")
+            places[place.path.split("[")[0]] = f", setting {key}"
+        return replace(self, document=document, places=places)
+
+    def path_of(self, key: str) -> str:
+        """A key in the schema's own spelling and unit."""
+        return self._slot(key).path
+
+    def value_of(self, key: str) -> Any:
+        """A key's value in the unit that the key names, or None if it has none."""
+        return self._slot(key).get()
+
+    def _slot(self, key: str) -> Slot:
+        document = self.scenario.model_dump(exclude_none=True)
+        with self._setting():
+            return slot(self.model.schema, document, key)
+
+    @contextmanager
+    def _setting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.origin}, setting {error}") from error
+
+    @contextmanager
+    def located(self) -> Iterator[None]:
+        """Put the file and the line in front of each InputError."""
+        try:
+            yield
+        except InputError as error:
+            if error.message.startswith(self.origin):
+                raise
+            raise type(error)(f"{self.origin}{self._place(error.key)}: {error.message}") from error
+
+    def _place(self, key: str | None) -> str:
+        if key is None:
+            return ""
+        for path, place in self.places.items():
+            if key in (path, re.sub(r"_[a-z0-9]+$", "", path)):
+                return place
+        return f": {self._with_unit(key)}"
+
+    def _with_unit(self, key: str) -> str:
+        """The toolkit names a key by its quantity, and a model's schema adds the unit."""
+        *tables, name = key.split(".")
+        table: type[Table] | None = self.model.schema
+        for part in tables:
+            table = inner_table(table, part) if table and part in table.model_fields else None
+        fields = table.model_fields if table and name not in table.model_fields else ()
+        return ".".join([*tables, next((f for f in fields if split_unit(f)[0] == name), name)])
+
+    @cached_property
+    def scenario(self) -> Any:
+        with self.located():
+            try:
+                return self.model.schema.model_validate(self.document)
+            except ValidationError as error:
+                raise _schema_error(self.model.schema, error) from None
+
+    @cached_property
+    def design(self) -> Design:
+        scenario: Scenario = self.scenario
+        with self.located():
+            with explained("The model's build"):
+                design = self.model.build(scenario)
+            if not isinstance(design, Design):
+                raise ModelError(f"build must return a govern.Design, not {type(design).__name__}.")
+            return replace(
+                design,
+                solver=scenario.solver.over(design.solver),
+                output_step=scenario.output.step_s or design.output_step,
+                title=scenario.title or design.title,
+            )
+
+    def files(self) -> dict[str, str | bytes]:
+        """The resolved scenario.toml, and a copy of a user's model for it to name."""
+        document = self.scenario.model_dump(exclude_none=True)
+        document["model"] = f"model/{self.model.name}" if self.model.files else self.model.name
+        text = tomli_w.dumps({key: value for key, value in document.items() if value != {}})
+        return {"scenario.toml": text} | {f"model/{name}": data for name, data in self.model.files}
+
+
+def load_study(source: Source, settings: Settings = ()) -> Study:
+    """Open a bundled study's name, a TOML file or a Python model file, and apply `settings`."""
+    study = source if isinstance(source, Study) else _open(os.fspath(source))
+    return study.changed(settings) if settings else study
+
+
+def _path(name: str) -> Path:
+    bundled = bundled_studies()
+    if name.lower() in bundled and not os.path.isfile(name):
+        return bundled[name.lower()]
+    if not os.path.exists(name) and not Path(name).suffix:
+        advice = suggestion(name[:80], bundled)
+        raise InputError(f"{name[:80]}: There is no such file or bundled study. {advice}")
+    return Path(name)
+
+
+def _open(name: str) -> Study:
+    path = _path(name)
+    document, lines = ({"model": path.name}, {}) if path.suffix == ".py" else read_toml(path)
+    written: dict[str, str] = {}
+    try:
+        chosen = next((value for key, value in document.items() if spelt(key) == "model"), None)
+        if not isinstance(chosen, str):
+            raise InputError(
+                'Name the model at the top, as in model = "barrier-transfer".', "model"
+            )
+        model = find_model(chosen, path.parent)
+        document = canonical(model.schema, document, written)
+    except InputError as error:
+        if path.suffix == ".py":
+            raise type(error)(f"{name}: {error.message.removeprefix(name + ': ')}") from error
+        raise type(error)(f"{name}{_line(lines, error.key)}: {error}") from error
+    places = {path: f"{_line(lines, key)}: {key}" for path, key in written.items()}
+    return Study(path.stem, name, model, document, places)
+
+
+def _line(lines: Mapping[str, int], key: str | None) -> str:
+    key = key or ""
+    while key and key not in lines:
+        key = key.rpartition(".")[0]
+    return f", line {lines[key]}" if key else ""
+
+
+def _schema_error(schema: type[Table], error: ValidationError) -> InputError:
+    # A union fails once for each of its members. The most specific failure is the useful one.
+    problems = error.errors()
+    top = problems[0]["loc"][:2]
+    problem = max(
+        (p for p in problems if p["loc"][:2] == top),
+        key=lambda p: (not p["type"].endswith("_type"), len(p["loc"])),
+    )
+    table: type[Table] | None = schema
+    path, help_text = [], ""
+    for part in problem["loc"]:
+        if table and isinstance(part, str) and part in table.model_fields:
+            path.append(part)
+            help_text = " ".join((table.model_fields[part].description or "").split())
+            table = inner_table(table, part)
+    if problem["type"] == "value_error":
+        cause = problem["ctx"]["error"]
+        if isinstance(cause, InputError):
+            return type(cause)(cause.message, ".".join([*path, *filter(None, [cause.key])]) or None)
+        return InputError(str(cause), ".".join(path) or None)
+    message = problem["msg"].replace("Input should", "It must").replace(" after validation", "")
+    message = re.sub(r"0\.0{5}\d+|\d{10,}", lambda long: f"{float(long[0]):g}", message)
+    if problem["type"] == "missing":
+        message = "It is missing. Add it."
+    elif isinstance(problem["input"], int | float | str):
+        message += f", not {problem['input']!r:.40}."
+    else:
+        message += "."
+    return InputError(f"{message} {help_text}".strip(), ".".join(path))
+
+
+def new_study(study: str, path: "str | os.PathLike[str] | None" = None) -> Path:
+    """Write a commented copy of a bundled study, with its model file if it has one of its own.
+
+    Nothing is overwritten.
+    """
+    bundled = bundled_studies()
+    if study not in bundled:
+        raise InputError(f"{study[:80]}: There is no such study. {suggestion(study[:80], bundled)}")
+    path = Path(path or f"{study}.toml")
+    files = {path: read_bytes(bundled[study])}
+    for name, data in _open(str(bundled[study])).model.files:
+        if not (os.path.isfile(path.parent / name) and read_bytes(path.parent / name) == data):
+            files[path.parent / name] = data
+    if taken := [file for file in files if os.path.lexists(file)]:
+        raise InputError(f"{taken[0]}: It exists already. Choose another name or folder.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for file, data in files.items():
+            with file.open("xb") as stream:
+                stream.write(data)
+    except OSError as error:
+        raise InputError(f"{path}: It cannot be written: {error.strerror}.") from error
+    return path
+
+
+def resolve(source: "Source | Design", settings: Settings = ()) -> tuple[Study | None, Design]:
+    """The study, if the source is one, and its design."""
+    if isinstance(source, Design):
+        if settings:
+            raise InputError(
+                "Settings apply to a scenario. Change a Design by dataclasses.replace."
+            )
+        return None, source
+    study = load_study(source, settings)
+    return study, study.design
+
+
+@contextmanager
+def located(study: Study | None) -> Iterator[None]:
+    """Study.located, if there is a study."""
+    if study is None:
+        yield
+    else:
+        with study.located():
+            yield

@@ -1,0 +1,1 @@
+"""What goes into a run, the simulator, and what comes out."""

@@ -1,0 +1,286 @@
+"""Fly a design: the true plant, the law and the governor."""
+
+import math
+import re
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..engine.integrators import Solver
+from ..engine.machine import Machine
+from ..engine.prediction_program import FINEST_TOLERANCE, TIGHTER
+from ..errors import InfeasibleError, InputError
+from ..governors.base import Decision, Outcome, Situation
+from ..loop.signals import Array, finite_array
+from ..loop.status import Status
+from ..loop.tracing import explained
+from .design import Design
+from .simulator_program import ROWS, End, flight_program
+from .trajectory import Margin, Trajectory
+
+Progress = Callable[[float], None]
+MOST_VALUES = 100_000_000  # in a trajectory
+MOST_SAMPLES = 100_000_000
+MOST_UPDATES = 1_000_000
+_UNBOUNDED = 1e9  # times a state's own size
+
+
+def simulate(design: Design, progress: Progress | None = None) -> Trajectory:
+    """Fly a design, and tell `progress` the fraction of its duration that is done.
+
+    A start that breaks a limit on the state raises InfeasibleError. Whatever happens later is told
+    by the trajectory's status. If the integrator fails, the run is repeated once, tighter.
+    """
+    _require_feasible_start(design)
+    solver = design.solver
+    trajectory = _Run(design, solver, progress).fly()
+    if trajectory.status == Status.SOLVER_FAILED and not design.flown.equations.loop.discrete:
+        tighter = replace(solver, tolerance=max(solver.tolerance * TIGHTER, FINEST_TOLERANCE))
+        trajectory = _Run(design, tighter, progress).fly()
+    if design.metrics and trajectory.status != Status.INFEASIBLE:
+        with explained("The design's metrics"):
+            metrics = {**trajectory.metrics, **design.metrics(trajectory)}
+        trajectory = replace(trajectory, metrics=metrics)
+    return trajectory
+
+
+def _require_feasible_start(design: Design) -> None:
+    loop = design.loop
+    at = loop.point(x=design.x0, target=design.targets[0][1])
+    margins = zip(loop.constraints, loop.equations.margins(*at).elements(), strict=True)
+    for limit, margin in margins:
+        if margin < -limit.tolerance and limit in loop.state_limits:
+            entry = int(np.argmin(loop.trace(limit.margin, limit.name)(*at).full()))
+            label = f" ({limit.labels[entry]})" if limit.labels else ""
+            amount = f"{-margin:.6g} {limit.unit}".strip()
+            raise InfeasibleError(
+                f"The start breaks the limit {limit.name}{label} by {amount}. Move the start, or "
+                "relax that limit."
+            )
+
+
+class _Run:
+    """One attempt. Python acts only where the reference may change."""
+
+    def __init__(self, design: Design, solver: Solver, progress: Progress | None) -> None:
+        self.began = time.perf_counter()
+        self.design, self.solver, self.progress = design, solver, progress
+        loop, flown = design.loop, design.flown
+        self.pilot = design.governor.pilot(loop, solver) if design.governor else None
+        self.duration = design.duration
+        if flown.plant.period:
+            self.duration = (
+                math.ceil(design.duration / flown.plant.period - 1e-9) * flown.plant.period
+            )
+        self.signals, self.groups = design.columns
+        self.output_step = design.output_step or flown.plant.period or self.duration / 2000
+        self._require_bounded_work()
+        self.rows: list[Array] = []
+        self.log: list[tuple[float, Array, Outcome, Any]] = []
+        self.update_seconds: list[float] = []
+        self.machine = self._machine()
+
+    def _require_bounded_work(self) -> None:
+        loop, noise = self.design.loop, self.design.flown.noise
+        for period, most, what in (
+            (self.output_step, MOST_VALUES // self.signals.size, "output samples"),
+            (loop.sample_period or loop.law.update_period, MOST_SAMPLES, "samples of the law"),
+            (noise.period if noise else None, MOST_SAMPLES, "samples of noise"),
+            (self.pilot.period if self.pilot else None, MOST_UPDATES, "updates of the governor"),
+        ):
+            if period and self.duration / period > most:
+                raise InputError(
+                    f"This run needs {self.duration / period:.3g} {what}, and the limit is "
+                    f"{most:,}. Shorten it, or space them further than {period:g} s apart."
+                )
+
+    def _machine(self) -> Machine:
+        design, flown, loop = self.design, self.design.flown, self.design.loop
+        truth, target = design.truth, design.targets[0][1]
+        x = flown.plant.state.pack(truth.start, "The true start") if truth else design.x0
+        noise = finite_array(flown.noise.rows, "The noise") if flown.noise else np.empty(0)
+        scale, buffer = loop.scale(flown.plant), np.zeros(ROWS * self.signals.size)
+        largest = max(np.abs(r).max(initial=0) for _, r in design.targets)
+        return Machine(
+            flight_program(flown.equations, self.solver.method, truth is not None),
+            np.concatenate([buffer, loop.schedule_rows.ravel(), noise.ravel()]),
+            x=x,
+            r=target,
+            target=target,
+            p=flown.p,
+            schedule_at=buffer.size,
+            schedule_rows=len(loop.schedule_rows),
+            noise_at=buffer.size + loop.schedule_rows.size,
+            noise_rows=len(noise),
+            noise_period=flown.noise.period if flown.noise else 1,
+            output_step=self.output_step,
+            event_by=np.inf,
+            scale=scale,
+            bound=_UNBOUNDED * np.maximum(scale[: x.size], max(np.abs(x).max(), largest)),
+            tolerance=self.solver.tolerance,
+            max_steps=self.solver.max_steps,
+            h=1e-3 * self.output_step,
+            worst=np.inf,
+        )
+
+    def fly(self) -> Trajectory:
+        machine, pilot, design = self.machine, self.pilot, self.design
+        machine.run("begin")
+        # A sampled law hears of a new target at its next sample.
+        grid = design.loop.sample_period
+        changes = [(math.ceil(t / grid - 1e-9) * grid if grid else t, r) for t, r in design.targets]
+        decision: Decision | None = None
+        now = 0.0
+        while not machine.scalar("end"):
+            if now >= self.duration * (1 - 1e-13):
+                self._run("close")
+                break
+            reference = machine["r"]
+            while changes and now >= changes[0][0] * (1 - 1e-13):
+                machine.set(target=changes.pop(0)[1], inside=0)
+            if pilot is None:
+                reference = machine["target"]
+            elif now >= len(self.log) * pilot.period * (1 - 1e-13):
+                seen = Situation(now, machine["sensed"], machine["z"], reference, machine["target"])
+                began = time.perf_counter()
+                decision = pilot.step(seen, decision.memory) if decision else pilot.init(seen)
+                if now and not np.array_equal(seen.r, seen.target):
+                    self.update_seconds.append(time.perf_counter() - began)
+                reference = decision.reference
+                outcome = decision.outcome
+                if decision.goal is not None and outcome == Outcome.REACHED:
+                    outcome = Outcome.HELD  # at its goal, which is not the target
+                self.log.append((now, reference, outcome, decision.record))
+                if not now:
+                    machine.run("begin", r=reference if decision.first is None else decision.first)
+            if not np.array_equal(reference, machine["r"]):
+                machine.run("retarget", r=reference, row_wanted=1)
+            if decision and decision.outcome == Outcome.INFEASIBLE:
+                self._run("close")
+                break
+            stops = [self.duration, *(t for t, _ in changes[:1])]
+            now = min(stops + ([len(self.log) * pilot.period] if pilot else []))
+            self._run("fly", stop_time=now, stop_inside=design.stop_on_arrival and not changes)
+        return self._trajectory(decision)
+
+    def _run(self, block: str, **values: float) -> None:
+        machine = self.machine
+        machine.start(block, **values)
+        while not machine.stopped:
+            if machine.resume():
+                self._collect_rows()
+            if self.progress:
+                self.progress(machine.scalar("t") / self.duration)
+
+    def _collect_rows(self) -> None:
+        count, width = int(self.machine.scalar("rows")), self.signals.size
+        self.rows.append(self.machine.table[: count * width].reshape(count, width).copy())
+        self.machine.set(rows=0)
+
+    def _status(self, decision: Decision | None, last: Array) -> tuple[Status, str]:
+        machine, end = self.machine, int(self.machine.scalar("end"))
+        if decision and decision.outcome == Outcome.INFEASIBLE:
+            return Status.INFEASIBLE, decision.reason
+        if end >= End.BOUNDARY:
+            boundary = self.design.flown.boundaries[end - End.BOUNDARY]
+            return boundary.status, boundary.message
+        if end == End.UNBOUNDED:
+            return Status.DIVERGED, ""
+        if end == End.NOT_FINITE:
+            return Status.SOLVER_FAILED, (
+                "The plant or the law gave NaN or infinity, or a hold that is not above 0. Look "
+                "for a division by zero, or a root or logarithm of a negative number."
+            )
+        if end == End.STUCK:
+            return Status.SOLVER_FAILED, ""
+        if machine.scalar("inside"):
+            return Status.ARRIVED, ""
+        if decision and decision.goal is not None:
+            x = last[1 : 1 + self.design.x0.size]
+            at = {
+                "t": last[0],
+                "x": x,
+                "z": machine["z"],
+                "r": machine["r"],
+                "target": decision.goal,
+            }
+            if np.all(self.design.loop.evaluate(self.design.arrival, **at) >= 0):
+                return Status.BLOCKED, ""
+        return Status.TIMEOUT, ""
+
+    def _trajectory(self, decision: Decision | None) -> Trajectory:
+        self._collect_rows()
+        machine, flown = self.machine, self.design.flown
+        values = np.concatenate(self.rows)
+        if len(values) > 1 and values[-1, 0] == values[-2, 0]:
+            values = np.delete(values, -2, axis=0)
+        status, message = self._status(decision, values[-1])
+        if status == Status.INFEASIBLE:  # no command was given, so only the state is real
+            real = {"time", *self.groups["state"], *self.groups.get("truth", ())}
+            values[:, [s.name not in real for s in self.signals for _ in range(s.size)]] = np.nan
+        margins: dict[bool, dict[str, Margin]] = {False: {}, True: {}}
+        for c, worst, t in zip(
+            flown.constraints, machine["worst"], machine["worst_time"], strict=True
+        ):
+            if status == Status.INFEASIBLE and c not in self.design.loop.state_limits:
+                continue
+            broken = not worst >= -c.tolerance
+            margins[c.advisory][c.name] = Margin(float(worst), c.unit, float(t), broken)
+        metrics: dict[str, Any] = {
+            "arrival_time_s": machine.scalar("entered_at") if status == Status.ARRIVED else None,
+            "delta_v_m_s": None,
+            "end_time_s": machine.scalar("t"),
+        }
+        totals = [output for output in flown.outputs if output.accumulated]
+        for output, total in zip(totals, machine["totals"], strict=True):
+            metrics[re.sub(r"\W+", "_", f"{output.name} {output.unit}").strip("_")] = float(total)
+        decisions = self._decisions()
+        if self.log:
+            metrics |= _governor_metrics(decisions)
+        effort = {
+            "compiled": machine.compiled,
+            "steps": int(machine.scalar("all_steps")),
+            "tolerance": self.solver.tolerance,
+            "compiled_s": machine.seconds + (self.pilot.compiled_seconds if self.pilot else 0),
+            "median_update_s": np.median(self.update_seconds) if self.update_seconds else None,
+            "total_s": time.perf_counter() - self.began,
+        }
+        return Trajectory(
+            status=status,
+            message=message or status.advice,
+            signals=self.signals,
+            groups=self.groups,
+            values=values,
+            constraints=margins[False],
+            advisories=margins[True],
+            metrics=metrics,
+            decisions=decisions,
+            effort=effort,
+        )
+
+    def _decisions(self) -> dict[str, Array]:
+        if not self.log:
+            return {}
+        times, references, outcomes, records = zip(*self.log, strict=True)
+        columns = {"t": times, "outcome": outcomes, "reference": references}
+        for name in dict.fromkeys(name for record in records for name in record):
+            columns[name] = tuple(record.get(name, np.nan) for record in records)
+        return {name: np.array(column, dtype=float) for name, column in columns.items()}
+
+
+def _governor_metrics(decisions: dict[str, Array]) -> dict[str, Any]:
+    outcomes = decisions["outcome"]
+    waiting = np.flatnonzero(outcomes != Outcome.REACHED)
+    reached = waiting[-1] + 1 if waiting.size else 0
+    metrics = {
+        "reference_reached_s": float(decisions["t"][reached]) if reached < outcomes.size else None,
+        "unsafe_updates": int(np.sum(outcomes == Outcome.UNSAFE)),
+    }
+    counts = {"predictions": "predictions", "failures": "failed_predictions"}
+    for column, name in (counts | {"fallbacks": "fallbacks"}).items():
+        if column in decisions:
+            metrics[name] = int(np.nansum(decisions[column]))
+    return metrics

@@ -1,1 +1,0 @@
-"""Scenario files, results, reports and design studies."""

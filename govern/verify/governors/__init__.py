@@ -1,0 +1,1 @@
+"""The claims that come with each kind of governor."""

@@ -1,0 +1,96 @@
+"""The claims that come with a design's governor, whatever its model."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ...governors.base import Governor, Outcome
+from ...governors.command import CommandGovernor
+from ...governors.convergence import ConvergenceGovernor
+from ...governors.explicit import ExplicitGovernor, ExplicitPilot
+from ...governors.linear import LinearGovernor, LinearPilot
+from ...governors.reference import ReferenceGovernor
+from ...loop.status import Status
+from ...simulation.design import Design
+from ...simulation.trajectory import Trajectory
+from ..claims import Checkable, CustomClaim
+from ..findings import Finding, Verdict, combine
+from .enforcement import admissible_way, invariant_set, long_enough
+from .level_sets import LevelSets
+
+# These look at one run. They can fail a design, but are never enough to verify it.
+RUN_CLAIMS = ("run_constraints", "run_updates")
+_FLOWN_TO_THE_END = (Status.ARRIVED, Status.TIMEOUT, Status.STALLED, Status.BLOCKED)
+
+
+def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkable]:
+    yield _constraints_kept(trajectory)
+    if design.governor is not None and trajectory.decisions:
+        yield _updates_feasible(trajectory)
+        if trajectory.status != Status.INFEASIBLE:
+            yield from _assumptions(design, design.governor, trajectory)
+
+
+def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterator[Checkable]:
+    loop, solver = design.loop, design.solver
+    steady = None
+    along_a_line = not isinstance(governor, CommandGovernor)
+    if isinstance(governor, CommandGovernor):
+        governor = governor.scalar()
+    if isinstance(governor, ReferenceGovernor | LinearGovernor | ExplicitGovernor):
+        pilot = governor.pilot(loop, solver)
+        steady = pilot.steady
+        if along_a_line:
+            yield CustomClaim("admissible_way", partial(admissible_way, design, run, pilot))
+        if isinstance(governor, ReferenceGovernor) and governor.terminal is None:
+            yield CustomClaim(
+                "horizon", partial(long_enough, design, run, steady, governor.horizon)
+            )
+        if isinstance(governor, LinearGovernor) and isinstance(pilot, LinearPilot):
+            yield invariant_set(design, pilot.safe, pilot.period, governor.disturbance)
+        if isinstance(pilot, ExplicitPilot):
+            lyapunov, level = pilot.safe.lyapunov, pilot.safe.level
+            sets = LevelSets(design, run, lyapunov, lambda r: float(level(*loop.point(r=r))))
+            yield from sets.claims("safe_sets")
+    if isinstance(governor, ReferenceGovernor | ConvergenceGovernor) and governor.terminal:
+        terminal = governor.terminal
+        lyapunov = loop.trace(terminal.lyapunov, "The terminal set's function")
+        sets = LevelSets(design, run, lyapunov, partial(terminal.level_at, loop))
+        yield from sets.claims("A1")
+        yield sets.small_steps(terminal.lyapunov, governor.horizon, steady)
+
+
+def _constraints_kept(run: Trajectory) -> Finding:
+    parts = [
+        Finding(
+            name,
+            Verdict.REFUTED if margin.violated else Verdict.TESTED,
+            f"The run keeps the constraint {name}.",
+            worst_margin=margin.worst_margin,
+            unit=margin.unit,
+            witness={"time_s": margin.time_s},
+            notes=[f"The run breaks the constraint {name}."] if margin.violated else [],
+        )
+        for name, margin in run.constraints.items()
+    ]
+    statement = "The run of this scenario keeps every constraint."
+    if run.status not in _FLOWN_TO_THE_END:
+        why = f"The run ended as {run.status}. {run.message}"
+        parts.append(Finding("whole run", Verdict.UNKNOWN, "The run is complete.", notes=[why]))
+    if not parts:
+        return Finding("run_constraints", Verdict.TESTED, statement, notes=["There are none."])
+    return combine("run_constraints", statement, parts)
+
+
+def _updates_feasible(run: Trajectory) -> Finding:
+    outcomes = run.decisions["outcome"]
+    failed = np.flatnonzero(np.isin(outcomes, [Outcome.UNSAFE, Outcome.INFEASIBLE]))
+    return Finding(
+        "run_updates",
+        Verdict.REFUTED if len(failed) else Verdict.TESTED,
+        "At every update of the run, the governor has a reference that passes its prediction.",
+        witness={"time_s": float(run.decisions["t"][failed[0]])} if len(failed) else None,
+        effort={"updates": len(outcomes)},
+        notes=[f"None passed in {len(failed)} updates."] if len(failed) else [],
+    )

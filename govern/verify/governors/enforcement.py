@@ -1,0 +1,172 @@
+"""Claims about governors that enforce constraints: their way, their horizon and their set."""
+
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...engine.prediction import Predictor
+from ...engine.prediction_program import Ending
+from ...governors.admissible_target import AdmissiblePilot
+from ...governors.base import Situation
+from ...governors.equilibrium import SteadyState
+from ...governors.sets.admissible_set import AdmissibleSet, disturbance_matrix
+from ...governors.sets.inequalities import REACH, highest
+from ...governors.sets.linear_model import linear_model
+from ...loop.signals import Array
+from ...simulation.design import Design
+from ...simulation.trajectory import Trajectory
+from ..claims import Claim, NumericClaim
+from ..findings import Budget, Finding, Remedy, Verdict, combine
+from ..regions import box, points
+from .level_sets import finer, used_references
+
+_LONGER = 5  # horizons
+_MOST_UPDATES = 40
+
+
+def admissible_way(
+    design: Design, run: Trajectory, pilot: AdmissiblePilot, budget: Budget
+) -> Finding:
+    """A governor that steps along a line stops for good where that line is not admissible."""
+    statement = "At rest, every reference on the line to each goal keeps the limits."
+    loop, fraction, parts = design.loop, ca.SX.sym("fraction"), []
+    steady = pilot.steady
+    for number, (since, target) in enumerate(design.targets, 1):
+        row = min(int(np.searchsorted(run.t, since)), len(run.t) - 1)
+        now = Situation(run.t[row], run.x[row], run.z[row], target, target)
+        # A row at the time of an update holds the reference after it.
+        earlier = run.decisions["reference"][run.decisions["t"] < since]
+        now = replace(now, r=earlier[-1] if since else pilot.first_reference(now))
+        goal = steady.nearest(now, np.eye(target.size))
+        at = steady.under(now.r + fraction * (goal - now.r), now)
+        for c in dict.fromkeys(steady.entries):
+            margin = ca.SX(loop.trace(c.margin, c.name)(*at) + c.tolerance)
+            name, text = f"{c.name}, target {number}", f"At rest on the way, {c.name} is kept."
+            exact = steady.motion.time_invariant and not c.tolerance
+            claim = Claim(
+                name, margin, box(fraction, 0, 1), unit=c.unit, statement=text, prove=exact
+            )
+            parts.append(claim.check(budget))
+    finding = combine("admissible_way", statement, parts)
+    if not steady.motion.time_invariant:
+        return finding.noting("The loop varies with time. This holds for when each target is set.")
+    return finding
+
+
+def long_enough(
+    design: Design, run: Trajectory, steady: SteadyState, horizon: float, budget: Budget
+) -> Finding:
+    statement = (
+        f"What passes the governor's prediction keeps the limits {_LONGER} times as long, when "
+        "flown more accurately."
+    )
+    loop = design.loop
+    own, fine = (
+        Predictor(loop, s, constrained=True) for s in (design.solver, finer(design.solver))
+    )
+
+    def lowest(
+        predict: Predictor, span: float, t: float, x: Array, z: Array | None, r: Array
+    ) -> Array:
+        end = predict(x, r, span, t=t, z=z)
+        return end.lowest if end.ending <= Ending.VIOLATED else np.full(end.lowest.size, -np.inf)
+
+    def held(span: float, *case: Any) -> float:
+        """In steady margins."""
+        return float(np.clip(np.min(lowest(fine, _LONGER * span, *case) / steady.floor), -1e6, 1e6))
+
+    def margin(span: float, t: float, x: Array, z: Array | None, r: Array) -> float:
+        """A pair that the governor would refuse cannot break the claim."""
+        if not steady.admits(r, Situation(t, x, np.empty(0), r, r)):
+            return 1e6
+        within = np.min((lowest(own, span, t, x, z, r) - steady.clearance / 2) / steady.floor)
+        return float(min(-within, 1e6)) if within < 0 else held(span, t, x, z, r)
+
+    # A sampled prediction must begin at a sample.
+    phase = run.t / (loop.sample_period or np.inf)
+    sampled = np.flatnonzero(np.abs(phase - np.round(phase)) < 1e-6)
+    spread = sampled[np.linspace(0, len(sampled) - 1, _MOST_UPDATES).astype(int)]
+    rows = sorted({*used_references(run, _MOST_UPDATES), *spread.tolist()})
+
+    def check(span: float) -> Finding:
+        def flown(t: Array) -> float:
+            row = int(np.searchsorted(run.t, t[0]))
+            # A reference in force has passed already, unless a true plant has moved the state.
+            judge = held if span == horizon and design.truth is None else margin
+            return judge(span, run.t[row], run.x[row], run.z[row], run.r[row])
+
+        def nearby(x: Array, r: Array) -> float:
+            return margin(span, 0.0, x, None, r)
+
+        times = points(ca.SX.sym("time_s"), run.t[rows])
+        unit = "steady margins"
+        claims = [NumericClaim("the run", flown, times, statement="Along the run.", unit=unit)]
+        if steady.motion.time_invariant:
+            spans = [
+                box(ca.SX.sym(name, v.shape[1]), v.min(axis=0), v.max(axis=0), signals.labels)
+                for name, v, signals in (
+                    ("x", run.x, loop.plant.state),
+                    ("r", run.r, loop.law.reference),
+                )
+            ]
+            text = "Over the box of the run's states and references."
+            claims.append(
+                NumericClaim("around it", nearby, spans[0] * spans[1], statement=text, unit=unit)
+            )
+        few = replace(budget, samples=4 * len(rows), starts=0)
+        parts = [claim.check(budget if k else few) for k, claim in enumerate(claims)]
+        return combine("horizon", statement, parts)
+
+    finding = check(horizon)
+    if finding.verdict == Verdict.REFUTED and not steady.motion.time_invariant:
+        return finding.noting(
+            "The loop varies with time, so a reference that passed once can become unsafe. Use a "
+            "horizon that spans the variation, or limits that hold at all times."
+        )
+    if finding.verdict == Verdict.REFUTED:
+        for longer in horizon * 2.0 ** np.arange(1, 7):
+            if check(longer).passed:
+                text = f"A horizon of {longer:g} s passed."
+                return replace(finding, remedy=Remedy(text, "governor.horizon_s", float(longer)))
+        return finding.noting("No longer horizon passed. For a sampled law, raise solver.substeps.")
+    return finding
+
+
+def invariant_set(
+    design: Design, safe: AdmissibleSet, period: float, disturbance: ArrayLike | None
+) -> Finding:
+    """By linear programs: the set keeps the limits, and one period maps it into itself."""
+    model = linear_model(design.loop, period)
+    E = disturbance_matrix(design.loop, disturbance, len(model.step))
+    own = np.column_stack([-safe.normals, safe.offsets])
+    scale = safe.reach / REACH
+
+    def part(name: str, text: str, rows: Array, push: Array) -> Finding:
+        worst, witness = np.inf, np.empty(0)
+        for row, taken in zip(rows, push, strict=True):
+            point = highest(-row[:-1], safe.normals, safe.offsets, scale)
+            if point is None:
+                return Finding(name, Verdict.UNKNOWN, text, notes=["A linear program failed."])
+            # Relative, and to the LP's own tolerance, since a facet may map exactly onto another.
+            size = abs(row[-1]) + np.abs(row[:-1]) @ scale or 1.0
+            value = (row[:-1] @ point + row[-1] - taken) / size + 1e-7
+            worst, witness = min((worst, witness), (value, point), key=lambda pair: pair[0])
+        loop = design.loop
+        labels = (loop.plant.state + loop.law.memory + loop.law.reference).labels
+        return Finding(
+            name,
+            Verdict.TESTED if worst >= 0 else Verdict.REFUTED,
+            text,
+            worst_margin=float(worst),
+            witness=dict(zip(labels, witness.tolist(), strict=True)),
+            effort={"linear programs": len(rows)},
+        )
+
+    parts = [
+        part("limits", "The set keeps the limits.", model.rows, np.zeros(len(model.rows))),
+        part("invariance", "The loop stays in it.", own @ model.step, np.abs(own @ E).sum(axis=1)),
+    ]
+    return combine("admissible_set", "The admissible set keeps the limits for all time.", parts)

@@ -1,0 +1,1 @@
+"""Interval arithmetic, and the branch and bound that proves a claim with it."""

@@ -1,0 +1,1 @@
+"""What the low-thrust transfers share."""

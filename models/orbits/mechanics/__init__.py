@@ -1,0 +1,1 @@
+"""Elements, frames, forces and the Sun, with no scenario in them."""
