@@ -2,8 +2,12 @@
 
 import importlib
 import importlib.util
+import re
+import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from importlib import resources
 
 from ..errors import InputError, suggestion
 from ..output.folder import Folder, require_writable, write_folder
@@ -14,6 +18,9 @@ from ..simulation.design import Panel
 from ..simulation.simulator import Progress
 
 _UNEXPLAINED = "This difference is not expected. Please report it."
+_MOVED = "It has moved from its recorded value ({}), so its known reason may not hold. Report it."
+_NUMBER = re.compile(r"(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)")
+_DRIFT = Decimal("1e-3")  # relative; other machines round differently
 HEADER = ("Result", "The paper", "Ours", "Why they differ")
 
 
@@ -49,7 +56,11 @@ def reproduce(
     report: bool = True,
     progress: Progress | None = None,
 ) -> Result:
-    """Reproduce the papers of the named bundled models; by default all of them."""
+    """Reproduce the papers of the named bundled models; by default all of them.
+
+    The result is `ok` unless a row differs from its paper for no known reason, or a row with a
+    known reason has moved from the value in its model's recorded.toml.
+    """
     modules = {name: f"{Model(name).module.__name__}.paper" for name in bundled_models()}
     known = [name for name, module in modules.items() if importlib.util.find_spec(module)]
     for name in models:
@@ -59,7 +70,7 @@ def reproduce(
             )
     require_writable(out)
     chosen = list(dict.fromkeys(models)) or known
-    papers, sections, every = {}, [], []
+    papers, sections, every, moved = {}, [], [], []
     for index, name in enumerate(chosen):
         paper = importlib.import_module(modules[name])
         results: list[Reproduced] = []
@@ -67,7 +78,14 @@ def reproduce(
             results.append(result)
             if progress:
                 progress((index + len(results) / (len(results) + 4)) / len(chosen))
-        rows = [(r.subject, r.paper, r.ours, r.remark) for r in results]
+        recorded = recorded_values(name)
+        rows = []
+        for r in results:
+            remark = r.remark
+            if r.subject in recorded and not same_result(r.ours, recorded[r.subject]):
+                remark = _MOVED.format(recorded[r.subject])
+                moved.append(r.subject)
+            rows.append((r.subject, r.paper, r.ours, remark))
         named = [
             dict(zip(("subject", "paper", "ours", "reason"), row, strict=True), differs=r.differs)
             for row, r in zip(rows, results, strict=True)
@@ -80,11 +98,33 @@ def reproduce(
     unexplained = sum(r.differs and not r.reason for r in every)
     message = f"Ran {len(every)} results, of which {differing} differ from their paper"
     message += f", {unexplained} for no known reason" if unexplained else ""
-    summary = {"format": FORMAT, "ok": not unexplained, "message": message, "papers": papers}
+    message += f". These have moved from their recorded values: {'; '.join(moved)}" if moved else ""
+    ok = not (unexplained or moved)
+    summary = {"format": FORMAT, "ok": ok, "message": message, "papers": papers}
     if out is None:
         return Result(summary)
     files = study_files(None, summary)
     if report:
         advice = "Every value of ours was computed for this page."
-        files |= report_files("The papers, reproduced", not unexplained, message, advice, sections)
+        files |= report_files("The papers, reproduced", ok, message, advice, sections)
     return Result(summary, folder=write_folder(out, files))
+
+
+def recorded_values(model: str) -> dict[str, str]:
+    """What each row with a known reason read when that reason was written, by its subject."""
+    file = resources.files(Model(model).module) / "recorded.toml"
+    return tomllib.loads(file.read_text(encoding="utf-8")) if file.is_file() else {}
+
+
+def same_result(ours: str, recorded: str) -> bool:
+    """Whether the words are equal, and each number is within 0.1% or one in its last decimal."""
+    new, old = _NUMBER.split(ours), _NUMBER.split(recorded)
+    if new[::2] != old[::2]:
+        return False
+    for texts in zip(new[1::2], old[1::2], strict=True):
+        value, expected = (Decimal(text.replace(",", "")) for text in texts)
+        exponent = int(expected.as_tuple().exponent)
+        last_decimal = Decimal(10) ** exponent if exponent < 0 else 0  # a count has none
+        if abs(value - expected) > max(_DRIFT * abs(expected), last_decimal):
+            return False
+    return True

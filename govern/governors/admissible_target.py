@@ -40,7 +40,7 @@ class AdmissiblePilot(Pilot):
 
     def step(self, now: Situation, memory: Array) -> Decision:
         key = now.target.tobytes()
-        if key not in self._goals or not self.steady.motion.time_invariant:
+        if key not in self._goals or not self.steady.dynamics.time_invariant:
             self._goals = {key: self.steady.nearest(now, self.weight)}
             self.steady.check(self._goals[key], now)
         goal = self._goals[key]

@@ -15,7 +15,7 @@ from ..loop.tracing import Point
 _SUBSTEPS = 16
 
 
-class Motion:
+class LoopDynamics:
     """`change` is the rate of y under continuous feedback, or its change over one sample."""
 
     def __init__(self, loop: ClosedLoop) -> None:

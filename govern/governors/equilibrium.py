@@ -13,7 +13,7 @@ from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array, Expression
 from ..loop.tracing import Point
 from .base import Situation
-from .dynamics import Motion
+from .dynamics import LoopDynamics
 
 SteadyMargin: TypeAlias = float | Mapping[str, float]
 _CLEARANCE = 0.01  # of the steady margin; predictions keep this much for their own error
@@ -24,7 +24,7 @@ class SteadyState:
     """The loop at rest. A reference is admissible if each margin there is at least its `floor`."""
 
     def __init__(self, loop: ClosedLoop, margin: SteadyMargin) -> None:
-        self.loop, self.motion = loop, Motion(loop)
+        self.loop, self.dynamics = loop, LoopDynamics(loop)
         kept = [c for c in loop.constraints if not c.advisory]
         if not kept:
             raise ModelError("This governor enforces the loop's constraints, but it has none.")
@@ -43,18 +43,18 @@ class SteadyState:
     @cached_property
     def rest(self) -> ca.Function:
         """The state and the memory at rest, as a Function of a Point."""
-        loop, motion, at = self.loop, self.motion, self.loop.scope.point
+        loop, dynamics, at = self.loop, self.dynamics, self.loop.scope.point
         states = at.x.numel()
         if loop.equilibrium:
             y = loop.scope.evaluate(loop.equilibrium, "The equilibrium", None, ["z", "u"])
             if y.numel() not in (states, states + at.z.numel()):
                 raise ModelError(f"The equilibrium gives {y.numel()} values, but needs {states}.")
-        elif motion.linear:
-            motion.require_stable(loop.point())
+        elif dynamics.linear:
+            dynamics.require_stable(loop.point())
             # Dividing by the nominal slopes first keeps the symbolic solve well conditioned.
-            inverse = ca.DM(np.linalg.inv(motion.slopes(loop.point())))
-            slopes = ca.densify(inverse @ ca.jacobian(motion.change, motion.y))
-            offset = ca.substitute(motion.change, motion.y, ca.SX.zeros(motion.y.numel()))
+            inverse = ca.DM(np.linalg.inv(dynamics.slopes(loop.point())))
+            slopes = ca.densify(inverse @ ca.jacobian(dynamics.change, dynamics.y))
+            offset = ca.substitute(dynamics.change, dynamics.y, ca.SX.zeros(dynamics.y.numel()))
             y = -ca.solve(slopes, inverse @ offset)
         else:
             raise ModelError(
@@ -122,18 +122,18 @@ class SteadyState:
 
     def check(self, r: Array, now: Situation) -> None:
         """Raise a ModelError unless the loop rests where it is said to, and is stable there."""
-        motion, at = self.motion, self.under(r, now)
+        dynamics, at = self.dynamics, self.under(r, now)
         y = ca.vertcat(at.x, at.z).full().ravel()
         if not np.all(np.isfinite(y)):
             raise ModelError(f"The equilibrium is not finite at the reference {r}.")
-        if not motion.time_invariant:
+        if not dynamics.time_invariant:
             return
-        change = np.abs(motion.value(motion.change, at).ravel())
+        change = np.abs(dynamics.value(dynamics.change, at).ravel())
         size = np.maximum(np.abs(y[: change.size]), 1e-3)
-        if np.any(change > 1e-6 * np.abs(np.nan_to_num(motion.slopes(at))) @ size + 1e-12):
+        if np.any(change > 1e-6 * np.abs(np.nan_to_num(dynamics.slopes(at))) @ size + 1e-12):
             labels = (self.loop.plant.state + self.loop.law.memory).labels
             raise ModelError(
                 f"The loop does not rest at its equilibrium: under the reference {r}, "
                 f"{labels[int(np.argmax(change))]} still moves. Correct the formula."
             )
-        motion.require_stable(at)
+        dynamics.require_stable(at)

@@ -82,10 +82,10 @@ class ExplicitGovernor(Governor):
     def pilot(self, loop: ClosedLoop, solver: Solver) -> "ExplicitPilot":
         steady, period = SteadyState(loop, self.steady_margin), update_period(loop, self.period)
         # A held command's limits must hold through the hold, which a linear model can express.
-        held = loop.sampled and not loop.discrete and self.level is None and steady.motion.linear
+        held = loop.sampled and not loop.discrete and self.level is None and steady.dynamics.linear
         model = (
             linear_model(loop, period)
-            if held or (steady.motion.linear and not self.lyapunov)
+            if held or (steady.dynamics.linear and not self.lyapunov)
             else None
         )
         if self.lyapunov:
@@ -152,7 +152,7 @@ def _closed_form_level(
     if not is_affine(gradient := ca.gradient(value, y), y) or ca.depends_on(rest, y):
         raise ModelError(f"The Lyapunov function is not quadratic about a point of rest. {advice}")
     P = ca.densify(ca.jacobian(gradient, y))
-    if not float(definite(steady.motion.value(P + P.T, loop.point()))):
+    if not float(definite(steady.dynamics.value(P + P.T, loop.point()))):
         raise ModelError("The Lyapunov function is not positive definite in the whole state.")
     if model:
         margins = ca.DM(model.rows) @ ca.vertcat(y, at.r, 1) - steady.clearance[model.entries]

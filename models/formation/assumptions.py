@@ -18,7 +18,7 @@ from .horizon import (
     late_violations,
     sufficient_horizon,
 )
-from .steady import Steady
+from .settled import Settled
 
 BOUND = f"By a bound that covers every case, computed in floating point with {ROUNDING:g} to spare."
 THINNED = "The grid is too large to examine whole, and no counterexample was found in part of it."
@@ -31,8 +31,8 @@ class Assumptions:
     run: Trajectory
 
     @cached_property
-    def steady(self) -> Steady:
-        return Steady(self.formation)
+    def settled(self) -> Settled:
+        return Settled(self.formation)
 
     @property
     def horizon(self) -> int:
@@ -59,10 +59,10 @@ class Assumptions:
         )
 
     def long_horizon(self, budget: Budget) -> Finding:
-        formation, steady = self.formation, self.steady
+        formation, settled = self.formation, self.settled
         apart = formation.target_separations[1].min() if formation.separated else math.inf
         own = sufficient_horizon(formation, apart)
-        every = sufficient_horizon(formation, steady.bound) if steady.complete else None
+        every = sufficient_horizon(formation, settled.bound) if settled.complete else None
         named = {"sufficient_horizon_for_target": own, "sufficient_horizon": every}
         finding = Finding(
             "",
@@ -83,7 +83,7 @@ class Assumptions:
         finding = replace(finding, remedy=remedy)
         run, stuck = self.run, np.flatnonzero(self.run.decisions["outcome"] == Outcome.UNSAFE)
         flown = [(run.t[step - 1], run.x[step - 1], run.r[step - 1]) for step in stuck[:20]]
-        for t, x, r in chain(flown, late_violations(steady, 2 * budget.samples, budget.seed)):
+        for t, x, r in chain(flown, late_violations(settled, 2 * budget.samples, budget.seed)):
             kept, later = (self._margins(t, x, r, self.horizon + more) for more in (0, 1))
             if kept.min() >= 0 > later.min():
                 loop, worst = formation.fleet.loop, int(later.argmin())
@@ -128,12 +128,15 @@ class Assumptions:
         return replace(combine("", statement, parts), values=parts[-1].values)
 
     def _moves_keep_impulse(self) -> Finding:
-        (moves, complete), limit = self.steady.moves, self.formation.scenario.limits.max_impulse_m_s
+        (moves, complete), limit = (
+            self.settled.moves,
+            self.formation.scenario.limits.max_impulse_m_s,
+        )
         finding = Finding("impulse", Verdict.PROVED, "Each such step keeps the impulse limit.")
         if not moves:
             return finding.noting("The grid has one point, so there is no step.")
         worst = max(moves, key=lambda move: move.impulse)
-        named = self.steady.named
+        named = self.settled.named
         witness = named(worst.craft, worst.option) | named(worst.craft, worst.neighbour, "new_")
         finding = replace(finding, worst_margin=limit - worst.impulse, unit="m/s", witness=witness)
         if worst.impulse < limit * (1 - ROUNDING):
@@ -142,9 +145,9 @@ class Assumptions:
         return replace(finding, verdict=verdict, remedy=Remedy("Make the grid's steps finer."))
 
     def _moves_keep_separation(self) -> Finding:
-        steady, limit = self.steady, self.formation.scenario.limits.min_separation_km
-        couples, (moves, complete) = steady.closest(), steady.moves
-        nearest, unsafe = couples[0], steady.unsafe_vectors()
+        settled, limit = self.settled, self.formation.scenario.limits.min_separation_km
+        couples, (moves, complete) = settled.closest(), settled.moves
+        nearest, unsafe = couples[0], settled.unsafe_vectors()
         finding = Finding(
             "separation",
             Verdict.REFUTED,
@@ -154,9 +157,9 @@ class Assumptions:
             remedy=Remedy("Raise the least scale, or make the grid's steps finer."),
         )
         if nearest.distance < limit:
-            first, second = map(steady.named, nearest.crafts, nearest.options)
+            first, second = map(settled.named, nearest.crafts, nearest.options)
             remedy = Remedy("No least scale mends this grid. Use orbits that never meet on it.")
-            if scale := steady.least_safe_scale():
+            if scale := settled.least_safe_scale():
                 text = f"Use no scale below {scale:g}, in the grid and in the target."
                 remedy = Remedy(text, "governor.scales.first", scale)
             return replace(
@@ -166,14 +169,14 @@ class Assumptions:
                 remedy=remedy,
             ).noting(f"{unsafe or 'Some'} of the grid's points break the separation once settled.")
         reach = max((move.excursion for move in moves), default=0) + ROUNDING * limit
-        doubtful, complete = steady.nearer_than(limit + reach), complete and steady.complete
+        doubtful, complete = settled.nearer_than(limit + reach), complete and settled.complete
         if not doubtful:
-            margin = steady.bound - reach - limit
+            margin = settled.bound - reach - limit
             proved = replace(finding, verdict=Verdict.PROVED, bound=margin, remedy=None)
             return _proved_if(complete, replace(proved, worst_margin=nearest.distance - limit))
         tried = couples[: min(doubtful + 10, max(1, 10_000 // self.horizon))]
         least = math.inf
-        for distance, witness in chain.from_iterable(map(steady.passing, tried)):
+        for distance, witness in chain.from_iterable(map(settled.passing, tried)):
             if distance < least:
                 least = distance
                 finding = replace(finding, worst_margin=distance - limit, witness=witness)
@@ -186,7 +189,7 @@ class Assumptions:
 
     @cached_property
     def _constants(self) -> dict[str, float]:
-        moves = self.steady.moves[0]
+        moves = self.settled.moves[0]
         return {name: max((getattr(m, name) for m in moves), default=0.0) for name in "MN"}
 
     def lipschitz(self, budget: Budget) -> Finding:
@@ -196,14 +199,14 @@ class Assumptions:
             "their least values, for a single step of the grid as the neighbourhood shrinks."
         ]
         verdict = Verdict.PROVED
-        if not self.steady.moves[1]:
+        if not self.settled.moves[1]:
             verdict, notes = Verdict.TESTED, [*notes, "They were measured on part of the grid."]
         if not all(map(math.isfinite, self._constants.values())):
             verdict = Verdict.UNKNOWN
         return Finding("", verdict, statement, values=self._constants, notes=notes)
 
     def cheap_moves(self, budget: Budget) -> Finding:
-        (moves, complete), terms = self.steady.moves, self.horizon + 1
+        (moves, complete), terms = self.settled.moves, self.horizon + 1
         total = max((terms * (move.M + move.N) for move in moves), default=0.0)
         costs = [cost for move in moves for cost in move.costs] or [0.0]
         finding = Finding(

@@ -75,8 +75,8 @@ def _robust(paper: Assumptions, budget: Budget) -> Finding:
             witness=witness,
             remedy=remedy,
         )
-    steady = paper.steady
-    horizon = sufficient_horizon(formation, steady.bound, bound) if steady.complete else None
+    settled = paper.settled
+    horizon = sufficient_horizon(formation, settled.bound, bound) if settled.complete else None
     if horizon is None:
         text = "Use a grid whose every point keeps the tightened limits once settled."
         return replace(finding, remedy=Remedy(text)).noting("No horizon is proved to be enough.")

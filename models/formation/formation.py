@@ -8,7 +8,7 @@ import numpy as np
 from govern import Array, Fleet, Grid
 
 from .loop import SHIFTS, fleet_of
-from .motion import PHASES, Motion, motion_of, reference_orbits, shifted
+from .motion import PHASES, RelativeMotion, motion_of, reference_orbits, shifted
 from .scenario import Scenario
 
 
@@ -25,7 +25,7 @@ class Formation:
         return SHIFTS[self.scenario.governor.kind]
 
     @cached_property
-    def motion(self) -> Motion:
+    def motion(self) -> RelativeMotion:
         return motion_of(self.scenario)
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 from govern import Array
 
 from .formation import Formation
-from .steady import Steady
+from .settled import Settled
 from .tightening import lasting_losses, norms
 
 ROUNDING = 1e-6  # of a limit, which every proof leaves spare
@@ -95,29 +95,29 @@ def contracting_horizon(formation: Formation) -> int | None:
 
 
 def late_violations(
-    steady: Steady, samples: int, seed: int
+    settled: Settled, samples: int, seed: int
 ) -> Iterator[tuple[float, Array, Array]]:
     """Times, states and references that keep the limits for the horizon, and no longer.
 
     Two spacecraft get errors, at random or aimed at each other. Half of the samples give them
     references that only just keep or break the separation.
     """
-    formation, random = steady.formation, np.random.default_rng(seed)
+    formation, random = settled.formation, np.random.default_rng(seed)
     motion, limits, count = formation.motion, formation.scenario.limits, formation.count
     horizon = formation.scenario.governor.horizon_steps
     steps = horizon + min(2 * motion.steps_per_orbit, 400)
     response, gains = motion.response(steps), motion.gains(steps)
     pushed = (gains @ response / motion.units).reshape(motion.rows, -1, 6)
     reach = np.linalg.pinv(pushed.swapaxes(1, 2) @ pushed) / np.outer(motion.units, motion.units)
-    couples = steady.closest(limits.min_separation_km)
+    couples = settled.closest(limits.min_separation_km)
     for sample in range(min(samples, 20_000_000 // (steps * (count + 10)))):
         references, constants = formation.target.copy(), formation.target_constants.copy()
         crafts = random.choice(count, min(count, 2), replace=False).tolist()
         if couples and sample % 2:
             couple = couples[random.integers(len(couples))]
             crafts = list(couple.crafts)
-            references[crafts] = steady.references[list(couple.options)]
-            constants[crafts] = steady.constants[crafts, list(couple.options)]
+            references[crafts] = settled.references[list(couple.options)]
+            constants[crafts] = settled.constants[crafts, list(couple.options)]
         if sample % 64 == 0:
             begin = int(random.integers(motion.steps_per_orbit))
             orbits, row = (

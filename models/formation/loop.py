@@ -24,7 +24,7 @@ from govern import (
 from ..orbits.mechanics.elements import to_cartesian
 from ..orbits.mechanics.relative import advanced, closed_orbits
 from ..orbits.truth import relative_truth
-from .motion import Motion
+from .motion import RelativeMotion
 from .scenario import Scenario
 
 # The entries of one spacecraft's reference, by the kind of governor.
@@ -59,7 +59,7 @@ def _size(impulse: Expression) -> Expression:
     return 1e3 * ca.sqrt(ca.sumsqr(impulse) + 1e-30)
 
 
-def fleet_of(scenario: Scenario, motion: Motion, orbits: Array) -> Fleet:
+def fleet_of(scenario: Scenario, motion: RelativeMotion, orbits: Array) -> Fleet:
     limits, options, shifts = scenario.limits, scenario.governor, SHIFTS[scenario.governor.kind]
     times = motion.step * np.arange(motion.rows)
     # What the gain was worked out for is in the schedule, which an export cannot change.
@@ -127,7 +127,9 @@ def disturbances(scenario: Scenario, step: float) -> Schedule | None:
     return Schedule(Signals(w=("km/s", 3 * count)), step, w.reshape(len(w), -1))
 
 
-def truth_of(scenario: Scenario, motion: Motion, fleet: Fleet, start: Array) -> Truth | None:
+def truth_of(
+    scenario: Scenario, motion: RelativeMotion, fleet: Fleet, start: Array
+) -> Truth | None:
     """The plant that is flown, if it is disturbed or nonlinear."""
     loop, noise = fleet.loop, disturbances(scenario, motion.step)
     truth = relative_truth(

@@ -21,7 +21,7 @@ _CLOSED = 1e-4  # the relative error in a reference's velocity that is put down 
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class RelativeMotion:
     """X' = A (X + [0, u]) and u = K (X - X_d). `A` and `K` have an entry for each row.
 
     There is one row on a circular orbit, and one for each step of an elliptic one.
@@ -112,7 +112,7 @@ class Motion:
         return None
 
 
-def motion_of(scenario: Scenario) -> Motion:
+def motion_of(scenario: Scenario) -> RelativeMotion:
     orbit, body = scenario.orbit, scenario.body
     sizes = [f"orbit.{name}" for name in ("a_km", "mean_motion_rad_s") if getattr(orbit, name)]
     elements, key = orbit.elements(body, "orbit"), [*sizes, "orbit"][0]
@@ -136,7 +136,7 @@ def motion_of(scenario: Scenario) -> Motion:
         )
     times = step * np.arange(round(period / step) if e else 1)
     A = transition(true_anomaly(elements[5], times, e, n), step, e, n)
-    motion = Motion(elements, n, step, A, _lqr(A, step, scenario.law))
+    motion = RelativeMotion(elements, n, step, A, _lqr(A, step, scenario.law))
     if not (np.all(np.isfinite(motion.K)) and motion.decay < 1 - 1e-9):
         raise InputError(
             "These weights give no gain that settles in a useful time. Bring input_weight and "
@@ -171,7 +171,7 @@ def _lqr(A: Array, step: float, law: LawTable) -> Array:
     return np.full_like(K, np.nan)
 
 
-def reference_orbits(scenario: Scenario, motion: Motion) -> Array:
+def reference_orbits(scenario: Scenario, motion: RelativeMotion) -> Array:
     """The five constants of each spacecraft's closed orbit at scale 1, with its phase."""
     craft, f = scenario.spacecraft, motion.elements[5]
     constants = np.tile([math.cos(f), math.sin(f), 0, 0, 0], (len(craft.scales), 1))

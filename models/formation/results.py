@@ -50,7 +50,7 @@ def arcs(formation: Formation, run: Trajectory, index: NDArray[np.int_], chords:
     coasts = transition(f, motion.step * fractions, motion.e, motion.n)[:, :, :3]
     kicked = x[index] + np.pad(impulses(run, applied=True)[index], ((0, 0), (0, 0), (3, 0)))
     paths = (coasts[which] @ kicked[:, None].swapaxes(2, 3)).transpose(0, 3, 1, 2)
-    # On a true plant, the forces that the linear model lacks act as a steady acceleration.
+    # On a true plant, the forces that the linear model lacks act as a constant acceleration.
     missed = x[index + 1, :, :3] - paths[:, :, -1]
     return np.array(paths + missed[:, :, None] * fractions[:, None] ** 2)
 

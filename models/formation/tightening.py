@@ -5,7 +5,7 @@ import numpy as np
 from govern import Array
 
 from .formation import Formation
-from .motion import Motion
+from .motion import RelativeMotion
 
 
 def norms(matrices: Array) -> Array:
@@ -14,7 +14,7 @@ def norms(matrices: Array) -> Array:
     return np.array(np.sqrt(np.abs(squares[..., -1])))
 
 
-def growth(motion: Motion, response: Array) -> dict[str, Array]:
+def growth(motion: RelativeMotion, response: Array) -> dict[str, Array]:
     """What each limit can lose for each m/s of disturbance, in its own unit.
 
     An array is indexed by the row in force and the steps k flown so far. The applied impulse
@@ -44,7 +44,7 @@ def tightening(formation: Formation) -> dict[str, Array]:
     return {name: options.disturbance_bound_m_s * losses[name] for name in names}
 
 
-def lasting_losses(motion: Motion) -> dict[str, Array] | None:
+def lasting_losses(motion: RelativeMotion) -> dict[str, Array] | None:
     """`growth` after any number of steps, for each row; None if the law settles too slowly."""
     if motion.whole_response is None:
         return None

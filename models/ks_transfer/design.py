@@ -16,8 +16,8 @@ from ..orbits.low_thrust.edelbaum import edelbaum
 from ..orbits.low_thrust.figures import element_panels, engine_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust.transfer import Transfer
 from . import smooth
+from .coordinates import CARTESIAN, KS
 from .geometry import Geometry
-from .motion import CARTESIAN, KS
 from .printed import Proposition
 from .scenario import Scenario
 
@@ -31,8 +31,8 @@ _LYAPUNOV = ("V_alpha", "V_e", "V_i")
 def build(scenario: Scenario) -> Design:
     options, box, a = scenario.law, scenario.arrival, scenario.target.radius(scenario.body)
     coordinates = scenario.coordinates or ("cartesian" if options.sampled else "ks")
-    motion = KS if coordinates == "ks" else CARTESIAN
-    transfer = Transfer(scenario, motion, options, a, scenario.spacecraft)
+    chosen = KS if coordinates == "ks" else CARTESIAN
+    transfer = Transfer(scenario, chosen, options, a, scenario.spacecraft)
     transfer.require_clear_target(a)
     number = 0 if options.kind == "smooth" else int(options.kind[-1])
 

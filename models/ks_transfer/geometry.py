@@ -29,7 +29,7 @@ class Geometry:
 
     @classmethod
     def of(cls, transfer: Transfer, s: Any) -> "Geometry":
-        state = transfer.motion.to_cartesian(transfer.orbit(s), s.mu)
+        state = transfer.coordinates.to_cartesian(transfer.orbit(s), s.mu)
         position, velocity = state[:3], state[3:]
         r, speed, h = ca.norm_2(position), ca.norm_2(velocity), ca.cross(position, velocity)
         a, e, _ = ca.vertsplit(transfer.shape(s))

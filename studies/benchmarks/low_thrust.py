@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import govern
-from govern.models.ks_transfer.motion import KS
+from govern.models.ks_transfer.coordinates import KS
 
 from .timing import fastest, heading, target
 

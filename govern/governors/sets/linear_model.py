@@ -14,7 +14,7 @@ from ...loop.closed_loop import ClosedLoop
 from ...loop.parts import Constraint, Law, Plant
 from ...loop.signals import Array, Expression, Signals, finite_array
 from ...loop.tracing import Point
-from ..dynamics import Motion
+from ..dynamics import LoopDynamics
 
 _TURN = 0.25  # radians of the fastest mode in one piece of a continuous response
 _MOST_PIECES = 400
@@ -116,11 +116,11 @@ def margin_pieces(loop: ClosedLoop, at: Point, symbols: Expression) -> list[list
 
 def linear_model(loop: ClosedLoop, period: float | None) -> LinearModel:
     """`period` is needed only under continuous feedback; a sampled loop has its own."""
-    motion, eq, at = Motion(loop), loop.equations, loop.scope.point
+    dynamics, eq, at = LoopDynamics(loop), loop.equations, loop.scope.point
     held = loop.sampled and not loop.discrete
     symbols = ca.vertcat(at.x, at.z, at.r, at.u if held else ca.SX(0, 1))
     if not (
-        motion.linear
+        dynamics.linear
         and is_affine(
             ca.vertcat(eq.command(*at), eq.advance(*at)), ca.vertcat(at.x, at.z, at.r, at.u)
         )
@@ -128,19 +128,19 @@ def linear_model(loop: ClosedLoop, period: float | None) -> LinearModel:
         raise ModelError(
             "The loop is not linear and time-invariant. Use a ReferenceGovernor, which takes any."
         )
-    motion.require_stable(loop.point())
+    dynamics.require_stable(loop.point())
 
     def matrix(value: Expression) -> Array:
-        return motion.value(ca.horzcat(ca.jacobian(value, symbols), value), loop.point())
+        return dynamics.value(ca.horzcat(ca.jacobian(value, symbols), value), loop.point())
 
     closed = at if held else eq.sample(at)
     pieces = margin_pieces(loop, closed, symbols)
     rows = matrix(ca.vertcat(*(piece for entry in pieces for piece in entry)))
     entries = np.array([k for k, entry in enumerate(pieces) for _ in entry])
-    nx, ny, size = at.x.numel(), motion.y.numel(), symbols.numel() + 1
+    nx, ny, size = at.x.numel(), dynamics.y.numel(), symbols.numel() + 1
     step = np.eye(size)
     if loop.discrete:
-        step[:ny] += matrix(motion.change)
+        step[:ny] += matrix(dynamics.change)
     else:
         span = loop.sample_period or period
         if span is None:

@@ -45,13 +45,13 @@ def admissible_way(
         for c in dict.fromkeys(steady.entries):
             margin = ca.SX(loop.trace(c.margin, c.name)(*at) + c.tolerance)
             name, text = f"{c.name}, target {number}", f"At rest on the way, {c.name} is kept."
-            exact = steady.motion.time_invariant and not c.tolerance
+            exact = steady.dynamics.time_invariant and not c.tolerance
             claim = Claim(
                 name, margin, box(fraction, 0, 1), unit=c.unit, statement=text, prove=exact
             )
             parts.append(claim.check(budget))
     finding = combine("admissible_way", statement, parts)
-    if not steady.motion.time_invariant:
+    if not steady.dynamics.time_invariant:
         return finding.noting("The loop varies with time. This holds for when each target is set.")
     return finding
 
@@ -104,7 +104,7 @@ def long_enough(
         times = points(ca.SX.sym("time_s"), run.t[rows])
         unit = "steady margins"
         claims = [NumericClaim("the run", flown, times, statement="Along the run.", unit=unit)]
-        if steady.motion.time_invariant:
+        if steady.dynamics.time_invariant:
             spans = [
                 box(ca.SX.sym(name, v.shape[1]), v.min(axis=0), v.max(axis=0), signals.labels)
                 for name, v, signals in (
@@ -121,7 +121,7 @@ def long_enough(
         return combine("horizon", statement, parts)
 
     finding = check(horizon)
-    if finding.verdict == Verdict.REFUTED and not steady.motion.time_invariant:
+    if finding.verdict == Verdict.REFUTED and not steady.dynamics.time_invariant:
         return finding.noting(
             "The loop varies with time, so a reference that passed once can become unsafe. Use a "
             "horizon that spans the variation, or limits that hold at all times."

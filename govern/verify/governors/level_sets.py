@@ -12,7 +12,7 @@ from ...engine.nlp import Nlp
 from ...engine.prediction import Predictor
 from ...engine.prediction_program import Ending
 from ...governors.base import Situation
-from ...governors.dynamics import Motion
+from ...governors.dynamics import LoopDynamics
 from ...governors.equilibrium import SteadyState
 from ...loop.affine import is_affine
 from ...loop.signals import Array
@@ -49,7 +49,7 @@ class LevelSets:
         lyapunov: ca.Function,
         level: Callable[[Array], float],
     ) -> None:
-        self.design, self.loop, self.motion = design, design.loop, Motion(design.loop)
+        self.design, self.loop, self.dynamics = design, design.loop, LoopDynamics(design.loop)
         self.lyapunov, self.level = lyapunov, level
         self.rows = used_references(run, _MOST_REFERENCES)
         self.references, self.states = run.r[self.rows], np.hstack([run.x, run.z])[self.rows]
@@ -69,7 +69,7 @@ class LevelSets:
 
     def region(self, fraction: float = 1.0) -> Region | None:
         """None if the loop varies with time, or the function is not curved in every direction."""
-        if not self.motion.time_invariant:
+        if not self.dynamics.time_invariant:
             return None
         r = ca.SX.sym("r", self.r.numel())
         value = self.lyapunov(*self.point(self.y, r))
@@ -146,7 +146,7 @@ class LevelSets:
         statement = "Inside those sets the Lyapunov function does not rise."
         if (region := self.region()) is None:
             return _unknown(statement)
-        change = self.loop.scope.function(self.motion.change)(*self.at)
+        change = self.loop.scope.function(self.dynamics.change)(*self.at)
         change = ca.vertcat(change, ca.SX.zeros(self.y.numel() - change.numel()))
         if self.loop.sampled:
             fall = self.value - self.lyapunov(*self.point(self.y + change, self.r))

@@ -48,7 +48,7 @@ class Neighbourhood:
 
     def value(self, formula: Callable[[Any], Expression]) -> Expression:
         """A formula on these orbits, under the law's command."""
-        orbit = self.transfer.motion.from_classical(self.symbols[:6], self.transfer.mu)
+        orbit = self.transfer.coordinates.from_classical(self.symbols[:6], self.transfer.mu)
         target = self.run.r[-1]
         at = {"z": self.run.z[0], "r": target, "target": target} | self.at
         return self.loop.evaluate(formula, x=ca.vertcat(orbit, self.symbols[6:, :]), **at)

@@ -16,7 +16,7 @@ ESCAPED = "The orbit is no longer an ellipse. Lower the thrust, or retune the la
 
 
 @dataclass(frozen=True)
-class Motion:
+class Coordinates:
     """Formulas of a state x without the mass. Those that need mu take it last."""
 
     signals: Signals
@@ -44,7 +44,7 @@ def _require_regular(elements: Array, table: str) -> None:
         )
 
 
-EQUINOCTIAL = Motion(
+EQUINOCTIAL = Coordinates(
     Signals(p="km", f="", g="", h="", k="", longitude="rad"),
     lambda elements, mu: equinoctial.from_classical(elements),
     equinoctial.to_cartesian,

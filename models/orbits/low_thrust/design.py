@@ -29,7 +29,7 @@ def transfer_design(
 ) -> Design:
     """`goal` holds the target's five classical elements, if it is one orbit."""
     scenario, craft = transfer.scenario, transfer.spacecraft
-    x0 = transfer.motion.from_classical(transfer.start, transfer.mu).full().ravel()
+    x0 = transfer.coordinates.from_classical(transfer.start, transfer.mu).full().ravel()
     x0 = np.append(x0, craft.mass_kg) if craft else x0
     orbits_drawn = {"start": transfer.start} | ({} if goal is None else {"target": goal})
     return Design(
@@ -68,7 +68,7 @@ def _states(transfer: Transfer, run: Trajectory) -> Array:
 
 
 def _cartesian(transfer: Transfer, x: Expression, mu: Expression) -> Expression:
-    return transfer.motion.to_cartesian(x[: transfer.motion.signals.size], mu)
+    return transfer.coordinates.to_cartesian(x[: transfer.coordinates.signals.size], mu)
 
 
 def _warnings(transfer: Transfer, run: Trajectory) -> Iterator[str]:

@@ -29,7 +29,7 @@ from govern import (
     Status,
 )
 
-from .coordinates import Motion
+from .coordinates import Coordinates
 from .tables import Sampling, Spacecraft, TransferScenario
 
 DAY = 86400.0
@@ -47,14 +47,14 @@ class Transfer:
     """One spacecraft on its way from the scenario's start to an orbit of size `target_a`."""
 
     scenario: TransferScenario
-    motion: Motion
+    coordinates: Coordinates
     sampling: Sampling
     target_a: float
     spacecraft: Spacecraft | None = None
     max_acceleration: float = 0.0  # km/s^2, if there is no spacecraft
 
     def __post_init__(self) -> None:
-        self.motion.require_regular(self.start, "start")
+        self.coordinates.require_regular(self.start, "start")
         least = self.scenario.limits.min_periapsis_km
         self.scenario.body.require_outside(least, "limits.min_periapsis_km")
         truth, craft = self.scenario.truth, self.spacecraft
@@ -121,11 +121,11 @@ class Transfer:
 
     def orbit(self, s: Any) -> Expression:
         """The state without the mass."""
-        return s.x[: self.motion.signals.size]
+        return s.x[: self.coordinates.signals.size]
 
     def shape(self, s: Any) -> Expression:
         """(a, e, i)."""
-        return self.motion.shape(self.orbit(s), s.mu)
+        return self.coordinates.shape(self.orbit(s), s.mu)
 
     def periapsis(self, s: Any) -> Expression:
         a, e, _ = ca.vertsplit(self.shape(s))
@@ -140,10 +140,10 @@ class Transfer:
 
     def radian(self, s: Any) -> Expression:
         """The seconds in which the eccentric anomaly gains a radian, r sqrt(a/mu)."""
-        return self.motion.radius(self.orbit(s)) * ca.sqrt(self.shape(s)[0] / s.mu)
+        return self.coordinates.radius(self.orbit(s)) * ca.sqrt(self.shape(s)[0] / s.mu)
 
     def rate(self, s: Any, x: Expression, acceleration: Expression) -> Expression:
-        rates = self.motion.rates(x[: self.motion.signals.size], acceleration, s.mu)
+        rates = self.coordinates.rates(x[: self.coordinates.signals.size], acceleration, s.mu)
         return ca.vertcat(rates, -ca.norm_2(s.u) / s.exhaust) if self.spacecraft else rates
 
     def closed_loop(
@@ -201,9 +201,9 @@ class Transfer:
         )
 
     def _plant(self, perturbation: Callable[[Any], Expression]) -> Plant:
-        state, given = self.motion.signals, Signals(acceleration=("km/s^2", 3))
-        scale = self.motion.scale(min(self.start[0], self.target_a), self.mu)
-        domain = list(self.motion.domain)
+        state, given = self.coordinates.signals, Signals(acceleration=("km/s^2", 3))
+        scale = self.coordinates.scale(min(self.start[0], self.target_a), self.mu)
+        domain = list(self.coordinates.domain)
         parameters = {"mu": Parameter(self.mu, "km^3/s^2", positive=True)}
         if craft := self.spacecraft:
             state, given = state + Signals(mass="kg"), Signals(thrust=("N", 3))

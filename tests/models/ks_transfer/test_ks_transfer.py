@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 import govern
 from govern import InfeasibleError, InputError, Status
 from govern.models.ks_transfer import paper
-from govern.models.ks_transfer.motion import KS
+from govern.models.ks_transfer.coordinates import KS
 
 DAY, MU = 86400, 398600.4418
 PLANE, ECCENTRIC = "ks-transfer-plane-change", "ks-transfer-eccentric"

@@ -43,7 +43,7 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Steady:
+class Settled:
     formation: Formation
 
     @cached_property

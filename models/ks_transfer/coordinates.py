@@ -6,7 +6,7 @@ import casadi as ca
 
 from govern import Array, Boundary, Expression, InputError, Signals, Status
 
-from ..orbits.low_thrust.coordinates import ESCAPED, Motion, require_ellipse
+from ..orbits.low_thrust.coordinates import ESCAPED, Coordinates, require_ellipse
 from ..orbits.mechanics.elements import from_cartesian, to_cartesian
 from ..orbits.mechanics.forces import gravity
 from ..orbits.mechanics.hill import hill_axes
@@ -40,7 +40,7 @@ def _ks_radius(x: Expression) -> Expression:
     return ca.sumsqr(ks.from_oscillator(x, 1)[:4])
 
 
-KS = Motion(
+KS = Coordinates(
     Signals(ks_cosine=("km^0.5", 4), ks_sine=("km^0.5", 4), alpha="1/km", ks_phase="rad"),
     lambda elements, mu: ks.to_oscillator(ks.to_ks(to_cartesian(elements, mu), mu), mu),
     lambda x, mu: ks.from_ks(ks.from_oscillator(x, mu)),
@@ -52,7 +52,7 @@ KS = Motion(
     _require_prograde,
 )
 
-CARTESIAN = Motion(
+CARTESIAN = Coordinates(
     Signals(position=("km", 3), velocity=("km/s", 3)),
     to_cartesian,
     lambda x, mu: x,
