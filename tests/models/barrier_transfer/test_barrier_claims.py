@@ -113,6 +113,7 @@ def test_a2_agrees_with_rough_reference_values(hours, rough):
 
 
 @slow
+@pytest.mark.regression
 def test_a2_finds_the_slow_error_that_high_gain_leaves():
     """Random samples and the Gramian both miss this mix of inclination and node."""
     study, _ = flown(SHORT, PRINTED)
@@ -125,6 +126,7 @@ def test_a2_finds_the_slow_error_that_high_gain_leaves():
 
 
 @slow
+@pytest.mark.regression
 def test_a2_fails_if_delta_rejects_every_feasible_step_and_names_a_horizon():
     settings = (SHORT, "governor.delta=3e-4")
     finding = found("A2", *settings, "governor.horizon_h=2")
@@ -134,6 +136,7 @@ def test_a2_fails_if_delta_rejects_every_feasible_step_and_names_a_horizon():
 
 
 @slow
+@pytest.mark.regression
 def test_each_finding_says_whether_it_covers_the_sampled_loop():
     result = govern.verify_design("barrier-transfer-flight")
     notes = {name: " ".join(claim["notes"]) for name, claim in result.summary["claims"].items()}
@@ -152,6 +155,7 @@ def test_a_plain_hold_is_caught_where_the_continuous_law_passes():
 
 
 @slow
+@pytest.mark.regression
 def test_a_full_weight_matrix_and_a_box_of_thrust():
     mixing = np.full((5, 5), 0.3) + 0.7 * np.eye(5)
     weights = f"law.weights={(mixing * np.sqrt(np.outer(P, P))).tolist()}"

@@ -123,6 +123,7 @@ def test_a_full_matrix_and_a_start_inside_a_margin_keep_the_limits():
     assert run["V"][0] == pytest.approx(run["q1"][0] * 25**2 / 2)  # V just reaches the limit
 
 
+@pytest.mark.regression
 def test_one_barrier_keeps_only_its_own_limit():
     assert fly(*ALONE, "law.barriers=eccentricity").violations == ["periapsis"]
     assert fly(*ALONE, "law.barriers=periapsis").violations == ["eccentricity"]
@@ -226,6 +227,7 @@ def test_feasibility_is_not_monotone_and_each_method_finds_the_far_step():
         assert feasible(kappa := first_step(setting)) and kappa == pytest.approx(0.911, abs=1e-3)
 
 
+@pytest.mark.regression
 def test_a_scan_finds_a_step_that_bisection_misses():
     short = "governor.horizon_h=7.5"
     assert first_step(short) < 0.1 < 0.5 < first_step(short, "governor.method=scan")
@@ -240,6 +242,7 @@ def test_a_step_below_delta_is_rejected_unless_it_arrives():
     assert first_step("governor.delta=10", "governor.horizon_h=40") == 1
 
 
+@pytest.mark.regression
 def test_a_terminal_level_of_the_users_is_flown_with_a_warning():
     summary = govern.run(ALONE[0], [ALONE[1], "governor.terminal_level=3.97023e-7"]).summary
     assert summary["metrics"]["terminal_level"] == 3.97023e-7
@@ -314,6 +317,7 @@ def test_bad_input_is_told_in_a_line(setting, told):
     assert str(caught.value).startswith("barrier-transfer") and "\n" not in str(caught.value)
 
 
+@pytest.mark.regression
 def test_a_wide_terminal_set_is_warned_of_and_the_miss_is_reported(tmp_path):
     far = {"start": {"a_km": 24000, "e": 0.3, "i_deg": 45}, "stop_on_arrival": True}
     far["target"] = {"a_km": 26560, "e": 0.3, "i_deg": 55}

@@ -88,6 +88,7 @@ def test_the_exact_search_equals_brute_force():
         pytest.param("formation-time-shift", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.regression
 def test_a_bundled_study_arrives_only_thanks_to_its_governor(study):
     design = govern.load_study(study).design
     run = govern.simulate(design)
@@ -232,6 +233,7 @@ def test_each_spacecraft_may_have_its_own_reference():
         fly(settings | {"spacecraft.reference_velocities_m_s[0][1]": -2})
 
 
+@pytest.mark.regression
 def test_a_governor_that_is_stuck_says_so():
     result = govern.run("formation", {"governor.error_weight": 10})
     assert result.summary["status"] == "timeout"
@@ -246,6 +248,7 @@ def test_one_spacecraft_is_a_formation():
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_the_true_plant_is_near_the_linear_one_and_j2_moves_it():
     kepler, oblate = (fly({"truth.j2": on}, "formation-elliptic") for on in (False, True))
     assert kepler.ok and not oblate.violations and oblate.metrics["scales_reached_step"]
@@ -257,6 +260,7 @@ def test_the_true_plant_is_near_the_linear_one_and_j2_moves_it():
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_the_report_and_the_ephemerides(tmp_path):
     result = govern.run("formation-elliptic", {"steps": 20}, out=tmp_path / "out")
     figures = {path.stem for path in (result.folder / "figures").iterdir()}
@@ -304,6 +308,7 @@ def test_the_paper_is_reproduced():
     assert results["Figure 2b"].differs and results["Figure 2a"].agrees
 
 
+@pytest.mark.regression
 def test_a_perturbed_formation_that_has_only_just_arrived_says_so():
     summary = govern.run("formation", {"truth.j2": True}).summary
     assert summary["status"] == "arrived" and "may leave again" in summary["warnings"][0]

@@ -79,6 +79,7 @@ def test_no_error_within_the_impulse_limit_outlasts_the_sufficient_horizon(forma
     assert np.max(2 * factor * np.linalg.norm(errors[133:, :3], axis=1)) < 0.336312
 
 
+@pytest.mark.regression
 def test_the_safe_study_is_proved():
     result = govern.verify_design("formation-safe")
     found = result.summary["claims"]
@@ -86,6 +87,7 @@ def test_the_safe_study_is_proved():
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_a_shorter_horizon_or_a_coarser_grid_loses_the_proof():
     short = claims("formation-safe", {"governor.horizon_steps": 131})["assumption_2"]
     assert short["verdict"] == "unknown" and short["remedy"]["value"] == 132
@@ -105,11 +107,13 @@ def test_a_shorter_horizon_or_a_coarser_grid_loses_the_proof():
         (0, 0.015, "unknown"),
     ],
 )
+@pytest.mark.regression
 def test_the_claim_on_the_disturbance(radius, bound, verdict):
     settings = {"disturbance.radius_m_s": radius, "governor.disturbance_bound_m_s": bound}
     assert claims("formation-safe", settings)["disturbance"]["verdict"] == verdict
 
 
+@pytest.mark.regression
 def test_a_dip_between_the_samples_is_refuted():
     summary = govern.verify_design("formation-elliptic", {"law.input_weight": 5e8}).summary
     found = summary["claims"]

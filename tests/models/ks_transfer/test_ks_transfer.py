@@ -82,6 +82,7 @@ def test_the_printed_laws_stall_promptly(study, number, expected, element, value
     assert run.effort["steps"] < 2000
 
 
+@pytest.mark.regression
 def test_proposition_2_coasts_in_closed_form():
     run = fly(PLANE, printed(2))
     thrust = np.linalg.norm(run.u, axis=1)
@@ -100,6 +101,7 @@ def test_proposition_4_on_table_3():
     assert run.ok and cost(run) == pytest.approx((20.9667, 59.568), rel=1e-3)
 
 
+@pytest.mark.regression
 def test_proposition_4_says_why_it_cannot_lower_an_orbit():
     high = printed(4) | {"start.a_km": 60000}
     run = fly("ks-transfer", high)
@@ -130,6 +132,7 @@ def test_edelbaum_is_given_only_where_it_applies():
     assert "edelbaum_time_s" not in fly(ECCENTRIC, {"duration_d": 0.1}).metrics
 
 
+@pytest.mark.regression
 def test_the_periapsis_is_reported_and_fails_a_run_only_under_a_limit():
     summary = govern.run(ECCENTRIC).summary
     assert summary["ok"] and "inside the central body" in summary["warnings"][0]
@@ -188,6 +191,7 @@ def test_a_law_with_the_wrong_sign_is_refuted():
     assert claim.check().verdict == "refuted"
 
 
+@pytest.mark.regression
 def test_the_true_plant_costs_time_and_can_be_hit():
     run = fly("ks-transfer-flight")
     assert run.ok and run.metrics["applied_delta_v_m_s"] < 0.95 * run.metrics["delta_v_m_s"]

@@ -67,6 +67,7 @@ def test_a_circular_target_takes_an_altitude(study):
         ("rendezvous", {"law.input_weight": -1}, "equal to 1e-30,"),
     ],
 )
+@pytest.mark.regression
 def test_a_slip_is_refused_with_a_hint_that_keeps_the_meaning(study, settings, message):
     with pytest.raises(govern.InputError, match=message):
         design(study, settings)

@@ -84,6 +84,7 @@ def test_gains_that_break_the_bounds_are_refuted():
     assert not summary["constraints"]["acceleration"]["violated"]
 
 
+@pytest.mark.regression
 def test_the_law_does_not_protect_the_periapsis():
     run = fly(GEO, ON_ORBIT | {"limits.min_periapsis_km": 42100})
     assert run.status == "arrived" and run.violations == ["periapsis"]
@@ -104,6 +105,7 @@ def test_bad_input_is_explained(settings, words):
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_the_sampled_law_arrives_on_the_true_plant():
     run = fly("phasing-transfer-flight", {"law.rho": 1})
     assert run.ok and run.metrics["final_rho"] > 1e3
@@ -122,6 +124,7 @@ def test_the_paper_is_reproduced():
 
 
 @pytest.mark.parametrize(("hold", "verdict"), [(600, "tested"), (40_000, "refuted")])
+@pytest.mark.regression
 def test_a_hold_that_lets_W_rise_fails_verification(hold, verdict):
     design = govern.load_study("phasing-transfer", {"law.hold_s": hold}).design
     claims = {claim.name: claim for claim in design.claims(govern.simulate(design))}

@@ -57,6 +57,7 @@ def test_case_a():
     ("name", "days"),
     [("q-law-case-b", 145), ("q-law-case-c", 2), ("q-law-inclined", 21), ("q-law-case-e", 110)],
 )
+@pytest.mark.regression
 def test_the_other_cases(name, days):
     assert arrived(name).t[-1] / DAY < days
 
@@ -110,6 +111,7 @@ def test_any_subset_can_be_the_target(keys):
     assert arrived(source).t[-1] < 6 * DAY
 
 
+@pytest.mark.regression
 def test_coasting_trades_time_for_propellant():
     runs = [
         arrived("q-law-case-c", {f"law.{kind}_effectivity": level, "duration_d": 60})
@@ -142,6 +144,7 @@ def test_a_circle_with_no_best_place_does_not_coast():
     )
 
 
+@pytest.mark.regression
 def test_the_penalty_holds_the_periapsis_up():
     orbits, limit = ((8000, 0.1), (26000, 0.72)), {"limits__min_periapsis_km": 7000}
     free = govern.run(study(*orbits, **limit, law__weights={"e": 30}, law__periapsis_weight=0))
@@ -196,6 +199,7 @@ def test_an_angle_error_has_a_slope_at_the_target(target, turns):
     assert below == pytest.approx(-above, rel=1e-4, abs=1e-4 * np.linalg.norm(above))
 
 
+@pytest.mark.regression
 def test_it_does_not_chatter_near_the_target():
     run = arrived("q-law-inclined", {"stop_on_arrival": False, "duration_d": 30})
     late = run.t > 25 * DAY
@@ -214,6 +218,7 @@ def test_a_far_plane_is_not_sought_through_the_retrograde_equator():
     assert arrived(source)["i"].max() < np.radians(121)
 
 
+@pytest.mark.regression
 def test_it_does_not_chase_the_short_period_terms_of_j2():
     def spent_on_the_last_day(mean):
         tight = {"relative_a": 1e-4, "e": 1e-4, "i_deg": 0.01}
@@ -267,6 +272,7 @@ def test_Q_never_rises_under_continuous_feedback():
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_it_arrives_against_j2_drag_and_eclipses():
     run = govern.run("q-law-perturbed").trajectory
     assert run.ok and run.metrics["applied_delta_v_m_s"] < 0.8 * run.metrics["delta_v_m_s"]

@@ -154,6 +154,7 @@ def test_the_swing_out_of_the_plane_decides_arrival_with_along_track_thrust():
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_noise_is_seeded_and_filtered():
     first, again, other = (fly("rendezvous-flight", {"observer.seed": seed}) for seed in (0, 0, 1))
     assert first.ok and other.ok
@@ -191,6 +192,7 @@ def test_the_sampled_law_is_near_the_continuous_one():
         assert sampled.metrics[metric] == pytest.approx(exact.metrics[metric], rel=2e-3)
 
 
+@pytest.mark.regression
 def test_the_governor_keeps_the_limits_that_the_law_alone_breaks():
     governed = fly("rendezvous-approach")
     assert governed.ok
@@ -257,6 +259,7 @@ def test_the_sampled_forms_export(check_export, name):
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_the_output_folder_has_the_figures_and_both_ephemerides(tmp_path):
     oem = pytest.importorskip("oem")
     result = govern.run("rendezvous-observer", out=tmp_path / "out")
