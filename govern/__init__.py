@@ -39,7 +39,7 @@ from .scenario.schema import Scenario, Table
 from .scenario.study import Study, load_study, new_study
 from .simulation.design import Design, Panel
 from .simulation.simulator import simulate
-from .simulation.trajectory import Trajectory
+from .simulation.trajectory import Margin, Trajectory
 
 __all__ = [
     "AdmissibleSet",
@@ -64,6 +64,7 @@ __all__ = [
     "Law",
     "LevelSolver",
     "LinearGovernor",
+    "Margin",
     "ModelError",
     "Outcome",
     "Output",

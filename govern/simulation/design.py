@@ -52,6 +52,9 @@ class Design:
     output folder by name. `warnings`, or a function that gives them, are shown with every
     result, and `conventions` (frames,
     branches of angles) is put in the header of an export.
+
+    `review` judges what the flight could not, such as a limit between the steps of a discrete
+    plant. It is given the finished Trajectory, and returns the one that is reported.
     """
 
     loop: ClosedLoop
@@ -69,6 +72,7 @@ class Design:
     title: str = "Design"
     warnings: Sequence[str] | Callable[[Trajectory], Iterable[str]] = ()
     conventions: str = ""
+    review: Callable[[Trajectory], Trajectory] | None = None
     metrics: Callable[[Trajectory], Mapping[str, Any]] | None = None
     figures: Callable[[Trajectory], Iterable[Panel]] | None = None
     claims: Callable[[Trajectory], Iterable[Any]] | None = None

@@ -40,6 +40,9 @@ def simulate(design: Design, progress: Progress | None = None) -> Trajectory:
     if trajectory.status == Status.SOLVER_FAILED and not design.flown.equations.loop.discrete:
         tighter = replace(solver, tolerance=max(solver.tolerance * TIGHTER, FINEST_TOLERANCE))
         trajectory = _Run(design, tighter, progress).fly()
+    if design.review and trajectory.status != Status.INFEASIBLE:
+        with explained("The design's review"):
+            trajectory = design.review(trajectory)
     if design.metrics and trajectory.status != Status.INFEASIBLE:
         with explained("The design's metrics"):
             metrics = {**trajectory.metrics, **design.metrics(trajectory)}
