@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date, time
+from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from ..errors import InputError, nearest, suggestion
@@ -150,6 +151,17 @@ def _value(
         if units[0] != units[1]:
             return value * units[0] / units[1]
     return value
+
+
+def anchored(table: type[Table], document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """A canonical document in which each key of type Path counts from `folder`."""
+    result = dict(document)
+    for field, value in document.items():
+        if (inner := inner_table(table, field)) and isinstance(value, Mapping):
+            result[field] = anchored(inner, value, folder)
+        elif isinstance(value, str) and Path in leaves(table.model_fields[field].annotation):
+            result[field] = str(folder.absolute() / value.replace("\\", "/"))
+    return result
 
 
 def _number(text: str, key: str) -> int | float:

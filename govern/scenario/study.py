@@ -17,7 +17,7 @@ from ..errors import InputError, ModelError, suggestion
 from ..loop.tracing import explained
 from ..simulation.design import Design
 from .catalogue import Model, bundled_studies, find_model
-from .keys import Slot, canonical, inner_table, parse_setting, slot, spelt, split_unit
+from .keys import Slot, anchored, canonical, inner_table, parse_setting, slot, spelt, split_unit
 from .reader import read_bytes, read_toml
 from .schema import Scenario, Table
 
@@ -158,7 +158,7 @@ def _open(name: str) -> Study:
                 'Name the model at the top, as in model = "barrier-transfer".', "model"
             )
         model = find_model(chosen, path.parent)
-        document = canonical(model.schema, document, written)
+        document = anchored(model.schema, canonical(model.schema, document, written), path.parent)
     except InputError as error:
         if path.suffix == ".py":
             raise type(error)(f"{name}: {error.message.removeprefix(name + ': ')}") from error
