@@ -2,16 +2,19 @@
 
 Each line is a CRC-32 in hex, a space, and JSON. The first line says what is being swept. A line
 that is torn or damaged is passed over, so its case runs again.
+
+A model that corrects its verdicts or changes a default exports an `upgrade`. A sweep that began
+under an earlier revision then keeps only the rows that are still right.
 """
 
 import hashlib
 import json
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Protocol
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -21,9 +24,20 @@ from ...errors import InputError
 from ...output.folder import own_folder, writing
 from ...output.results import FORMAT, versions
 from ...scenario.study import Study
-from .cases import Row
+from .cases import INVALID, Row
+from .plan import Plan
 
 _RESTART = "Choose another folder with --out, or discard its rows with --restart."
+
+
+class Upgrade(Protocol):
+    revision: int
+
+    def continues(self, stored: Any, scenario: Any) -> bool:
+        """Whether an earlier revision would have recorded `scenario` as `stored`."""
+
+    def corrects(self, scenario: Any, row: Mapping[str, Any]) -> bool:
+        """Whether the row that it flew for this case's scenario may be wrong."""
 
 
 class Journal:
@@ -31,6 +45,7 @@ class Journal:
         self._folder, self._file = folder, file
         self._offsets = np.full(cases, -1, dtype=np.int64)
         self.other_versions = False
+        self.corrected = 0  # rows of an earlier revision that were dropped
         file.seek(0)
         first = file.readline()
         if not first.endswith(b"\n"):
@@ -48,23 +63,19 @@ class Journal:
     def _require_same(self, stored: Any, study: Study) -> None:
         if stored is None:
             raise InputError(f"{self._folder}: The record of its sweep is damaged. {_RESTART}")
-        if stored["format"] > FORMAT:
+        if stored["format"] > FORMAT or _revision(stored) > _header(study)["revision"]:
             raise InputError(
                 f"{self._folder}: A later release began this sweep. Upgrade to resume."
             )
         now = _header(study)
-        try:
-            # Through today's schema, so that a key added since then takes its default.
-            scenario = study.model.schema.model_validate(stored["scenario"] | {"model": "-"})
-            same = scenario == study.scenario.model_copy(update={"model": "-"})
-        except ValidationError:
-            same = False
-        if not same or stored["model"] != now["model"]:
+        same = _stored_scenario(stored, study) == study.scenario.model_copy(update={"model": "-"})
+        if not same or stored["model"] != now["model"] or _revision(stored) != now["revision"]:
             raise InputError(
                 f"{self._folder}: It holds rows of another scenario, model or grid, which must not "
                 f"be mixed with these. {_RESTART}"
             )
         self.other_versions = stored["versions"] != now["versions"]
+        self.corrected = stored.get("corrected", 0)
 
     @property
     def missing(self) -> Any:
@@ -75,8 +86,7 @@ class Journal:
             self._offsets[case] = self._append({"case": case, **row})
 
     def _append(self, entry: Any) -> int:
-        data = json.dumps(entry, allow_nan=False).encode()
-        line, descriptor = b"%08x %s\n" % (zlib.crc32(data), data), self._file.fileno()
+        line, descriptor = _line(entry), self._file.fileno()
         position = os.fstat(descriptor).st_size
         while line:  # unbuffered, so that a full disk fails here and not on closing
             line = line[os.write(descriptor, line) :]
@@ -96,9 +106,65 @@ def _header(study: Study) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "model": files or study.model.name,
+        "revision": upgrade.revision if (upgrade := _upgrade_of(study)) else 0,
         "scenario": study.scenario.model_dump(mode="json", exclude_none=True),
         "versions": versions(),
     }
+
+
+def _upgrade_of(study: Study) -> Upgrade | None:
+    # A user's file that has changed is another model, so only a bundled one can be upgraded.
+    return None if study.model.files else getattr(study.model.module, "upgrade", None)
+
+
+def _revision(header: Mapping[str, Any]) -> int:
+    return int(header.get("revision", 0))
+
+
+def _stored_scenario(header: Mapping[str, Any], study: Study) -> Any:
+    """Through today's schema, so that a key added since then takes its default."""
+    try:
+        return study.model.schema.model_validate(header["scenario"] | {"model": "-"})
+    except ValidationError:
+        return None
+
+
+def _bring_up_to_date(path: Path, study: Study, plan: Plan) -> None:
+    """Replace an earlier revision's journal of this sweep by one without the corrected rows."""
+    upgrade, now = _upgrade_of(study), _header(study)
+    if upgrade is None or not path.is_file():
+        return
+    with path.open("rb") as file:
+        old = _parsed(file.readline())
+        if old is None or old["format"] > FORMAT or _revision(old) >= upgrade.revision:
+            return
+        stored = _stored_scenario(old, study) if old["model"] == now["model"] else None
+        if stored is None or not upgrade.continues(stored, study.scenario):
+            return
+        rows = [entry for line in file if (entry := _parsed(line)) is not None]
+    kept = [r for r in rows if not _corrected(upgrade, study.changed(plan.settings(r["case"])), r)]
+    header = now | {"corrected": len(rows) - len(kept)}
+    header["versions"] = old["versions"] if kept else now["versions"]
+    with (fresh := path.with_suffix(".new")).open("wb") as file:
+        file.writelines(map(_line, [header, *kept]))
+        file.flush()
+        os.fsync(file.fileno())
+    fresh.replace(path)
+
+
+def _corrected(upgrade: Upgrade, case: Study, row: Row) -> bool:
+    try:
+        if row["metrics"]:
+            return upgrade.corrects(case.scenario, row)
+        case.design  # noqa: B018  (is it still refused?)
+    except InputError:
+        return bool(row["metrics"])
+    return bool(row["status"] == INVALID)
+
+
+def _line(entry: Any) -> bytes:
+    data = json.dumps(entry, allow_nan=False).encode()
+    return b"%08x %s\n" % (zlib.crc32(data), data)
 
 
 def _parsed(line: bytes) -> Any:
@@ -108,7 +174,7 @@ def _parsed(line: bytes) -> Any:
 
 
 @contextmanager
-def open_journal(folder: Path, study: Study, cases: int, restart: bool) -> Iterator[Journal]:
+def open_journal(folder: Path, study: Study, plan: Plan, restart: bool) -> Iterator[Journal]:
     with writing(folder):
         own = own_folder(folder)
         lock = FileLock(own / "sweep.lock", timeout=0)
@@ -118,12 +184,14 @@ def open_journal(folder: Path, study: Study, cases: int, restart: bool) -> Itera
             raise InputError(f"{folder}: Another sweep is writing there. Wait for it.") from None
     try:
         with writing(folder):
+            if not restart:
+                _bring_up_to_date(own / "sweep.jsonl", study, plan)
             file = (own / "sweep.jsonl").open("a+b")
         with file:
             with writing(folder):
                 if restart:
                     file.truncate(0)
-                journal = Journal(folder, file, study, cases)
+                journal = Journal(folder, file, study, len(plan))
             yield journal
     finally:
         lock.release()

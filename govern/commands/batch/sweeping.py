@@ -51,7 +51,7 @@ def sweep(
     with study.located():
         plan = plan_of(study)
     require_writable(folder := Path(out))
-    with open_journal(folder, study, len(plan), restart) as journal:
+    with open_journal(folder, study, plan, restart) as journal:
         missing = journal.missing
         if missing.size:
             with runner(workers, scheduler, missing.size) as run:
@@ -63,6 +63,11 @@ def sweep(
         tally = Tally(plan, journal)
         summary = _summary(tally, folder, study.scenario.title or study.name)
         summary["resumed"] = len(plan) - missing.size
+        if journal.corrected:
+            summary["warnings"].append(
+                f"{journal.corrected} rows that an earlier release saved were flown again, since "
+                "this one corrects how they are judged. See Upgrading in the manual."
+            )
         if journal.other_versions:
             summary["warnings"].append(
                 "Some rows were computed with other versions of the software."
