@@ -4,7 +4,7 @@ Semeraro, Kolmanovsky and Garone, "On Constrained Feedback Control of Spacecraft
 Maneuvers" (AAS 23-292).
 """
 
-from .design import build
+from .design import build, upgrade
 from .scenario import Scenario
 
-__all__ = ["Scenario", "build"]
+__all__ = ["Scenario", "build", "upgrade"]

@@ -1,6 +1,7 @@
 """From a scenario to a design: the checks of its orbits, the terminal set and the governor."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -14,21 +15,25 @@ from govern import (
     Governor,
     InfeasibleError,
     InputError,
-    Parameter,
     ReferenceGovernor,
     Solver,
+    Status,
     TerminalSet,
+    Trajectory,
 )
 
 from ..orbits.mechanics.elements import each_row, element_rates, to_cartesian
-from ..orbits.oem import oem_files
+from ..orbits.oem import ephemerides
+from ..orbits.placement import frame_conventions, osculating, tilt_warnings
 from ..orbits.truth import spacecraft_truth
+from ..orbits.upgrade import Upgrade
 from . import law
+from .arrival import ArrivalTest
 from .claims import claims
 from .figures import figures
 from .level import FLOWN, scenario_level
 from .loop import SINGULAR, closed_loop
-from .results import metrics, warnings
+from .results import metrics, warnings, with_cause_told
 from .scenario import Scenario
 from .terminal import terminal_set
 
@@ -39,18 +44,21 @@ _CONVENTIONS = (
 )
 
 
-def build(scenario: Scenario) -> Design:
+def _arrival_test(scenario: Scenario) -> tuple[ArrivalTest, float]:
+    """With c0 at the target."""
     scenario.body.require_outside(scenario.limits.min_periapsis_km, "limits.min_periapsis_km")
     start, target = orbits(scenario)
     largest = scenario_level(scenario)(target)
     if not largest > 0:
         raise InfeasibleError("The terminal set has no size: c0 = 0. Rescale the weights.", "law")
     level = scenario.governor.terminal_level or FLOWN * largest
-    parameters = {"target_level": Parameter(level, positive=True)}
-    if box := scenario.arrival:
-        tolerances = [box.a_km, box.e, *[math.radians(box.angles_deg)] * 3]
-        parameters["arrival_tolerances"] = Parameter(tolerances)
-    loop = closed_loop(scenario, **parameters)
+    return ArrivalTest(scenario, start, target, level), largest
+
+
+def build(scenario: Scenario) -> Design:
+    test, largest = _arrival_test(scenario)
+    start, target = test.start, test.target
+    loop = closed_loop(scenario, **test.parameters())
     if loop.evaluate(law.depth, x=start, u=np.zeros(3))[0] >= 1:
         raise InfeasibleError(
             "It lies on a limit, or so deep in both margins that no barrier can hold them. Move it "
@@ -67,7 +75,7 @@ def build(scenario: Scenario) -> Design:
         start=start,
         target=target,
         duration=duration,
-        arrival=_within_tolerances if scenario.arrival else _in_terminal_set,
+        arrival=test.margins,
         governor=_governor(scenario, terminal),
         truth=spacecraft_truth(
             scenario,
@@ -81,16 +89,29 @@ def build(scenario: Scenario) -> Design:
         solver=scenario.solver.over(Solver("dopri5" if hold else "rodas4", 1e-9)),
         output_step=hold * max(1, math.floor(step / hold)) if hold else step,
         title="Orbit transfer by a barrier law",
-        warnings=list(warnings(scenario, target, level, largest)),
-        conventions=_CONVENTIONS,
-        metrics=partial(metrics, target, level),
+        warnings=list(warnings(test, loop, largest)),
+        conventions=_CONVENTIONS + frame_conventions(scenario),
+        review=partial(with_cause_told, test),
+        metrics=partial(metrics, test),
         figures=partial(figures, scenario, target),
         claims=lambda run: claims(scenario, design, run),
-        files=lambda run: oem_files(
-            scenario, run.t, spacecraft=each_row(to_cartesian, run.x, scenario.body.mu_km3_s2)
-        ),
+        files=lambda run: ephemerides(scenario, design, run, partial(_states, scenario)),
     )
     return design
+
+
+def _states(scenario: Scenario, run: Trajectory) -> dict[str, Array]:
+    return {"spacecraft": each_row(to_cartesian, run.x, scenario.body.mu_km3_s2)}
+
+
+def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
+    test = _arrival_test(scenario)[0]
+    tilted = any(tilt_warnings(scenario, scenario.target.frame, test.tolerances[2]))
+    unexplained = bool(scenario.j2_area) and row["status"] != Status.ARRIVED
+    return (test.wide and not test.box.given) or tilted or unexplained
+
+
+upgrade = Upgrade({}, _rejudges)
 
 
 def _round_down(seconds: float) -> float:
@@ -102,8 +123,10 @@ def _round_down(seconds: float) -> float:
 def orbits(scenario: Scenario) -> tuple[Array, Array]:
     """The start's six elements and the target's five, with its angles on the branch to fly."""
     limits, options = scenario.limits, scenario.law
-    start = scenario.start.elements(scenario.body, "start")
-    target = scenario.target.elements(scenario.body, "target")[:5]
+    start = osculating(scenario, scenario.start, "start")
+    target = scenario.target.as_written(scenario.body, "target")[:5]
+    if scenario.target.position_km and scenario.target.element_type != "mean":
+        target = osculating(scenario, scenario.target, "target")[:5]
     for key, (a, e, i) in (("start", start[:3]), ("target", target[:3])):
         if e <= SINGULAR or e >= 1 - SINGULAR:
             raise InputError(
@@ -162,12 +185,3 @@ def _governor(scenario: Scenario, terminal: TerminalSet) -> Governor | None:
         "acceleration": np.min(scenario.limits.max_acceleration_km_s2) / 2,
     }
     return ReferenceGovernor(steady_margin=steady_margin, **search)
-
-
-def _in_terminal_set(s: Any) -> Any:
-    # Q(target) is invariant only once the target is the reference.
-    return [s.target_level - law.nominal_lyapunov(s), -ca.norm_1(s.r - s.target)]
-
-
-def _within_tolerances(s: Any) -> Any:
-    return 1 - ca.fabs(s.x[:5] - s.target) / s.arrival_tolerances

@@ -31,12 +31,6 @@ ELEMENTS = {"a": "km", "e": "", "i": "rad", "raan": "rad", "argp": "rad"}
 _DOMAIN = (
     Boundary(
         Status.SINGULAR,
-        lambda s: s.e - SINGULAR,
-        "The eccentricity reached 0, where the classical elements are singular. Switch the "
-        "eccentricity barrier on, or raise limits.min_eccentricity.",
-    ),
-    Boundary(
-        Status.SINGULAR,
         lambda s: ca.vertcat(s.i, np.pi - s.i) - SINGULAR,
         "The orbit became equatorial, where the classical elements are singular. Raise the weight "
         "of the inclination in law.weights.",
@@ -49,6 +43,14 @@ _DOMAIN = (
 )
 
 
+def _circular(barrier_on: bool) -> Boundary:
+    advice = "Switch the eccentricity barrier on, or raise limits.min_eccentricity."
+    if barrier_on:
+        advice = "Its barrier could not hold it. Raise limits.min_eccentricity, or the thrust."
+    event = "The eccentricity reached 0, where the classical elements are singular."
+    return Boundary(Status.SINGULAR, lambda s: s.e - SINGULAR, f"{event} {advice}")
+
+
 def closed_loop(scenario: Scenario, **more: Parameter) -> ClosedLoop:
     limits, options = scenario.limits, scenario.law
     inputs, limit = _input_set(limits)
@@ -57,7 +59,7 @@ def closed_loop(scenario: Scenario, **more: Parameter) -> ClosedLoop:
         Signals(**ELEMENTS, anomaly="rad"),
         Signals(acceleration=("km/s^2", 3)),
         lambda s: element_rates(s.x, s.u, s.mu),
-        domain=_DOMAIN,
+        domain=[_circular(on[1]), *_DOMAIN],
         scale=[limits.min_periapsis_km, 0.01, 1, 1, 1, 1],
         parameters={"mu": Parameter(scenario.body.mu_km3_s2, "km^3/s^2", positive=True)},
     )

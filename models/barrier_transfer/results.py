@@ -1,41 +1,61 @@
 """The metrics of a transfer, and the warnings that go with them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from govern import Array, Trajectory
+from govern import ClosedLoop, Status, Trajectory
 
-from .scenario import Scenario
+from ..orbits.arrival import met_at_start
+from ..orbits.drift import eccentricity_swing, with_drift_told
+from ..orbits.placement import input_warnings, tilt_warnings
+from .arrival import ArrivalTest
+from .loop import SINGULAR
 
-# A terminal set wider than this in a (relative), e or an angle is a poor test of arrival.
-_WIDE = np.array([0.05, 0.02, *np.radians([3, 3, 3])])
+_Q_LAW = "Use the q-law model, which steers mean elements and can leave the angles free."
 
 
-def metrics(target: Array, level: float, run: Trajectory) -> dict[str, Any]:
+def metrics(test: ArrivalTest, run: Trajectory) -> dict[str, Any]:
     same_function = np.all(run.r[1:] == run.r[:-1], axis=1)
     rises = np.diff(run["V"])[same_function]
-    error = run.x[-1, :5] - target
-    error[2:] = np.degrees(error[2:])
-    names = ("a_km", "e", "i_deg", "raan_deg", "argp_deg")
-    return {
-        "terminal_level": level,
-        "largest_rise_of_V": float(rises.max(initial=0)),
-        **{f"error_in_{name}": value for name, value in zip(names, error.tolist(), strict=True)},
-    }
+    found = {"terminal_level": test.level, "largest_rise_of_V": float(rises.max(initial=0))}
+    return found | dict(test.metrics(run.x[-1]))
 
 
-def warnings(scenario: Scenario, target: Array, level: float, c0: float) -> Iterator[str]:
-    if level > c0:
+def warnings(test: ArrivalTest, loop: ClosedLoop, c0: float) -> Iterator[str]:
+    scenario, target = test.scenario, test.target
+    if test.level > c0:
         yield (
             f"governor.terminal_level is above c0 = {c0:.6g}, so the terminal set reaches into a "
             "margin and the governor's guarantee is void. Run govern verify."
         )
-    reach = np.sqrt(2 * level * np.diag(np.linalg.inv(scenario.law.P)))
-    if scenario.arrival is None and np.any(reach > _WIDE * [target[0], 1, 1, 1, 1]):
-        yield (
-            f"Arrival is entering the terminal set, which here allows errors of {reach[0]:.0f} km "
-            f"in a, {reach[1]:.2g} in e and {np.degrees(reach[2:].max()):.3g} deg in an angle. "
-            "Give your own tolerances in an [arrival] table."
-        )
+    yield from test.warnings()
+    yield from input_warnings(scenario)
+    if not scenario.target.position_km:
+        yield from tilt_warnings(scenario, scenario.target.frame, test.tolerances[2])
+    margins = loop.evaluate(test.margins, x=test.start, r=target, target=target, u=np.zeros(3))
+    if not (test.papers and test.wide):  # which has its own warning
+        yield from met_at_start(bool(np.all(margins >= 0)), test.box.given, test.size)
+
+
+def with_cause_told(test: ArrivalTest, run: Trajectory) -> Trajectory:
+    """The run, with J2 named in its message where that is why it failed."""
+    scenario, law = test.scenario, test.scenario.law
+    told = with_drift_told(scenario, run, test.target, (True, True), _Q_LAW)
+    circular = run.status == Status.SINGULAR and run["e"][-1] < 2 * SINGULAR
+    if told is not run or not (circular or run.status == Status.TIMEOUT):
+        return told
+    swing, e = eccentricity_swing(scenario, run.x[-1]), min(test.start[1], test.target[1])
+    cause = f"J2 swings e by about {swing:.2g} within each orbit, which is more than"
+    if swing > e:
+        cause += f" its own size of {e:.2g}, so the law can steer neither e nor argp. {_Q_LAW}"
+    elif circular and swing > (
+        height := scenario.limits.min_eccentricity + law.eccentricity_margin
+    ):
+        cause += f" the {height:.2g} at which its barrier begins. Raise limits.min_eccentricity."
+    else:
+        return run
+    event = "The eccentricity reached 0" if circular else "The run ended before arrival"
+    return replace(run, message=f"{event}. {cause}")

@@ -7,7 +7,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, mo
 
 from govern import Array, InputError, Table
 
-from ..orbits.tables import Orbit, OrbitScenario, Triple
+from ..orbits.arrival import ArrivalInKm
+from ..orbits.tables import Frame, Orbit, OrbitScenario, Triple
 from ..orbits.truth import TruthTable
 
 
@@ -99,12 +100,13 @@ class GovernorTable(Table):
     """How c0 is found: by this model's exact reduction, or by either general method."""
 
 
-class Arrival(Table):
-    a_km: PositiveFloat
-    """The tolerance on a. Without this table, arrival is entering the terminal set."""
-    e: PositiveFloat
+class Arrival(ArrivalInKm):
+    test: Literal["scaled", "terminal-set"] = "scaled"
+    """With no tolerance given: enter the terminal set and the default tolerances, or as in the
+    paper the terminal set alone. Any tolerance that is given replaces both tests."""
+    e: PositiveFloat | None = None
     """The tolerance on e."""
-    angles_deg: PositiveFloat
+    angles_deg: PositiveFloat | None = None
     """The tolerance on each of i, raan and argp."""
 
 
@@ -119,7 +121,11 @@ class Scenario(OrbitScenario):
     law: LawTable
     governor: GovernorTable = GovernorTable()
     arrival: Arrival | None = None
+    """A tolerance that is left out scales with the manoeuvre: see [Arrival](arrival.md)."""
     truth: TruthTable | None = None
+
+    def flown_frame(self) -> Frame | None:
+        return self.target.frame
 
     def check_tuning(self, keys: list[str]) -> None:
         shaping = (
@@ -129,7 +135,9 @@ class Scenario(OrbitScenario):
             "limits.min",
             "governor.term",
         )
-        if self.arrival is None and (moved := [key for key in keys if key.startswith(shaping)]):
+        box = self.arrival or Arrival()
+        fixed = box.angles_deg and ((box.a_km and box.e) or box.implied(1))
+        if not fixed and (moved := [key for key in keys if key.startswith(shaping)]):
             raise InputError(
                 f"The terminal set grows and shrinks with {moved[0]}, so it cannot judge arrival. "
                 "Add an [arrival] table with a_km, e and angles_deg."

@@ -4,7 +4,7 @@ Frey, Petersen, Leve, Garone, Kolmanovsky and Girard, "Parameter Governors for C
 of n-Spacecraft Formations" (Journal of Guidance, Control, and Dynamics, 2017).
 """
 
-from .design import build
+from .design import build, upgrade
 from .scenario import Scenario
 
-__all__ = ["Scenario", "build"]
+__all__ = ["Scenario", "build", "upgrade"]

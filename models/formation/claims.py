@@ -1,6 +1,6 @@
 """What govern verify checks of a formation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -8,9 +8,9 @@ from govern import Trajectory
 from govern.verify import Budget, Checkable, CustomClaim, Finding, Remedy, Verdict
 
 from .assumptions import BOUND, Assumptions
+from .coasts import Coasts
 from .formation import Formation
 from .horizon import sufficient_horizon
-from .results import separations
 from .tightening import tolerated
 
 
@@ -28,22 +28,38 @@ def claims(formation: Formation, run: Trajectory) -> Iterator[Checkable]:
         checks = [paper.feasible_start, paper.long_horizon, paper.falling_cost]
         checks += [paper.free_moves, paper.lipschitz, paper.cheap_moves]
         for number, check in enumerate(checks, 1):
-            yield CustomClaim(f"assumption_{number}", check)
+            limited = partial(_at_steps_only, formation, number == 2, check)
+            yield CustomClaim(f"assumption_{number}", limited if number in (2, 4) else check)
         if scenario.disturbance.radius_m_s or scenario.governor.disturbance_bound_m_s:
-            yield CustomClaim("disturbance", partial(_robust, paper))
+            robust = partial(_robust, paper)
+            yield CustomClaim("disturbance", partial(_at_steps_only, formation, False, robust))
     if formation.separated:
-        between = separations(formation, run)[1]
+        between = Coasts(formation, run).separations[1].km
         margin = float(between.min()) - scenario.limits.min_separation_km
-        remedy = Remedy("Ask for more separation than you need, or shorten the step.")
+        remedy = Remedy("Set governor.between_steps = true, or shorten the step.")
         yield Finding(
             "between_samples",
             Verdict.TESTED if margin >= 0 else Verdict.REFUTED,
-            "This run keeps the separation between its steps too, where nothing enforces it.",
+            "This run keeps the separation between its steps too.",
             worst_margin=margin,
             unit="km",
             witness={"after_step": int(between.argmin())},
             remedy=None if margin >= 0 else remedy,
         )
+
+
+def _at_steps_only(
+    formation: Formation, witness_too: bool, check: Callable[[Budget], Finding], budget: Budget
+) -> Finding:
+    """A check that knows nothing of the limit between steps decides nothing once that is kept."""
+    finding = check(budget)
+    if not formation.chords or not (finding.passed or witness_too):
+        return finding
+    note = (
+        f"For the limits at the steps it is {finding.verdict}. That does not cover the limit that "
+        "governor.between_steps adds."
+    )
+    return Finding(finding.name, Verdict.UNKNOWN, finding.statement, notes=[note])
 
 
 def _robust(paper: Assumptions, budget: Budget) -> Finding:

@@ -7,13 +7,17 @@ import numpy as np
 
 from govern import Design, InfeasibleError, InputError, ParameterGovernor, Status, Trajectory
 
+from ..orbits.arrival import met_at_start
+from ..orbits.placement import input_warnings
+from ..orbits.upgrade import Upgrade
 from . import loop
 from .claims import claims
 from .figures import figures
-from .formation import Formation
+from .formation import WIDEST_KM, Formation
 from .results import ephemerides, metrics
 from .scenario import Scenario
 from .tightening import tightening, tolerated
+from .verdict import rejudges, reviewed
 
 _CONVENTIONS = (
     "States are in Hill's frame of the reference orbit: radial, along-track and normal. A command "
@@ -42,6 +46,7 @@ def build(scenario: Scenario) -> Design:
         title=f"Formation of {formation.count} spacecraft",
         warnings=lambda run: [*_design_warnings(formation), *_run_warnings(formation, run)],
         conventions=_CONVENTIONS,
+        review=partial(reviewed, formation),
         metrics=partial(metrics, formation),
         figures=lambda run: figures(formation, design, run),
         claims=partial(claims, formation),
@@ -59,6 +64,15 @@ def _require_safe_target(formation: Formation) -> None:
             f"come within {apart.min():.6g} km, and the limit is {limit:g} km. Change their scales "
             "or phases, or lower limits.min_separation_km.",
             "spacecraft.scales",
+        )
+    if formation.chords and (gaps := formation.target_gaps).min() < formation.least_between:
+        pair = (int(ends[gaps.argmin()]) for ends in np.triu_indices(formation.count, 1))
+        raise InfeasibleError(
+            f"The target formation breaks the limit collision: {formation.fleet.label(*pair)} may "
+            f"come within {gaps.min():.6g} km between steps, and the limit is "
+            f"{formation.least_between:g} km. Change their orbits, or lower "
+            "limits.min_separation_between_steps_km.",
+            "governor.between_steps",
         )
 
 
@@ -102,8 +116,11 @@ def _design_warnings(formation: Formation) -> Iterator[str]:
                 f"The settled formation tolerates {most:.4g} m/s, less than "
                 "governor.disturbance_bound_m_s. It may never be reached: spread it out."
             )
-    size = max(np.abs(formation.start[:, :3]).max(), 2 * np.abs(formation.target_constants).max())
-    if size > _LINEAR * a * (1 - e) and not scenario.truth:
+    yield from input_warnings(scenario)
+    met = formation.start_errors[:, 0].max() <= formation.arrival_error
+    given = scenario.arrival.error_km is not None
+    yield from met_at_start(met, given, formation.start_errors.max())
+    if (size := formation.extent) > _LINEAR * a * (1 - e) and not scenario.truth:
         yield (
             f"The formation reaches {size:.3g} km from the origin, where the linear model is poor. "
             "Add a [truth] table to fly the nonlinear one."
@@ -115,8 +132,8 @@ def _run_warnings(formation: Formation, run: Trajectory) -> Iterator[str]:
     between = found.get("min_separation_between_samples_km", np.inf)
     if between < limit <= found["min_separation_km"]:
         yield (
-            f"The separation is kept at the steps, but falls to {between:.6g} km between them. Ask "
-            "for more than you need, or shorten the step."
+            f"The separation is kept at the steps, but falls to {between:.6g} km between them. Set "
+            "governor.between_steps = true, or shorten the step."
         )
     if gap := found.get("optimality_gap"):
         yield (
@@ -140,3 +157,6 @@ def _run_warnings(formation: Formation, run: Trajectory) -> Iterator[str]:
                 f"short of the target for the last {still} steps, so a longer run may not help. "
                 "Run govern verify, and see Assumptions 4 and 6."
             )
+
+
+upgrade = Upgrade({"error_km": WIDEST_KM}, rejudges)

@@ -9,8 +9,9 @@ import numpy as np
 from govern import Design, Outcome, Panel, Trajectory, simulate
 
 from ..orbits.figures import LIMIT
+from .coasts import Coasts, states
 from .formation import Formation
-from .results import arcs, errors, separations, sizes, states
+from .results import errors, sizes
 
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C9")  # red is for limits
 _AXES = ("radial", "along-track", "normal")
@@ -74,8 +75,9 @@ def _style(formation: Formation, craft: int) -> dict[str, Any]:
 
 def _paths(up: int, formation: Formation, run: Trajectory, axes: Any) -> None:
     motion, x = formation.motion, states(run)
-    chords = int(np.clip(200_000 // (len(x) * formation.count), 1, 6))
-    paths = arcs(formation, run, np.arange(len(x) - 1), chords).swapaxes(0, 1)
+    paths = x[..., :3].swapaxes(0, 1)
+    if len(x) * formation.count < 50_000:
+        paths = np.moveaxis(Coasts(formation, run).arcs(np.arange(len(x) - 1), 2)[2], 2, 0)
     desired = motion.orbits(np.linspace(0, 2 * np.pi / motion.n, 200))
     for craft, path in enumerate(paths.reshape(formation.count, -1, 3)):
         style, orbit = _style(formation, craft), desired @ formation.target_constants[craft]
@@ -88,12 +90,14 @@ def _paths(up: int, formation: Formation, run: Trajectory, axes: Any) -> None:
 
 
 def _separation(formation: Formation, run: Trajectory, axes: Any) -> None:
-    at, between = separations(formation, run)
+    at, (between, _, _) = Coasts(formation, run).separations
     run.curve(axes, at, color="C0", label=f"at the steps, least {at.min():.4f}")
     label = f"between them, least {between.min():.4f}"
     run.curve(axes, between, color="C1", linewidth=0.7, drawstyle="steps-post", label=label)
     if formation.separated:
         axes.axhline(formation.scenario.limits.min_separation_km, **LIMIT, label="limit")
+    if 0 < formation.least_between != formation.scenario.limits.min_separation_km:
+        axes.axhline(formation.least_between, **LIMIT | {"linestyle": ":"}, label="collision")
     axes.update_datalim([(0, 0)])
     axes.set_ylabel("km")
 
@@ -115,7 +119,7 @@ def _errors(formation: Formation, run: Trajectory, axes: Any) -> None:
     distances = np.linalg.norm(errors(formation, run)[:, :, :3], axis=2)
     for craft, distance in enumerate(np.maximum(distances, 1e-12).T):
         run.curve(axes, distance, **_style(formation, craft))
-    axes.axhline(formation.scenario.arrival.error_km, color="k", linestyle=":", label="arrival")
+    axes.axhline(formation.arrival_error, color="k", linestyle=":", label="arrival")
     axes.set(ylabel="km", yscale="log")
 
 

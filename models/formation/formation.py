@@ -7,9 +7,13 @@ import numpy as np
 
 from govern import Array, Fleet, Grid
 
+from ..orbits.arrival import default_distance
+from .between import Chords
 from .loop import SHIFTS, fleet_of
 from .motion import PHASES, RelativeMotion, motion_of, reference_orbits, shifted
 from .scenario import Scenario
+
+WIDEST_KM = 0.01  # of the default arrival.error_km
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,37 @@ class Formation:
 
     @cached_property
     def fleet(self) -> Fleet:
-        return fleet_of(self.scenario, self.motion, self.orbits)
+        between = (self.chords, self.least_between) if self.chords else None
+        return fleet_of(self.scenario, self.motion, self.orbits, self.arrival_error, between)
+
+    @property
+    def least_between(self) -> float:
+        """The limit on the separation between steps in km, which is 0 if there is none."""
+        limits, kept = self.scenario.limits, self.scenario.governor.between_steps
+        given = limits.min_separation_between_steps_km
+        return limits.min_separation_km * (1 if kept else 0.5) if given is None else given
+
+    @cached_property
+    def chords(self) -> Chords | None:
+        """If the governor keeps that limit."""
+        kept = self.scenario.governor.between_steps and self.least_between and self.count > 1
+        return Chords(self.motion) if kept else None
+
+    @cached_property
+    def start_errors(self) -> Array:
+        """For each spacecraft: in position, and in how far its velocity carries it in a radian."""
+        errors = (self.start - self.target_constants @ self.motion.orbits(0).T) * self.motion.units
+        return np.array(np.linalg.norm(errors.reshape(-1, 2, 3), axis=2))
+
+    @property
+    def arrival_error(self) -> float:
+        size = float(self.start_errors.max())
+        return self.scenario.arrival.error_km or default_distance(WIDEST_KM, size)
+
+    @property
+    def extent(self) -> float:
+        """Roughly how far from the origin it starts or ends, in km."""
+        return float(max(np.abs(self.start[:, :3]).max(), 2 * np.abs(self.target_constants).max()))
 
     @cached_property
     def start(self) -> Array:
@@ -112,6 +146,12 @@ class Formation:
     @cached_property
     def target_separations(self) -> tuple[Array, Array]:
         return self.settled(self.target_differences)
+
+    @cached_property
+    def target_gaps(self) -> Array:
+        """What each settled pair keeps between the steps, as the governor bounds it."""
+        assert self.chords is not None
+        return self.chords.settled(self.target_differences)
 
     @property
     def separated(self) -> bool:

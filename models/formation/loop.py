@@ -24,6 +24,7 @@ from govern import (
 from ..orbits.mechanics.elements import to_cartesian
 from ..orbits.mechanics.relative import advanced, closed_orbits
 from ..orbits.truth import relative_truth
+from .between import Chords
 from .motion import RelativeMotion
 from .scenario import Scenario
 
@@ -59,7 +60,14 @@ def _size(impulse: Expression) -> Expression:
     return 1e3 * ca.sqrt(ca.sumsqr(impulse) + 1e-30)
 
 
-def fleet_of(scenario: Scenario, motion: RelativeMotion, orbits: Array) -> Fleet:
+def fleet_of(
+    scenario: Scenario,
+    motion: RelativeMotion,
+    orbits: Array,
+    arrival_error: float,
+    between: tuple[Chords, float] | None,
+) -> Fleet:
+    """`between` has the limit in km that the governor keeps between steps, if it does."""
     limits, options, shifts = scenario.limits, scenario.governor, SHIFTS[scenario.governor.kind]
     times = motion.step * np.arange(motion.rows)
     # What the gain was worked out for is in the schedule, which an export cannot change.
@@ -83,8 +91,12 @@ def fleet_of(scenario: Scenario, motion: RelativeMotion, orbits: Array) -> Fleet
         "min_separation": Parameter(limits.min_separation_km, "km", within=(0, np.inf)),
         "error_weight": Parameter(options.error_weight, positive=True),
         "input_weight": Parameter(options.input_weight, positive=True),
-        "arrival_error": Parameter(scenario.arrival.error_km, "km", positive=True),
+        "arrival_error": Parameter(arrival_error, "km", positive=True),
     }
+    if between:
+        rows = np.hstack([np.asarray(schedule.rows), between[0].rows])
+        schedule = Schedule(schedule.signals + between[0].signals, motion.step, rows)
+        parameters["min_separation_between"] = Parameter(between[1], "km", within=(0, np.inf))
     own: dict[str, Any] = {"orbit": orbits}
     if "scale" not in shifts:
         own["scale"], parameters["scale"] = scenario.spacecraft.scales, Parameter(1, positive=True)
@@ -108,6 +120,7 @@ def fleet_of(scenario: Scenario, motion: RelativeMotion, orbits: Array) -> Fleet
         "separation", lambda s: ca.norm_2(s.position - s.other[:3]) - s.min_separation, "km"
     )
     pairs = [apart] if limits.min_separation_km else []
+    pairs += [between[0].constraint(between[1])] if between else []
     return Fleet(member, len(orbits), own=own, pairs=pairs, name="spacecraft")
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from govern import Array, InputError
 
 from ..orbits.mechanics.relative import advanced, solutions, transition, true_anomaly
+from ..orbits.placement import osculating
 from .scenario import LawTable, Scenario
 
 _MOST_RICCATI_STEPS = 30_000
@@ -48,6 +49,19 @@ class RelativeMotion:
 
     def anomaly(self, t: ArrayLike) -> Array:
         return true_anomaly(self.elements[5], t, self.e, self.n)
+
+    def nodes(self, turn: float, least: int = 1, most: int = 10_000) -> Array:
+        """For each row, times from 0 to the step, between which the orbit turns about `turn` rad.
+
+        They are evenly spaced in the eccentric anomaly, so they crowd at the periapsis.
+        """
+        e, f = self.e, self.anomaly(self.step * np.arange(self.rows + 1))
+        beta = e / (1 + math.sqrt(1 - e**2))
+        E = f - 2 * np.arctan2(beta * np.sin(f), 1 + beta * np.cos(f))
+        count = math.ceil(np.diff(E).max() * math.sqrt((1 + e) / (1 - e)) / turn)
+        E = np.linspace(E[:-1], E[1:], min(max(count, least), most) + 1, axis=1)
+        mean = E - e * np.sin(E)
+        return np.array(self.step * (mean - mean[:, :1]) / (mean[:, -1:] - mean[:, :1]))
 
     def orbits(self, t: ArrayLike) -> Array:
         """For each time, the 6x5 matrix from the constants of a closed orbit to its state."""
@@ -115,9 +129,15 @@ class RelativeMotion:
 def motion_of(scenario: Scenario) -> RelativeMotion:
     orbit, body = scenario.orbit, scenario.body
     sizes = [f"orbit.{name}" for name in ("a_km", "mean_motion_rad_s") if getattr(orbit, name)]
-    elements, key = orbit.elements(body, "orbit"), [*sizes, "orbit"][0]
+    elements, key = osculating(scenario, orbit, "orbit"), [*sizes, "orbit"][0]
+    elements[1] *= elements[1] > 1e-12  # the rounding of a change of frame
+    if elements[1] and orbit.step_s:
+        message = "Its osculating orbit is elliptic. Give steps_per_orbit in place of step_s."
+        raise InputError(message, "orbit.element_type")
     a, e = elements[:2].tolist()
-    n = orbit.mean_motion_rad_s or math.sqrt(body.mu_km3_s2 / a**3)
+    n = math.sqrt(body.mu_km3_s2 / a**3)
+    if orbit.mean_motion_rad_s and orbit.element_type != "mean":
+        n = orbit.mean_motion_rad_s
     if a * (1 - e) <= (body.radius or 0):
         raise InputError(
             f"This orbit's periapsis, {a * (1 - e):.6g} km from the centre, is inside the "

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from govern import Array, InputError, Table
 
-from ..orbits.tables import ANGLES, Body, Orbit, OrbitScenario
+from ..orbits.tables import ANGLES, Altitude, Body, Orbit, OrbitScenario
 from ..orbits.truth import RelativeTruthTable
 
 MOST_SPACECRAFT, MOST_ECCENTRIC = 200, 0.95
@@ -45,11 +45,11 @@ class ReferenceOrbit(Orbit):
         elif others := self.given - ANGLES - {"e"}:
             raise ValueError(f"Give exactly one of mean_motion_rad_s and {min(others)}.")
 
-    def elements(self, body: Body, key: str) -> Array:
+    def as_written(self, body: Body, key: str) -> Array:
         sized = self
         if n := self.mean_motion_rad_s:
             sized = self.model_copy(update={"a_km": (body.mu_km3_s2 / n**2) ** (1 / 3)})
-        elements = Orbit.elements(sized, body, key)
+        elements = Orbit.as_written(sized, body, key)
         if elements[1] > MOST_ECCENTRIC:
             raise InputError(f"Its e of {elements[1]:.4g} is above {MOST_ECCENTRIC:g}.", key)
         elements[1] *= elements[1] > 1e-12  # the rounding of a circular state
@@ -91,6 +91,12 @@ class Limits(Table):
     """The largest impulse of one spacecraft at one step."""
     min_separation_km: Amount
     """The least distance between any two at the steps. 0 leaves this limit out."""
+    min_separation_between_steps_km: Amount | None = None
+    """A run in which two come nearer at any time fails as `collision`; 0 lifts this. The default is
+    half of min_separation_km, or with governor.between_steps all of it."""
+    min_altitude_km: Altitude = 0.0
+    """The least height of any spacecraft above the body's radius; a run that goes below it fails as
+    `surface`."""
 
 
 class LawTable(Table):
@@ -137,11 +143,14 @@ class GovernorTable(Table):
     """The time allowed for one search. If that cuts it short, optimality_gap is above 0."""
     disturbance_bound_m_s: Amount = 0.0
     """The limits are tightened so that they hold for every disturbance up to this size."""
+    between_steps: bool = False
+    """Whether the governor also keeps limits.min_separation_between_steps_km along every coast."""
 
 
 class Arrival(Table):
-    error_km: Size = 0.01
-    """How near its target every position must stay, with no shift left."""
+    error_km: Size | None = None
+    """How near its target every position must stay, with no shift left. The default is 1% of the
+    manoeuvre, from 1 cm to 10 m."""
 
 
 class Disturbance(Table):
@@ -178,7 +187,7 @@ class Scenario(OrbitScenario):
                 f"Steps times spacecraft may be {_MOST_SPACECRAFT_STEPS:,} at most. Fly fewer.",
                 "steps",
             )
-        e = self.orbit.elements(self.body, "orbit")[1]
+        e = self.orbit.as_written(self.body, "orbit")[1]
         if e and self.orbit.step_s:
             raise InputError(
                 "An elliptic orbit needs a whole number of steps in each turn. Give "
@@ -190,6 +199,8 @@ class Scenario(OrbitScenario):
                 "On an elliptic orbit, the horizon times steps_per_orbit may be 400,000 at most.",
                 "governor.horizon_steps",
             )
+        if self.governor.between_steps and self.governor.kind == "none":
+            raise InputError("It needs a governor. Set governor.kind.", "governor.between_steps")
         if self.output.step_s:
             raise InputError("A formation is recorded at every step. Remove it.", "output.step_s")
         return self

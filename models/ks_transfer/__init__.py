@@ -4,8 +4,8 @@ Hernandez and Akella, "Finite-Thrust Orbit Transfers to Any Circular-Equatorial 
 Lyapunov-Based Feedback Control".
 """
 
-from .design import build
+from .design import build, upgrade
 from .ks import coast, from_ks, to_ks
 from .scenario import Scenario
 
-__all__ = ["Scenario", "build", "coast", "from_ks", "to_ks"]
+__all__ = ["Scenario", "build", "coast", "from_ks", "to_ks", "upgrade"]

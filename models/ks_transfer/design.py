@@ -1,20 +1,36 @@
 """From a scenario to a design."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from govern import ClosedLoop, Design, Expression, Output, Panel, Parameter, Trajectory
+from govern import (
+    Array,
+    ClosedLoop,
+    Design,
+    Expression,
+    InputError,
+    Output,
+    Panel,
+    Parameter,
+    Trajectory,
+)
 from govern.verify import Checkable
 
+from ..orbits.arrival import default_tolerance, manoeuvre, radians
+from ..orbits.low_thrust.circle import ends, judged_mean
 from ..orbits.low_thrust.claims import Neighbourhood, largest_rise, never_rises, rate_of
-from ..orbits.low_thrust.design import transfer_design
+from ..orbits.low_thrust.design import may_have_hit, transfer_design
 from ..orbits.low_thrust.edelbaum import edelbaum
 from ..orbits.low_thrust.figures import element_panels, engine_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust.transfer import Transfer
+from ..orbits.mechanics import equinoctial
+from ..orbits.placement import tilt_warnings
+from ..orbits.upgrade import Upgrade
 from . import smooth
 from .coordinates import CARTESIAN, KS
 from .geometry import Geometry
@@ -26,23 +42,37 @@ _CONVENTIONS = (
     "normal, held in that turning frame. The orbit must be a prograde ellipse."
 )
 _LYAPUNOV = ("V_alpha", "V_e", "V_i")
+_WIDEST = (1e-3, 1e-3, math.radians(0.1))
+
+
+def _aim(scenario: Scenario) -> tuple[Array, Array, list[float]]:
+    """The start and the goal as classical elements, and the tolerances on a/a* - 1, e and i."""
+    box, (start, goal) = scenario.arrival, ends(scenario, scenario.target)
+    if scenario.law.kind == "proposition-1":
+        goal[1:] = start[1:5]
+        if box.apsis_parameters():
+            raise InputError("Proposition 1 leaves the apsides free. Give a_km alone.", "arrival")
+    given = box.relative(box.relative_a, goal[0]), box.e or box.implied(goal[0]), radians(box.i_deg)
+    defaults = (default_tolerance(widest, manoeuvre(start, goal)) for widest in _WIDEST)
+    return start, goal, [value or other for value, other in zip(given, defaults, strict=True)]
 
 
 def build(scenario: Scenario) -> Design:
-    options, box, a = scenario.law, scenario.arrival, scenario.target.radius(scenario.body)
+    options, box, (start, goal, tolerances) = scenario.law, scenario.arrival, _aim(scenario)
     coordinates = scenario.coordinates or ("cartesian" if options.sampled else "ks")
-    chosen = KS if coordinates == "ks" else CARTESIAN
-    transfer = Transfer(scenario, chosen, options, a, scenario.spacecraft)
+    chosen, a = KS if coordinates == "ks" else CARTESIAN, float(goal[0])
+    mean = judged_mean(scenario, scenario.target)
+    transfer = Transfer(scenario, chosen, options, a, scenario.spacecraft, mean=mean)
     transfer.require_clear_target(a)
     number = 0 if options.kind == "smooth" else int(options.kind[-1])
 
     def arrival(s: Any) -> Expression:
-        errors = transfer.shape(s) / ca.vertcat(s.target[0], 1, 1) - ca.vertcat(1, 0, 0)
-        return (s.tolerances - ca.fabs(errors))[: 1 if number == 1 else 3]
+        shape = equinoctial.shape(transfer.judged(s)) if mean else transfer.shape(s)
+        errors = shape / ca.vertcat(s.target[0], 1, 1) - ca.vertcat(1, 0, 0)
+        margins = (s.tolerances - ca.fabs(errors))[: 1 if number == 1 else 3]
+        return ca.vertcat(margins, *box.apsis_margins(s, shape, [s.target[0], 0]))
 
-    parameters = {
-        "tolerances": Parameter([box.relative_a, box.e, math.radians(box.i_deg)], positive=True)
-    }
+    parameters = {"tolerances": Parameter(tolerances, positive=True)} | box.apsis_parameters()
     proposition = Proposition(transfer, number) if number else None
     if proposition:
         law = proposition.law(arrival)
@@ -56,10 +86,13 @@ def build(scenario: Scenario) -> Design:
     outputs = [Output(name, partial(_lyapunov, transfer, name)) for name in _LYAPUNOV]
     loop = transfer.closed_loop(law, outputs=outputs, parameters=parameters)
 
-    goal = np.array([a, *transfer.start[1:5]]) if number == 1 else np.array([a, 0, 0, 0, 0])
-    estimate = edelbaum(transfer.start, goal, transfer.mu, scenario.spacecraft)
-    warnings = []
-    if number in (2, 3) and abs(transfer.start[0] / a - 1) > box.relative_a:
+    fixed = edelbaum(start, goal, transfer.mu, scenario.spacecraft)
+    fixed["tolerance_a_km"] = a * tolerances[0]
+    warnings: list[str] = []
+    if number != 1:
+        fixed |= {"tolerance_e": tolerances[1], "tolerance_i_deg": math.degrees(tolerances[2])}
+        warnings += tilt_warnings(scenario, scenario.target.frame, tolerances[2])
+    if number in (2, 3) and abs(start[0] / a - 1) > tolerances[0]:
         warnings.append(f"Proposition {number} assumes that a starts at its target. It does not.")
     return transfer_design(
         transfer,
@@ -67,13 +100,29 @@ def build(scenario: Scenario) -> Design:
         None if number == 1 else goal,
         target=[a],
         arrival=arrival,
+        size=manoeuvre(start, goal),
         title=f"KS transfer by {f'Proposition {number}' if number else 'the smooth law'}",
         warnings=warnings,
         conventions=_CONVENTIONS,
-        metrics=lambda run: estimate | {"relative_rise_of_V_alpha": _rise(run)},
+        metrics=lambda run: fixed | {"relative_rise_of_V_alpha": _rise(run)},
         figures=partial(_figures, transfer, number),
         claims=partial(_claims, transfer, loop, proposition),
     )
+
+
+def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
+    box, (start, goal, tolerances) = scenario.arrival, _aim(scenario)
+    each = zip((box.relative_a, box.e, box.i_deg), tolerances, _WIDEST, strict=True)
+    applies = edelbaum(start, goal, scenario.body.mu_km3_s2, scenario.spacecraft)
+    return (
+        any(given is None and tolerance < widest for given, tolerance, widest in each)
+        or ("edelbaum_delta_v_m_s" in row["metrics"] and not applies)
+        or any(tilt_warnings(scenario, scenario.target.frame, tolerances[2]))
+        or may_have_hit(scenario, row)
+    )
+
+
+upgrade = Upgrade({"relative_a": 1e-3, "e": 1e-3, "i_deg": 0.1}, _rejudges)
 
 
 def _lyapunov(transfer: Transfer, name: str, s: Any) -> Expression:

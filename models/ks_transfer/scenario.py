@@ -4,8 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from govern import InputError, Table
+from govern import InputError
 
+from ..orbits.arrival import ArrivalInKm
 from ..orbits.low_thrust.tables import (
     AngleTolerance,
     Sampling,
@@ -41,13 +42,14 @@ class LawTable(Sampling):
         return self
 
 
-class Arrival(Table):
-    relative_a: Tolerance = 1e-3
-    """The tolerance on a/a* - 1. It is also where Proposition 4 begins its second step."""
-    e: Tolerance = 1e-3
-    """The tolerance on the eccentricity. Proposition 1 has none."""
-    i_deg: AngleTolerance = 0.1
-    """The tolerance on the inclination. Proposition 1 has none."""
+class Arrival(ArrivalInKm):
+    relative_a: Tolerance | None = None
+    """The tolerance on a/a* - 1, by default at most 0.001. It is also where Proposition 4 begins
+    its second step."""
+    e: Tolerance | None = None
+    """The tolerance on the eccentricity, by default at most 0.001. Proposition 1 has none."""
+    i_deg: AngleTolerance | None = None
+    """The tolerance on the inclination, by default at most 0.1. Proposition 1 has none."""
 
 
 class Scenario(TransferScenario):
@@ -58,3 +60,4 @@ class Scenario(TransferScenario):
     spacecraft: Spacecraft
     law: LawTable = LawTable()
     arrival: Arrival = Arrival()
+    """A tolerance that is left out scales with the manoeuvre: see [Arrival](arrival.md)."""

@@ -1,35 +1,57 @@
 """The scenario tables that orbit models share."""
 
 import math
+from collections.abc import Mapping
 from datetime import datetime
-from typing import Annotated, Self
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from govern import Array, InputError, Scenario, Table
 
+from .epochs import J2000, days_since_j2000, read_epoch
+from .mechanics import frames
+from .mechanics.bodies import BODIES, EARTH_MU
 from .mechanics.elements import from_cartesian
+from .messages import Message
+from .sources import names_a_file, with_files_read
 
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
+Frame = Literal["EME2000", "equator-of-date", "equator-of-epoch"]
+ElementType = Literal["osculating", "mean"]
+Altitude = float | Literal["none"]
+Label = Annotated[str, Field(pattern=r"^[!-~][ -~]{0,79}$")]
 ANGLES = {"i_deg", "raan_deg", "argp_deg", "anomaly_deg"}
-EARTH_MU, EARTH_RADIUS = 398600.4418, 6378.137
+_FORMS = {"a_km", "e", "periapsis_altitude_km", "apoapsis_altitude_km", *ANGLES}
+_STATE = {"position_km", "velocity_km_s"}
 
 
 class Body(Table):
-    mu_km3_s2: PositiveFloat = EARTH_MU
-    """The central body's gravitational parameter. The default is the Earth's."""
-    radius_km: PositiveFloat | None = None
-    """Its radius, from which altitudes count. For the Earth the default is 6378.137."""
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9 /_-]{0,39}$")] | None = None
-    """Its name in an ephemeris, in letters and digits. For the Earth the default is EARTH."""
+    """EARTH, MOON and MARS bring their constants and poles. Any other name, in letters and digits,
+    only labels the ephemeris."""
+    mu_km3_s2: PositiveFloat = EARTH_MU
+    """The central body's gravitational parameter. The default is the named body's, or the
+    Earth's."""
+    radius_km: PositiveFloat | None = None
+    """Its radius, from which altitudes count. The default is 6378.137 for the Earth, 1737.4 for
+    the Moon and 3396.19 for Mars."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_its_mu(cls, keys: Any) -> Any:
+        if isinstance(keys, Mapping) and (known := BODIES.get(str(keys.get("name")).upper())):
+            return {"mu_km3_s2": known.mu, **keys}
+        return keys
 
     @model_validator(mode="after")
     def _named_as_it_is(self) -> Self:
         if self.name and self.is_earth and self.name.upper() != "EARTH":
             raise InputError(
-                "A name only labels the body, and its mu is the Earth's. Set body.mu_km3_s2 and "
-                "body.radius_km too.",
+                "It names another body, and its mu is the Earth's. For MOON or MARS leave "
+                "body.mu_km3_s2 out; for any other, set it and body.radius_km.",
                 "name",
             )
         return self
@@ -51,12 +73,47 @@ class Body(Table):
         return math.isclose(self.mu_km3_s2, EARTH_MU, rel_tol=1e-4)
 
     @property
+    def label(self) -> str:
+        """Its CENTER_NAME in a message."""
+        return (self.name or ("EARTH" if self.is_earth else "UNKNOWN")).upper()
+
+    @property
+    def known(self) -> str | None:
+        """Its name among BODIES, if its mu agrees."""
+        constants = BODIES.get(self.label)
+        agrees = constants and math.isclose(self.mu_km3_s2, constants.mu, rel_tol=0.01)
+        return self.label if agrees and (self.is_earth or self.label != "EARTH") else None
+
+    @property
     def radius(self) -> float | None:
         """In km, if it is known."""
-        return self.radius_km or (EARTH_RADIUS if self.is_earth else None)
+        return self.radius_km or (BODIES[self.known].radius if self.known else None)
+
+    @property
+    def default_frame(self) -> Frame:
+        return "EME2000" if self.known in ("EARTH", None) else "equator-of-epoch"
 
 
-class Orbit(Table):
+class Named(Table):
+    """An object whose state may come from a file."""
+
+    file: Path | None = None
+    """A CCSDS OPM, an OEM (its last state) or a TLE, in place of the numbers. The path counts from
+    the scenario's folder, or in --set from the working one."""
+    name: Label | None = None
+    """The object's name in its ephemeris. The default is the file's."""
+    object_id: Label | None = None
+    """Its international designator, likewise."""
+    notes: list[str] | None = None
+    """Warnings to give with each result. Reading a file adds what it had to leave out."""
+
+    @classmethod
+    def keys_for(cls, message: Message) -> dict[str, Any]:
+        """The keys that stand for a file's state."""
+        raise NotImplementedError
+
+
+class Orbit(Named):
     """An orbit by its elements, by its apsides' altitudes and its angles, or by a state."""
 
     a_km: PositiveFloat | None = None
@@ -79,6 +136,18 @@ class Orbit(Table):
     """With velocity_km_s, an inertial state in place of all the keys above."""
     velocity_km_s: Triple | None = None
     """The inertial velocity."""
+    frame: Frame | None = None
+    """The axes of these numbers. The default is EME2000, but about the Moon or Mars it is that
+    body's equator at the epoch. Only the Earth has an equator of date, which moves during a run."""
+    element_type: ElementType | None = None
+    """Whether J2's swing within each orbit has been averaged out, which matters with truth.j2. The
+    default is osculating, except for the elements of a q-law target."""
+
+    @classmethod
+    def keys_for(cls, message: Message) -> dict[str, Any]:
+        position, velocity = message.state.reshape(2, 3).tolist()
+        state = {"position_km": position, "velocity_km_s": velocity}
+        return state | {"frame": "EME2000", "element_type": "osculating"}
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -87,18 +156,25 @@ class Orbit(Table):
 
     @property
     def given(self) -> set[str]:
-        return set(self.model_dump(exclude_none=True)) & set(Orbit.model_fields)
+        return set(self.model_dump(exclude_none=True)) & (_FORMS | _STATE)
 
     def require_one_form(self) -> None:
         given, sizes = self.given, self.given - ANGLES
         by_size = ({"a_km"}, {"a_km", "e"}, {"periapsis_altitude_km", "apoapsis_altitude_km"})
-        if sizes not in by_size and given != {"position_km", "velocity_km_s"}:
+        if sizes not in by_size and given != _STATE:
             raise ValueError(
-                "Give the orbit one way: a_km and e; both apsides' altitudes; or position_km and "
-                f"velocity_km_s with no angles. It has {', '.join(sorted(given)) or 'no key'}."
+                "Give the orbit one way: a_km and e; both apsides' altitudes; or with no angles, "
+                "position_km and velocity_km_s, or a file that gives them. "
+                f"It has {', '.join(sorted(given)) or 'no key'}."
             )
 
     def elements(self, body: Body, key: str) -> Array:
+        """`as_written`, for a model that converts nothing. `placement.osculating` converts."""
+        if self.frame not in (None, body.default_frame) or self.element_type == "mean":
+            raise InputError(f"This model takes osculating elements in {body.default_frame}.", key)
+        return self.as_written(body, key)
+
+    def as_written(self, body: Body, key: str) -> Array:
         """(a, e, i, raan, argp, anomaly) in km and rad. `key` is this table's name, for errors."""
         if self.position_km and self.velocity_km_s:
             state = np.array(self.position_km + self.velocity_km_s)
@@ -131,9 +207,22 @@ class Circle(Table):
     """The radius of the target, which is circular and equatorial."""
     altitude_km: PositiveFloat | None = None
     """Its height above the body's radius, in place of a_km."""
+    frame: Frame | None = None
+    """Whose equator that is, as for any orbit. A geostationary target is on the equator of date."""
+    element_type: ElementType | None = None
+    """With truth.j2, the elements that arrival is judged on. The default is osculating, and the
+    law steers those in either case."""
+    file: Path | None = None
+    """Not allowed, since a real orbit is neither circular nor equatorial. Use the q-law model."""
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
+        if self.file:
+            raise InputError(
+                "This law flies only to a circular equatorial orbit, and a file's is not one. "
+                "Give a_km, or use the q-law model.",
+                "file",
+            )
         if (self.a_km is None) == (self.altitude_km is None):
             raise ValueError("Give exactly one of a_km and altitude_km.")
         return self
@@ -145,21 +234,81 @@ class Circle(Table):
 
 
 class OrbitScenario(Scenario):
-    epoch: str = "2000-01-01T12:00:00"
-    """The start, in Terrestrial Time. The inertial frame is EME2000."""
+    epoch: str = J2000.isoformat()
+    """The start, such as 2027-03-01T12:00:00Z, 2027-060T12:00 UTC or 1 Mar 2027 14:00+02:00. With
+    no scale or zone it is Terrestrial Time. If an orbit comes from a file, the default is the
+    file's."""
     body: Body = Body()
+
+    timeless: ClassVar[tuple[str, ...]] = ("target",)  # orbits on which the place does not matter
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_files(cls, document: Any) -> Any:
+        forms = {
+            key: kind.keys_for
+            for key, field in cls.model_fields.items()
+            for kind in (field.annotation, *get_args(field.annotation))
+            if isinstance(kind, type) and issubclass(kind, Named)
+            if isinstance(document, Mapping) and names_a_file(document.get(key))
+        }
+        if not forms:
+            return document
+        try:
+            centre = Body.model_validate(document.get("body", {})).label
+        except ValueError:
+            return document  # the body's own fault is told next
+        return with_files_read(document, centre, forms, cls.timeless)
 
     @field_validator("epoch")
     @classmethod
-    def _is_a_time(cls, text: str) -> str:
-        try:
-            epoch = datetime.fromisoformat(text.strip())
-        except ValueError:
-            raise ValueError("Write it as 2000-01-01T12:00:00.") from None
-        if epoch.tzinfo or not 1900 <= epoch.year <= 2200:
-            raise ValueError("It is Terrestrial Time from 1900 to 2200, so it takes no time zone.")
-        return epoch.isoformat()
+    def _in_terrestrial_time(cls, text: str) -> str:
+        return read_epoch(text).isoformat()
 
     @property
     def start_time(self) -> datetime:
         return datetime.fromisoformat(self.epoch)
+
+    def flown_frame(self) -> Frame | None:
+        """That of the model's state, if it is not the body's default."""
+        return None
+
+    @property
+    def axes(self) -> frames.Axes:
+        """Those of the model's state."""
+        return self.axes_of(self.flown_frame(), "target")
+
+    def axes_of(self, frame: Frame | None, key: str) -> frames.Axes:
+        frame, days = frame or self.body.default_frame, days_since_j2000(self.start_time)
+        if frame == "equator-of-date" and not self.body.is_earth:
+            message = 'Only the Earth\'s equator is followed in time. Use "equator-of-epoch".'
+            raise InputError(message, f"{key}.frame")
+        matrix = np.eye(3) if frame == "EME2000" else self.equator
+        return frames.Axes(days, matrix, turning=frame == "equator-of-date")
+
+    @property
+    def dated(self) -> bool:
+        """Whether the date matters. A study with no date takes EME2000 for the Earth's equator."""
+        given = (getattr(table, "frame", None) for table in vars(self).values())
+        return self.start_time != J2000 or any(frame not in (None, "EME2000") for frame in given)
+
+    @property
+    def equator(self) -> Array:
+        """The body's equatorial axes at the epoch, as columns in EME2000."""
+        if self.body.known is None or (self.body.is_earth and not self.dated):
+            return np.eye(3)
+        return frames.equator(self.body.known, days_since_j2000(self.start_time))
+
+    @property
+    def pole(self) -> Array:
+        """J2's axis at the epoch, in the frame that is flown."""
+        axes, truth = self.axes.at_epoch, getattr(self, "truth", None)
+        if np.array_equal(axes, self.equator) or (truth and truth.pole == "z-axis"):
+            return np.array([0.0, 0.0, 1.0])
+        return np.array(axes.T @ self.equator[:, 2])
+
+    @property
+    def j2_area(self) -> float:
+        """J2 times the radius squared, in km^2. It is 0 unless the true plant has J2."""
+        truth = getattr(self, "truth", None)
+        return truth.j2_of(self.body) * (self.body.radius or 0) ** 2 if truth and truth.j2 else 0.0

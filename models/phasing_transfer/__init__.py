@@ -3,7 +3,7 @@
 Kellett and Praly, "Nonlinear Control Tools for Low Thrust Orbital Transfer".
 """
 
-from .design import build
+from .design import build, upgrade
 from .scenario import Scenario
 
-__all__ = ["Scenario", "build"]
+__all__ = ["Scenario", "build", "upgrade"]

@@ -1,28 +1,49 @@
 """From a scenario to a design."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from govern import Array, Design, InputError, Panel, Solver, Trajectory
+from govern import Array, Design, InputError, Panel, Parameter, Solver, Trajectory
 
+from ..orbits.arrival import default_tolerance, manoeuvre, radians
 from ..orbits.figures import LIMIT
+from ..orbits.low_thrust.circle import ends, judged_mean
 from ..orbits.low_thrust.claims import largest_rise
 from ..orbits.low_thrust.coordinates import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
-from ..orbits.low_thrust.design import transfer_design
-from ..orbits.low_thrust.edelbaum import edelbaum
+from ..orbits.low_thrust.design import may_have_hit, transfer_design
 from ..orbits.low_thrust.figures import element_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust.transfer import Transfer
+from ..orbits.mechanics import equinoctial
+from ..orbits.mechanics.elements import each_row
+from ..orbits.mechanics.mean import mean_elements
+from ..orbits.placement import tilt_warnings
+from ..orbits.upgrade import Upgrade
 from .claims import ROUNDING, claims, record_of_W
 from .functions import forwarding
 from .gains import Gains, design_gains
 from .loop import closed_loop, errors
-from .scenario import Scenario
+from .scenario import Arrival, Scenario
 
 _DESIGNED = ("eps", "alpha", "c2", "lam_bar", "eps_bar", "kap_b", "rho")
 _CONVENTIONS = EQUINOCTIAL_CONVENTIONS + " The slot is at target_longitude when the time is 0."
+_WIDEST = {"relative_p": 1e-3, "e": 1e-3, "i_deg": 0.05, "phase_deg": 0.5}
+
+
+def _tolerances(scenario: Scenario) -> tuple[float, list[float]]:
+    """The size of the manoeuvre, and the tolerances on p/p0 - 1, e, i and phase."""
+    box, (start, goal) = scenario.arrival, ends(scenario, scenario.target)
+    ahead = math.remainder(start[3:].sum() - math.radians(scenario.target.longitude_deg), math.tau)
+    size, a = max(manoeuvre(start, goal), abs(ahead)), goal[0]
+    phases = [radians(box.phase_deg), box.along_track_km and box.along_track_km / a]
+    given = [box.relative(box.relative_p, a), box.e or box.implied(a), radians(box.i_deg)]
+    given.append(min(filter(None, phases), default=None))
+    widest = (math.radians(value) if "deg" in key else value for key, value in _WIDEST.items())
+    return size, [v or default_tolerance(w, size) for v, w in zip(given, widest, strict=True)]
 
 
 def build(scenario: Scenario) -> Design:
@@ -35,34 +56,64 @@ def build(scenario: Scenario) -> Design:
             " Check the unit.",
             "limits.max_acceleration_km_s2",
         )
-    transfer = Transfer(scenario, EQUINOCTIAL, options, a, max_acceleration=max(limits))
+    mean = judged_mean(scenario, scenario.target)
+    transfer = Transfer(scenario, EQUINOCTIAL, options, a, max_acceleration=max(limits), mean=mean)
     transfer.require_clear_target(a)
     gains = design_gains(options, limits[0] / gravity, limits[1] / gravity)
-    tolerances = [box.relative_p, box.e, math.radians(box.i_deg), math.radians(box.phase_deg)]
-    loop = closed_loop(transfer, gains, options.ratchet, limits, tolerances)
-    bound, warnings = gravity * gains.radial_bound(), []
+    size, tolerances = _tolerances(scenario)
+    numbers = {"tolerances": Parameter(tolerances, positive=True)} | box.apsis_parameters()
+    loop = closed_loop(transfer, gains, options.ratchet, limits, **numbers)
+
+    def arrival(s: Any) -> list[Any]:
+        x = transfer.judged(s)
+        shape, margins = equinoctial.shape(x), [s.tolerances - errors(s, x)]
+        if box.a_km:
+            margins.append(s.tolerances[0] - ca.fabs(shape[0] / s.target_a - 1))
+        return margins + box.apsis_margins(s, shape, [s.target_a, 0])
+
+    bound = gravity * gains.radial_bound()
+    warnings = list(tilt_warnings(scenario, scenario.target.frame, tolerances[2]))
     if bound > limits[0] * (1 + ROUNDING):
         warnings.append(
             f"These gains bound u1 + u2 only by {bound / limits[0]:.4g} times the radial limit, so "
             "W may rise while the radial axis is clipped. Run govern verify."
         )
     goal = np.array([a, 0, 0, 0, 0])
-    fixed = edelbaum(transfer.start, goal, transfer.mu) | {"radial_bound_km_s2": bound}
+    fixed = {"radial_bound_km_s2": bound, "tolerance_p_km": a * tolerances[0]}
+    fixed |= {"tolerance_e": tolerances[1], "tolerance_i_deg": math.degrees(tolerances[2])}
+    fixed["tolerance_phase_deg"] = math.degrees(tolerances[3])
     fixed |= {f"gain_{name}": getattr(gains, name) for name in _DESIGNED}
     return transfer_design(
         transfer,
         loop,
         goal,
         target=[a, math.radians(scenario.target.longitude_deg)],
-        arrival=lambda s: s.tolerances - errors(s),
+        arrival=arrival,
+        size=size,
         title="Transfer to a slot by the bounded phasing law",
         warnings=warnings,
         solver=_solver(transfer, gains),
         conventions=_CONVENTIONS,
-        metrics=lambda run: _metrics(a, tolerances, run) | fixed,
+        metrics=lambda run: _metrics(transfer, tolerances, run) | fixed,
         figures=partial(_figures, transfer, limits),
         claims=partial(claims, transfer, loop, gains, limits[0] / gravity),
     )
+
+
+def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
+    tolerances = _tolerances(scenario)[1]
+    former = scenario.model_copy(
+        update={"arrival": Arrival(**_WIDEST | scenario.arrival.model_dump(exclude_none=True))}
+    )
+    return (
+        tolerances != _tolerances(former)[1]
+        or "edelbaum_delta_v_m_s" in row["metrics"]
+        or any(tilt_warnings(scenario, scenario.target.frame, tolerances[2]))
+        or may_have_hit(scenario, row)
+    )
+
+
+upgrade = Upgrade(_WIDEST, _rejudges)
 
 
 def _solver(transfer: Transfer, gains: Gains) -> Solver:
@@ -89,8 +140,12 @@ def _settled(t: Array, error: Array, tolerance: float) -> float | None:
     return float(np.interp(-tolerance, -np.abs(error[last]), t[last]))
 
 
-def _metrics(a: float, tolerances: list[float], run: Trajectory) -> dict[str, Any]:
-    records = {"p": run["p"] / a - 1, "e": run["e"], "i": run["i"], "phase": run["phase"]}
+def _metrics(transfer: Transfer, tolerances: list[float], run: Trajectory) -> dict[str, Any]:
+    scenario, x = transfer.scenario, run.x
+    if transfer.mean:
+        x = each_row(mean_elements, x, transfer.mu, scenario.j2_area, scenario.pole)
+    _, e, i = each_row(equinoctial.shape, x).T
+    records = {"p": x[:, 0] / transfer.target_a - 1, "e": e, "i": i, "phase": run["phase"]}
     metrics = {
         f"{name}_settled_s": _settled(run.t, error, tolerance)
         for (name, error), tolerance in zip(records.items(), tolerances, strict=True)

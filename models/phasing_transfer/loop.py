@@ -29,10 +29,10 @@ def phase(s: Any) -> Expression:
     return ca.atan2(ca.sin(error), ca.cos(error))
 
 
-def errors(s: Any) -> Expression:
-    """In p, e, i and phase."""
-    tilt = 2 * ca.atan(ca.norm_2(s.x[3:5]))
-    return ca.vertcat(ca.fabs(s.p / s.target_a - 1), ca.norm_2(s.x[1:3]), tilt, ca.fabs(phase(s)))
+def errors(s: Any, x: Expression) -> Expression:
+    """In p, e, i and phase, for the elements (p, f, g, h, k)."""
+    tilt = 2 * ca.atan(ca.norm_2(x[3:5]))
+    return ca.vertcat(ca.fabs(x[0] / s.target_a - 1), ca.norm_2(x[1:3]), tilt, ca.fabs(phase(s)))
 
 
 def feedback(s: Any) -> Feedback:
@@ -84,7 +84,7 @@ def _law(ratchet: bool, sampled: bool) -> Law:
 
 
 def closed_loop(
-    transfer: Transfer, gains: Gains, ratchet: bool, limits: list[float], tolerances: list[float]
+    transfer: Transfer, gains: Gains, ratchet: bool, limits: list[float], **more: Parameter
 ) -> ClosedLoop:
     return transfer.closed_loop(
         _law(ratchet, transfer.sampling.sampled),
@@ -94,8 +94,5 @@ def closed_loop(
         ],
         [Output("phase", phase, "rad"), Output("W", lyapunov)],
         {name: Parameter(value, positive=True) for name, value in asdict(gains).items()}
-        | {
-            "max_acceleration": Parameter(limits, "km/s^2", positive=True),
-            "tolerances": Parameter(tolerances, positive=True),
-        },
+        | {"max_acceleration": Parameter(limits, "km/s^2", positive=True), **more},
     )

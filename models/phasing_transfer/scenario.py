@@ -4,8 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, field_validator
 
-from govern import Table
-
+from ..orbits.arrival import ArrivalInKm
 from ..orbits.low_thrust.tables import AngleTolerance, Limits, Sampling, Tolerance, TransferScenario
 from ..orbits.tables import Circle
 
@@ -73,15 +72,19 @@ class LawTable(Sampling):
     """The normal gain."""
 
 
-class Arrival(Table):
-    relative_p: Tolerance = 1e-3
-    """The tolerance on p/p0 - 1."""
-    e: Tolerance = 1e-3
-    """The tolerance on the eccentricity."""
-    i_deg: AngleTolerance = 0.05
-    """The tolerance on the inclination."""
-    phase_deg: AngleTolerance = 0.5
-    """The tolerance on the true longitude, from the slot's."""
+class Arrival(ArrivalInKm):
+    relative_p: Tolerance | None = None
+    """The tolerance on p/p0 - 1, by default at most 0.001."""
+    a_km: PositiveFloat | None = None
+    """That on p and on a, as a length. Every tolerance that is given applies."""
+    e: Tolerance | None = None
+    """The tolerance on the eccentricity, by default at most 0.001."""
+    i_deg: AngleTolerance | None = None
+    """The tolerance on the inclination, by default at most 0.05."""
+    phase_deg: AngleTolerance | None = None
+    """The tolerance on the true longitude, from the slot's; by default at most 0.5."""
+    along_track_km: PositiveFloat | None = None
+    """That tolerance as a length along the target orbit."""
 
 
 class Scenario(TransferScenario):
@@ -92,3 +95,4 @@ class Scenario(TransferScenario):
     limits: AxisLimits
     law: LawTable = LawTable()
     arrival: Arrival = Arrival()
+    """A tolerance that is left out scales with the manoeuvre: see [Arrival](arrival.md)."""

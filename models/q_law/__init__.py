@@ -4,7 +4,7 @@ Petropoulos, "Low-Thrust Orbit Transfers Using Candidate Lyapunov Functions with
 Coasting".
 """
 
-from .design import build
+from .design import build, upgrade
 from .scenario import Scenario
 
-__all__ = ["Scenario", "build"]
+__all__ = ["Scenario", "build", "upgrade"]

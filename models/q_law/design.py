@@ -1,6 +1,7 @@
 """From a scenario to a design."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,102 +12,128 @@ import numpy as np
 from govern import Array, ClosedLoop, Design, InputError, Output, Panel, Parameter, Trajectory
 from govern.verify import Checkable
 
+from ..orbits.arrival import apsis
+from ..orbits.drift import with_drift_told
 from ..orbits.low_thrust.claims import Neighbourhood, largest_rise, never_rises
 from ..orbits.low_thrust.coordinates import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
-from ..orbits.low_thrust.design import transfer_design
+from ..orbits.low_thrust.design import may_have_hit, transfer_design
 from ..orbits.low_thrust.edelbaum import edelbaum
 from ..orbits.low_thrust.figures import element_panels, engine_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust.transfer import Transfer
-from ..orbits.mechanics.forces import EARTH_J2
-from ..orbits.tables import EARTH_RADIUS
+from ..orbits.mechanics import equinoctial
+from ..orbits.mechanics.bodies import EARTH_RADIUS
+from ..orbits.mechanics.mean import j2_acceleration
+from ..orbits.placement import j2_of, tilt_warnings
+from ..orbits.upgrade import Upgrade
 from .law import QLaw
-from .mean import j2_acceleration
-from .quotient import Aim, angle_from
+from .quotient import angle_from
 from .scenario import Scenario
+from .target import WIDEST, Goal, widest_tolerances
 
 _PENALTY_RADIUS = 6578 / EARTH_RADIUS  # in radii of the body
 _UNITS = ("", "", "rad", "rad", "rad")
+_ADVICE = "Leave that angle out of [target], so that it may drift."
 
 
 def build(scenario: Scenario) -> Design:
-    options, box, truth = scenario.law, scenario.arrival, scenario.truth
-    aim, goal = _target(scenario)
-    transfer = Transfer(scenario, EQUINOCTIAL, options, goal[0], scenario.spacecraft)
+    options, box, goal = scenario.law, scenario.arrival, Goal(scenario)
+    aim, elements, mean = goal.aim, goal.elements, goal.mean
+    transfer = Transfer(
+        scenario, EQUINOCTIAL, options, goal.final_a, scenario.spacecraft, mean=mean
+    )
     if aim.a:
-        transfer.require_clear_target(goal[0] * (1 - aim.e * goal[1]))
-    mean = bool(truth and truth.j2 and options.mean_elements)
-    law = QLaw(transfer, aim, options.gradient == "held", options.coasts, mean)
-    angles = np.radians([box.i_deg, box.raan_deg, box.argp_deg])
+        transfer.require_clear_target(elements[0] * (1 - aim.e * elements[1]))
+    law = QLaw(transfer, aim, options.gradient == "held", options.coasts, mean, goal.side)
     outputs = [
         Output("raan", lambda s: ca.atan2(s.k, s.h), "rad"),
         Output("argp", lambda s: angle_from(s.x[1:3], ca.atan2(s.k, s.h)), "rad"),
         Output("Q", law.quotient, "km^2/s^2"),
         *(
             Output(f"{name}_error", partial(lambda j, s: law.errors(s)[j], j), _UNITS[j])
-            for j, name in enumerate(Aim._fields)
-            if aim[j]
+            for j, name in enumerate(goal.names)
+            if goal.judged[j]
         ),
     ]
-    tolerances = np.array([box.relative_a, box.e, *angles])
     loop = transfer.closed_loop(
         law.law(),
         outputs=outputs,
-        parameters=_parameters(scenario, mean)
-        | {"tolerances": Parameter(tolerances, positive=True)},
-        perturbation=lambda s: j2_acceleration(s.x[:6], s.mu, s.j2_area) if mean else 0,
-        target_periapsis=partial(_target_periapsis, aim) if aim.a else None,
+        parameters=_parameters(scenario)
+        | {"tolerances": Parameter(goal.tolerances, positive=True)}
+        | ({} if goal.side else box.apsis_parameters()),
+        perturbation=lambda s: j2_acceleration(s.x[:6], *j2_of(s)) if mean else 0,
+        target_periapsis=partial(_target_periapsis, aim.e) if aim.a else None,
     )
-    estimate = edelbaum(transfer.start, goal, transfer.mu, scenario.spacecraft) if aim.a else {}
-    whole = (
-        aim.a and aim.e and aim.i and (aim.raan or goal[2] < 1e-2) and (aim.argp or goal[1] < 1e-2)
-    )
+
+    def arrival(s: Any) -> list[Any]:
+        margins = [s.tolerances - ca.fabs(law.errors(s))]
+        if not goal.side:
+            margins += box.apsis_margins(s, equinoctial.shape(law.elements(s)), s.r)
+        return margins
+
+    whole = aim.a and aim.e and aim.i
+    whole = whole and (aim.raan or elements[2] < 1e-2) and (aim.argp or elements[1] < 1e-2)
     free = ", ".join(name for name, on in aim._asdict().items() if not on)
     return transfer_design(
         transfer,
         loop,
-        goal if whole else None,
-        target=goal,
-        arrival=lambda s: s.tolerances - ca.fabs(law.errors(s)),
+        elements if whole else None,
+        target=elements,
+        arrival=arrival,
+        size=goal.size,
         title="Low-thrust transfer by the Q-law" + (", judged on mean elements" if mean else ""),
         conventions=EQUINOCTIAL_CONVENTIONS + (f" The target's {free}: ignored." if free else ""),
-        metrics=lambda run: estimate | _metrics(aim, run),
-        figures=partial(_figures, transfer, aim, goal, tolerances),
+        warnings=_warnings(goal),
+        review=lambda run: with_drift_told(
+            scenario, run, np.append(goal.final_a, elements[1:]), goal.judged[3:], _ADVICE
+        ),
+        metrics=lambda run: _estimate(goal) | _metrics(goal, run),
+        figures=partial(_figures, transfer, goal),
         claims=partial(_claims, law, loop),
     )
 
 
-def _target_periapsis(aim: Aim, s: Any) -> Any:
+def _target_periapsis(e_aimed: bool, s: Any) -> Any:
     """Negative for a size or an eccentricity that no ellipse has."""
-    e = s.target_e if aim.e else 0
-    return ca.if_else(ca.logic_and(e >= 0, e < 1), s.target_a * (1 - e), -1)
+    e = s.target_e if e_aimed else 0
+    return ca.if_else(ca.logic_and(e >= 0, e < 1), s.r[0] * (1 - e), -1)
 
 
-def _target(scenario: Scenario) -> tuple[Aim, Array]:
-    """Which elements are targets, and all five, with the start's for those that are free."""
-    start, box = scenario.start.elements(scenario.body, "start"), scenario.arrival
-    given = scenario.target.aimed(scenario.body)
-    aim = Aim(*(value is not None for value in given))
-    goal = np.array([start[j] if v is None else v for j, v in enumerate(given)])
-    if aim.i:
-        EQUINOCTIAL.require_regular(np.append(goal, 0), "target")
-    circular, equatorial = goal[1] <= box.e, goal[2] <= math.radians(box.i_deg)
-    if aim.raan and not aim.i and equatorial:
-        raise InputError(
-            "The start is equatorial and has no node. Give i_deg too.", "target.raan_deg"
-        )
-    if aim.argp and not aim.e and circular:
-        raise InputError(
-            "The start is circular and has no periapsis. Give e too.", "target.argp_deg"
-        )
-    if aim.argp and not aim.raan and equatorial:
-        raise InputError(
-            "An equatorial orbit has no node to count it from. Give i_deg and raan_deg too.",
-            "target.argp_deg",
-        )
-    return aim, goal
+def _warnings(goal: Goal) -> list[str]:
+    target, found = goal.scenario.target, list(goal.warnings())
+    if goal.aim.i and not target.position_km:
+        found += tilt_warnings(goal.scenario, target.frame, goal.tolerances[2])
+    return found
 
 
-def _parameters(scenario: Scenario, mean: bool) -> dict[str, Parameter]:
+def _estimate(goal: Goal) -> dict[str, float]:
+    scenario = goal.scenario
+    drifting = scenario.j2_area and goal.judged.raan  # the formula knows of no such drift
+    if not goal.aim.a or goal.side or drifting:
+        return {}
+    mu = scenario.body.mu_km3_s2
+    return edelbaum(goal.start, goal.elements, mu, scenario.spacecraft, goal.aim)
+
+
+def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
+    goal, box = Goal(scenario), scenario.arrival
+    given = np.array([getattr(box, key) is not None for key in WIDEST])
+    tighter = np.any((goal.tolerances < widest_tolerances()) & ~given & goal.judged)
+    # The first release judged no angle of an orbit within its tolerance of having none.
+    small = (goal.elements[1:3] <= goal.tolerances[1:3])[::-1]
+    return bool(
+        tighter
+        or np.any(small & goal.aim[3:])
+        or (goal.mean and scenario.target.position_km)
+        or ("edelbaum_delta_v_m_s" in row["metrics"] and not _estimate(goal))
+        or _warnings(goal)
+        or may_have_hit(scenario, row)
+    )
+
+
+upgrade = Upgrade(WIDEST, _rejudges)
+
+
+def _parameters(scenario: Scenario) -> dict[str, Parameter]:
     options, surface = scenario.law, scenario.body.radius or 0.0
     radius = options.periapsis_km or scenario.limits.min_periapsis_km or _PENALTY_RADIUS * surface
     if options.periapsis_weight and not radius:
@@ -115,7 +142,7 @@ def _parameters(scenario: Scenario, mean: bool) -> dict[str, Parameter]:
             "this to 0.",
             "law.periapsis_weight",
         )
-    parameters = {
+    return {
         "weights": Parameter(list(options.weights.model_dump().values()), positive=True),
         "periapsis_weight": Parameter(options.periapsis_weight, within=(0, math.inf)),
         "penalty_radius": Parameter(radius or 1.0, "km", positive=True),
@@ -124,10 +151,6 @@ def _parameters(scenario: Scenario, mean: bool) -> dict[str, Parameter]:
             [options.absolute_effectivity, options.relative_effectivity], within=(0, 1)
         ),
     }
-    if mean and scenario.truth:
-        j2 = scenario.truth.j2_coefficient
-        parameters["j2_area"] = Parameter((EARTH_J2 if j2 is None else j2) * surface**2, "km^2")
-    return parameters
 
 
 def _record_of_Q(run: Trajectory) -> Array:
@@ -135,29 +158,31 @@ def _record_of_Q(run: Trajectory) -> Array:
     return run["Q"] + 1e-12
 
 
-def _metrics(aim: Aim, run: Trajectory) -> dict[str, Any]:
-    metrics = {"relative_rise_of_Q": largest_rise(_record_of_Q(run))}
-    for name, unit, on in zip(Aim._fields, _UNITS, aim, strict=True):
-        if on:
-            error = float(run[f"{name}_error"][-1])
-            key = f"error_in_{name}_deg" if unit else f"error_in_{name}"
-            metrics[f"relative_{key}" if name == "a" else key] = (
-                math.degrees(error) if unit else error
-            )
+def _metrics(goal: Goal, run: Trajectory) -> dict[str, Any]:
+    """The miss in each element that is a target, which is None if it was not judged."""
+    metrics: dict[str, Any] = {"relative_rise_of_Q": largest_rise(_record_of_Q(run))}
+    units = [("_km", goal.elements[0]), ("", 1), *[("_deg", math.degrees(1))] * 3]
+    for j, (name, (unit, factor)) in enumerate(zip(goal.names, units, strict=True)):
+        if goal.judged[j]:
+            metrics[f"error_in_{name}{unit}"] = float(factor * run[f"{name}_error"][-1])
+            metrics[f"tolerance_{name}{unit}"] = float(factor * goal.tolerances[j])
+        elif goal.aim[j]:
+            metrics[f"error_in_{name}{unit}"] = None
+    if goal.aim.a and not goal.side:
+        metrics["relative_error_in_a"] = float(run["a_error"][-1])
+    if goal.aim.a and goal.aim.e:
+        final = goal.elements[:2] + np.array([metrics["error_in_a_km"], metrics["error_in_e"]])
+        for name, side in (("periapsis", -1), ("apoapsis", 1)):
+            metrics[f"error_in_{name}_km"] = float(apsis(final, side) - apsis(goal.elements, side))
     return metrics
 
 
-def _figures(
-    transfer: Transfer, aim: Aim, goal: Array, tolerances: Array, run: Trajectory
-) -> list[Panel]:
+def _figures(transfer: Transfer, goal: Goal, run: Trajectory) -> list[Panel]:
     assert transfer.spacecraft is not None
-    goals = {name: goal[j] if aim[j] else None for j, name in enumerate(Aim._fields)}
-    errors = {
-        name: np.abs(run[f"{name}_error"]) / tolerances[j]
-        for j, name in enumerate(Aim._fields)
-        if aim[j]
-    }
-    shown = {name: value for name, value in goals.items() if name in ("a", "e", "i", *errors)}
+    judged = {name: j for j, name in enumerate(goal.names) if goal.judged[j]}
+    errors = {name: np.abs(run[f"{name}_error"]) / goal.tolerances[j] for name, j in judged.items()}
+    shown: dict[str, float | None] = dict.fromkeys(("a", "e", "i"))
+    shown |= {name: goal.elements[j] for name, j in judged.items() if "apsis" not in name}
     return [
         *element_panels(run, shown),
         periapsis_panel(transfer, run),

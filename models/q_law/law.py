@@ -8,9 +8,9 @@ import casadi as ca
 
 from govern import Expression, Law, Signals
 
+from ..orbits.arrival import FLOOR, apsis
 from ..orbits.low_thrust.transfer import Transfer, full_acceleration
 from ..orbits.mechanics import equinoctial
-from .mean import mean_elements
 from .quotient import Aim, angle_from, residuals
 
 _TINY = 1e-12  # an e or a tan(i/2) below this has no direction
@@ -25,18 +25,23 @@ class QLaw:
     held: bool  # whether the gradient holds the greatest rates fixed
     coasts: bool = False
     mean: bool = False
+    side: int = 0  # -1 or 1 if the reference has the periapsis or the apoapsis in place of a
 
     def elements(self, s: Any) -> Expression:
         """(p, f, g, h, k) as the law and the arrival test see them."""
-        return mean_elements(s.x[:6], s.mu, s.j2_area) if self.mean else s.x[:5]
+        return self.transfer.judged(s) if self.mean else s.x[:5]
 
     def linearised(self, s: Any) -> tuple[Expression, Expression]:
         """The residuals of Q, and their Jacobian in the elements."""
         x, y = ca.SX.sym("x", 5), ca.SX.sym("y", 5)
-        values = residuals(self.aim, x, y if self.held else x, s)
+        values = residuals(self.aim, self.side, x, y if self.held else x, s)
         # A circular or equatorial orbit is given the periapsis or node that thrust here would make.
         now, here = self.elements(s), _TINY * ca.vertcat(ca.cos(s.longitude), ca.sin(s.longitude))
-        vectors = (ca.if_else(ca.sumsqr(v) < _TINY**2, here, v) for v in (now[1:3], now[3:]))
+        apse = -here if self.side < 0 else here  # a periapsis is moved from the apoapsis
+        vectors = (
+            ca.if_else(ca.sumsqr(v) < _TINY**2, made, v)
+            for v, made in ((now[1:3], apse), (now[3:], here))
+        )
         now = ca.vertcat(now[0], *vectors)
         both = ca.substitute([values, ca.jacobian(values, x)], [x, y], [now, now])
         return both[0], both[1]
@@ -66,12 +71,12 @@ class QLaw:
         """In (a/a*, e, i, raan, argp). It is 0 for an element that is free or has no meaning."""
         x, aim = self.elements(s), self.aim
         a, e, i = ca.vertsplit(equinoctial.shape(x))
-        tilted = s.target_i > s.tolerances[2] if aim.i else 1
-        eccentric = s.target_e > s.tolerances[1] if aim.e else 1
+        tilted = s.target_i > FLOOR if aim.i else 1
+        eccentric = s.target_e > FLOOR if aim.e else 1
         node = ca.atan2(x[4], x[3])
         node = ca.if_else(tilted, node, s.target_raan) if aim.raan else node
         errors = (
-            a / s.target_a - 1,
+            apsis([a, e], self.side) / s.r[0] - 1,
             e - s.target_e,
             i - s.target_i,
             tilted * angle_from(x[3:5], s.target_raan),
@@ -81,7 +86,8 @@ class QLaw:
 
     def law(self) -> Law:
         angles = dict.fromkeys(("target_i", "target_raan", "target_argp"), "rad")
-        return Law(Signals(target_a="km", target_e="", **angles), self.thrust)
+        size = ("target_periapsis", "target_a", "target_apoapsis")[self.side + 1]
+        return Law(Signals(**{size: "km"}, target_e="", **angles), self.thrust)
 
 
 def _effective(s: Any, gradient: Expression) -> Expression:

@@ -56,10 +56,15 @@ def _semi_major_axis(x: Expression) -> Expression:
     return x[0] / (1 - ca.sumsqr(x[1:3]))
 
 
-def _size_residuals(x: Expression, y: Expression, s: Any) -> list[Expression]:
-    error, a, e = _semi_major_axis(x) - s.target_a, _semi_major_axis(y), _size(y[1:3])
+def _size_residuals(side: int, x: Expression, y: Expression, s: Any) -> list[Expression]:
+    """For a, or with a `side` of -1 or 1 for the periapsis or the apoapsis."""
+    radius, a, e = _semi_major_axis(x), _semi_major_axis(y), _size(y[1:3])
     rate = 2 * a * ca.sqrt(a * (1 + e) / (s.mu * (1 - e)))
-    scaling = ca.sqrt(1 + (error / (3 * s.target_a)) ** 4)  # or else Q would fall as a escapes
+    if side:  # an apsis moves fastest under thrust along the track at the other one
+        radius *= 1 + side * ca.norm_2(x[1:3])
+        rate = 4 * a * ca.sqrt(a * (1 + side * e) / (s.mu * (1 - side * e)))
+    error = radius - s.r[0]
+    scaling = ca.sqrt(1 + (error / (3 * s.r[0])) ** 4)  # or else Q would fall as a escapes
     return [ca.sqrt(s.weights[0] * scaling) * error / rate]
 
 
@@ -112,9 +117,9 @@ def _shape_residuals(aim: Aim, x: Expression, y: Expression, s: Any) -> list[Exp
     return residuals
 
 
-def residuals(aim: Aim, x: Expression, y: Expression, s: Any) -> Expression:
+def residuals(aim: Aim, side: int, x: Expression, y: Expression, s: Any) -> Expression:
     """Q is the sum of their squares. Neither (f, g) nor (h, k) may be exactly 0."""
-    parts = _size_residuals(x, y, s) if aim.a else []
+    parts = _size_residuals(side, x, y, s) if aim.a else []
     parts += _shape_residuals(aim, x, y, s) + _plane_residuals(aim, x, y, s)
     periapsis = x[0] / (1 + _size(x[1:3]))
     penalty = ca.exp(s.periapsis_steepness * (1 - periapsis / s.penalty_radius))

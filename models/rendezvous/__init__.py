@@ -4,7 +4,7 @@ Weiss, Kolmanovsky, Baldwin, Erwin and Bernstein, "Forward-Integration Riccati-B
 Control for Spacecraft Rendezvous Maneuvers on Elliptic Orbits".
 """
 
-from .design import build
+from .design import build, upgrade
 from .scenario import Scenario
 
-__all__ = ["Scenario", "build"]
+__all__ = ["Scenario", "build", "upgrade"]

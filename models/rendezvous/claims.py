@@ -23,6 +23,7 @@ from govern.verify import (
 )
 
 from ..orbits.mechanics.elements import to_cartesian
+from ..orbits.placement import osculating
 from .loop import closed_loop, holding_thrust
 from .scenario import Scenario
 
@@ -123,7 +124,7 @@ def _converges(run: Trajectory) -> Finding:
 def _hold_thrust(scenario: Scenario, design: Design, budget: Budget) -> Finding:
     """The governor checks the thrust at rest only where the target is now. This checks an orbit."""
     anomaly, mu = ca.SX.sym("anomaly"), scenario.body.mu_km3_s2
-    a, e = scenario.target.elements(scenario.body, "target")[:2]
+    a, e = osculating(scenario, scenario.target, "target")[:2]
     target = 1e3 * to_cartesian(ca.vertcat(a, e, 0, 0, 0, anomaly), mu)
     x, aim = ca.vertcat(ca.SX.zeros(6), target), design.targets[0][1]
     thrust = ca.norm_2(design.loop.evaluate(holding_thrust, x=x, r=aim, u=np.zeros(3)))

@@ -23,13 +23,17 @@ from govern import (
     Truth,
 )
 
-from ..orbits.mechanics.elements import anomaly_rate, each_row, to_cartesian
-from ..orbits.mechanics.hill import frame_velocity, from_hill
-from ..orbits.oem import oem_files
+from ..orbits.arrival import met_at_start
+from ..orbits.mechanics.elements import anomaly_rate, each_row
+from ..orbits.mechanics.hill import from_hill
+from ..orbits.oem import ephemerides
+from ..orbits.placement import frame_conventions, input_warnings, osculating
 from ..orbits.truth import relative_truth
+from ..orbits.upgrade import Upgrade
 from .figures import figures
 from .loop import accuracy_length, closed_loop, normal_swing, settled
-from .scenario import Scenario
+from .scenario import WIDEST_KM, Scenario
+from .verdict import closest_approach, completed, manoeuvre_km, rejudges, reviewed, start_of
 
 _LINEAR_RANGE = 50e3  # m; the paper's bound for its linear model
 _MOST_TURN = 0.25  # rad of the orbit in one hold
@@ -47,7 +51,7 @@ _CONVENTIONS = (
 
 def build(scenario: Scenario) -> Design:
     mu = scenario.body.mu_km3_s2
-    elements = scenario.target.elements(scenario.body, "target")
+    elements = osculating(scenario, scenario.target, "target")
     if not (1e-3 <= elements[0] <= 1e11 and 1e-15 <= mu <= 1e15 and elements[1] <= 0.999):
         raise InputError(
             "The orbit needs a from 1 m to 1e11 km, e up to 0.999, and mu from 1e-15 to 1e15 "
@@ -57,10 +61,10 @@ def build(scenario: Scenario) -> Design:
     period = scenario.body.period(elements[0])
     duration = scenario.duration_orbits * period
     fastest_turn = float(anomaly_rate(np.append(elements[:5], 0), mu))
-    _require_flyable(scenario, duration, fastest_turn)
-    target = 1e3 * to_cartesian(elements, mu).full().ravel()
-    start = np.append(_relative_start(scenario, target), target)
-    loop = closed_loop(scenario, target)
+    start, ball_given = start_of(scenario), scenario.arrival.range_km is not None
+    _require_flyable(scenario, start, duration, fastest_turn)
+    scenario = completed(scenario, start)
+    loop = closed_loop(scenario, start[6:])
     hold, pole = scenario.law.hold_s, settled(scenario)[2]
     step = min(period / 200, duration / 500, max(0.25 / pole, duration / 5000))
     substeps = max(1, math.ceil(hold * fastest_turn / _SUBSTEP_TURN))
@@ -77,13 +81,17 @@ def build(scenario: Scenario) -> Design:
         ),
         output_step=hold * max(1, math.floor(step / hold)) if hold else step,
         title="Rendezvous by forward-integrating Riccati feedback",
-        warnings=list(_warnings(scenario, elements, start)),
+        warnings=list(_warnings(scenario, elements, start, ball_given)),
         conventions=_CONVENTIONS
+        + frame_conventions(scenario)
         + (" The velocity input is not used." if scenario.observer else ""),
-        metrics=partial(_metrics, period),
+        review=partial(reviewed, scenario, ball_given),
+        metrics=lambda run: (
+            _metrics(scenario, period, run) | closest_approach(scenario, design, run)
+        ),
         figures=partial(figures, scenario),
         claims=lambda run: _claims(scenario, design, run),
-        files=partial(_files, scenario),
+        files=lambda run: ephemerides(scenario, design, run, _states),
     )
     return design
 
@@ -94,7 +102,9 @@ def _claims(scenario: Scenario, design: Design, run: Trajectory) -> Any:
     return claims(scenario, design, run)
 
 
-def _require_flyable(scenario: Scenario, duration: float, fastest_turn: float) -> None:
+def _require_flyable(
+    scenario: Scenario, start: Array, duration: float, fastest_turn: float
+) -> None:
     hold, pole = scenario.law.hold_s, settled(scenario)[2]
     if hold * fastest_turn > _MOST_TURN:
         raise InputError(
@@ -119,17 +129,11 @@ def _require_flyable(scenario: Scenario, duration: float, fastest_turn: float) -
             "arrival.position_m",
         )
     for key, km in (
-        ("start.position_km", math.hypot(*scenario.start.position_km)),
+        ("start.position_km", math.hypot(*start[:3]) / 1e3),
         ("arrival.position_m", math.hypot(*scenario.arrival.position_m) / 1e3),
     ):
         if km >= scenario.limits.lost_range_km:
             raise InputError("It is beyond limits.lost_range_km. Check its unit.", key)
-
-
-def _relative_start(scenario: Scenario, target: Array) -> Array:
-    position, velocity = 1e3 * np.array(scenario.start.position_km), scenario.start.velocity_m_s
-    turning = frame_velocity(target, position).full().ravel()
-    return np.append(position, velocity - turning * (scenario.start.velocity_frame == "inertial"))
 
 
 def _arrived(scenario: Scenario, s: Any) -> list[Expression]:
@@ -182,8 +186,9 @@ def _governor(
     options, limits, craft = scenario.governor, scenario.limits, scenario.spacecraft
     if options.kind == "none":
         return None
+    kept = [limit.name for limit in loop.constraints if not limit.advisory]
     for refused, reason in (
-        (not loop.constraints, "It has no limit to keep. Set one in [limits]."),
+        (not kept, "It has no limit to keep. Set one in [limits]."),
         (craft.thrust_axes != "all", 'It needs spacecraft.thrust_axes = "all" to hold a point.'),
         (scenario.observer, "It predicts from the measured velocity. Remove [observer]."),
     ):
@@ -209,18 +214,18 @@ def _governor(
         start=lambda s: s.position,
         method=options.method,
         bisections=options.bisections,
-        steady_margin={c.name: margins[c.name] for c in loop.constraints},
+        steady_margin={name: margins[name] for name in kept},
     )
 
 
-def _warnings(scenario: Scenario, elements: Array, start: Array) -> Iterator[str]:
+def _warnings(scenario: Scenario, elements: Array, start: Array, given: bool) -> Iterator[str]:
     if scenario.truth is None and np.linalg.norm(start[:3]) > _LINEAR_RANGE:
         yield (
             "This run flies the linear model, which does not hold beyond about 50 km: the real "
             "chaser may be lost where this one arrives. Add a [truth] table."
         )
     if scenario.truth is None and elements[0] * (1 - elements[1]) < (scenario.body.radius or 0):
-        yield "The target's periapsis is inside the body. Impact is tested only under [truth]."
+        yield "The target's periapsis is inside the body."
     pole = settled(scenario.model_copy(update={"observer": None}))[2]
     if pole * scenario.law.hold_s > 1:
         yield (
@@ -229,13 +234,20 @@ def _warnings(scenario: Scenario, elements: Array, start: Array) -> Iterator[str
         )
     if scenario.spacecraft.thrust_axes != "all" and (start[2] or start[5]):
         yield "Along-track thrust cannot remove the start's motion out of the orbit plane."
+    yield from input_warnings(scenario)
+    arrival = scenario.arrival
+    near = math.dist(start[:3], arrival.position_m) <= arrival.radius_m
+    slow = math.hypot(*start[3:6]) <= (arrival.speed_m_s or math.inf)
+    yield from met_at_start(near and slow, given, manoeuvre_km(scenario, start))
 
 
-def _metrics(period: float, run: Trajectory) -> dict[str, Any]:
+def _metrics(scenario: Scenario, period: float, run: Trajectory) -> dict[str, Any]:
     arrival = run.metrics["arrival_time_s"]
     metrics = {
         "arrival_orbits": None if arrival is None else arrival / period,
         "final_range_m": float(run["range"][-1]),
+        "final_error_m": math.dist(run["position"][-1], scenario.arrival.position_m),
+        "tolerance_m": scenario.arrival.radius_m,
     }
     if "estimate" in run.signals:
         metrics["final_position_error_m"] = float(run["position_error"][-1])
@@ -243,6 +255,9 @@ def _metrics(period: float, run: Trajectory) -> dict[str, Any]:
     return metrics
 
 
-def _files(scenario: Scenario, run: Trajectory) -> dict[str, str]:
+def _states(run: Trajectory) -> dict[str, Array]:
     chaser = each_row(lambda x: x[6:] + from_hill(x[6:], x[:6]), run.x)
-    return oem_files(scenario, run.t, target=run.x[:, 6:] / 1e3, chaser=chaser / 1e3)
+    return {"target": run.x[:, 6:] / 1e3, "chaser": chaser / 1e3}
+
+
+upgrade = Upgrade({"range_km": WIDEST_KM}, rejudges)

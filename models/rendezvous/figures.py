@@ -76,7 +76,7 @@ def _range(scenario: Scenario, run: Trajectory, axes: Any) -> None:
     if any(point := scenario.arrival.position_m):
         miss = np.linalg.norm(run["position"] - point, axis=1)
         run.curve(axes, miss / metres, label="to the hold point")
-    ball = 1e3 * scenario.arrival.range_km / metres
+    ball = scenario.arrival.radius_m / metres
     axes.axhline(ball, color="k", linestyle="--", linewidth=0.9, label="arrival")
     axes.set_ylabel(f"range ({unit})")
     if np.any(run["range"] > 0):

@@ -26,6 +26,7 @@ from govern import (
     riccati_law,
 )
 
+from ..orbits.collisions import least_radius
 from ..orbits.mechanics.forces import gravity
 from .scenario import Scenario
 
@@ -95,9 +96,16 @@ def _closing_speed(s: Any) -> Expression:
     return -ca.dot(s.position, s.velocity) / ca.sqrt(ca.sumsqr(s.position) + 1e-18)
 
 
+def _heights(s: Any) -> Expression:
+    """Of the target and of the chaser, in km."""
+    radius = ca.norm_2(s.target_position)
+    chaser = ca.norm_2(s.position + ca.vertcat(radius, 0, 0))
+    return ca.vertcat(radius, chaser) / 1e3 - s.min_radius
+
+
 def accuracy_length(scenario: Scenario) -> float:
     """In m. Shorter lengths are integrated to an absolute tolerance."""
-    return min(1e3, 1e5 * scenario.arrival.range_km)
+    return min(1e3, 100 * scenario.arrival.radius_m)
 
 
 def closed_loop(scenario: Scenario, target: Array) -> ClosedLoop:
@@ -122,7 +130,7 @@ def closed_loop(scenario: Scenario, target: Array) -> ClosedLoop:
         },
     )
     constraints, parameters = _limits(scenario)
-    parameters["arrival_range"] = Parameter(1e3 * arrival.range_km, "m", positive=True)
+    parameters["arrival_range"] = Parameter(arrival.radius_m, "m", positive=True)
     if arrival.speed_m_s:
         parameters["arrival_speed"] = Parameter(arrival.speed_m_s, "m/s", positive=True)
     outputs = [
@@ -163,6 +171,13 @@ def _limits(scenario: Scenario) -> tuple[list[Constraint], dict[str, Parameter]]
         constraints.append(
             Constraint("closing_speed", lambda s: s.max_closing_speed - _closing_speed(s), "m/s")
         )
+    parameters["min_range"] = Parameter(limits.min_range_m or 0.0, "m")
+    constraints.append(
+        Constraint("keep_out", lambda s: ca.norm_2(s.position) - s.min_range, "m", advisory=True)
+    )
+    if radius := least_radius(scenario.body, limits.min_altitude_km):
+        parameters["min_radius"] = Parameter(radius, "km")
+        constraints.append(Constraint("surface", _heights, "km", advisory=True))
     return constraints, parameters
 
 

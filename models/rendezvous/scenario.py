@@ -1,28 +1,50 @@
 """The keys of a rendezvous scenario."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from govern import InputError, Table
 
-from ..orbits.tables import Orbit, OrbitScenario, Triple
+from ..orbits.messages import Message
+from ..orbits.tables import Altitude, Named, Orbit, OrbitScenario, Triple
 from ..orbits.truth import RelativeTruthTable
 
 _Weight = Annotated[float, Field(ge=1e-30)]
 _Three = Annotated[list[_Weight], Field(min_length=3, max_length=3)]
 _Six = Annotated[list[_Weight], Field(min_length=6, max_length=6)]
 _Positive = Annotated[float, Field(ge=1e-9, le=1e12)]
+WIDEST_KM = 1.0
 
 
-class Start(Table):
-    position_km: Triple
+class Start(Named):
+    position_km: Triple | None = None
     """The chaser's radial, along-track and normal position from the target."""
     velocity_m_s: Triple = Field(default_factory=lambda: [0.0, 0.0, 0.0])
     """Its relative velocity on those axes."""
     velocity_frame: Literal["hill", "inertial"] = "hill"
     """Whether that is the rate seen in the turning frame, or the difference of inertial
     velocities. The paper's results need inertial."""
+    inertial_position_km: Triple | None = None
+    """With inertial_velocity_km_s, the chaser's own state in EME2000, in place of those keys."""
+    inertial_velocity_km_s: Triple | None = None
+    """Its velocity in EME2000."""
+
+    @classmethod
+    def keys_for(cls, message: Message) -> dict[str, Any]:
+        position, velocity = message.state.reshape(2, 3).tolist()
+        return {"inertial_position_km": position, "inertial_velocity_km_s": velocity}
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        inertial = [self.inertial_position_km, self.inertial_velocity_km_s]
+        relative = self.position_km or any(self.velocity_m_s)
+        if not ((self.position_km and not any(inertial)) or (all(inertial) and not relative)):
+            raise ValueError(
+                "Give the start one way: position_km and velocity_m_s; inertial_position_km and "
+                "inertial_velocity_km_s; or a file."
+            )
+        return self
 
 
 class Spacecraft(Table):
@@ -73,6 +95,12 @@ class Limits(Table):
     """The direction in which the cone opens. The default is behind the target."""
     max_closing_speed_m_s: _Positive | None = None
     """The fastest that the range may fall."""
+    min_range_m: Annotated[float, Field(ge=0, le=1e12)] | None = None
+    """A run that comes nearer to the target fails as `keep_out`; 0 lifts this. It does not steer
+    the law. The default is the least of 10 m, and half the range of the start or the hold point."""
+    min_altitude_km: Altitude = 0.0
+    """The least height of either spacecraft above the body's radius; a run that goes below it fails
+    as `surface`."""
     lost_range_km: _Positive = 20_000.0
     """Beyond this range the run ends as diverged."""
 
@@ -103,12 +131,19 @@ class GovernorTable(Table):
 
 
 class Arrival(Table):
-    range_km: _Positive = 1.0
-    """The chaser must enter a ball of this radius about the hold point, and stay in it."""
+    range_km: _Positive | None = None
+    """The chaser must enter a ball of this radius about the hold point, and stay in it. The default
+    is 1% of the manoeuvre, from 1 cm to 1 km."""
     position_m: Triple = Field(default_factory=lambda: [0.0, 0.0, 0.0])
     """The hold point, in Hill's frame. The default is the target itself."""
     speed_m_s: PositiveFloat | None = None
     """If given, the speed in Hill's frame must stay below this too."""
+
+    @property
+    def radius_m(self) -> float:
+        """Of the ball, once the scenario has been completed."""
+        assert self.range_km is not None
+        return 1e3 * self.range_km
 
 
 class Scenario(OrbitScenario):
@@ -123,3 +158,5 @@ class Scenario(OrbitScenario):
     governor: GovernorTable = GovernorTable()
     truth: RelativeTruthTable | None = None
     arrival: Arrival = Arrival()
+
+    timeless: ClassVar[tuple[str, ...]] = ()

@@ -9,10 +9,14 @@ import numpy as np
 
 from govern import Array, ClosedLoop, Design, Expression, Panel, Solver, Status, Trajectory
 
+from ..arrival import met_at_start
+from ..collisions import failing_on, least_radius
 from ..figures import path_panel
 from ..mechanics.elements import each_row
-from ..oem import oem_files
+from ..oem import ephemerides
+from ..placement import frame_conventions, input_warnings
 from ..truth import spacecraft_truth, truth_panels
+from .tables import TransferScenario
 from .transfer import DAY, Transfer
 
 
@@ -23,16 +27,30 @@ def transfer_design(
     *,
     metrics: Callable[[Trajectory], Mapping[str, Any]],
     figures: Callable[[Trajectory], Iterable[Panel]],
+    size: float,
+    conventions: str,
     warnings: Sequence[str] = (),
+    review: Callable[[Trajectory], Trajectory] = lambda run: run,
     solver: Solver | None = None,
     **rest: Any,
 ) -> Design:
-    """`goal` holds the target's five classical elements, if it is one orbit."""
+    """`goal` holds the target's five classical elements, if it is one orbit.
+
+    `size` is that of the whole manoeuvre.
+    """
     scenario, craft = transfer.scenario, transfer.spacecraft
     x0 = transfer.coordinates.from_classical(transfer.start, transfer.mu).full().ravel()
     x0 = np.append(x0, craft.mass_kg) if craft else x0
     orbits_drawn = {"start": transfer.start} | ({} if goal is None else {"target": goal})
-    return Design(
+
+    def all_warnings(run: Trajectory) -> Iterator[str]:
+        yield from (*_warnings(transfer, run), *warnings, *input_warnings(scenario))
+        target = design.targets[0][1]
+        at = {"x": x0, "r": target, "target": target, "u": np.zeros(3)}
+        met = bool(np.all(loop.evaluate(design.arrival, **at) >= 0))
+        yield from met_at_start(met, vars(scenario)["arrival"].given, size)
+
+    design = Design(
         loop,
         start=x0,
         duration=DAY * scenario.duration_d,
@@ -50,16 +68,27 @@ def transfer_design(
         solver=solver
         or Solver("dopri5" if transfer.sampling.sampled else "dop853", 1e-10, transfer.step_budget),
         output_step=transfer.output_step,
-        warnings=lambda run: [*_warnings(transfer, run), *warnings],
+        warnings=all_warnings,
+        conventions=conventions + frame_conventions(scenario),
+        review=lambda run: review(failing_on(run, "surface")),
         metrics=lambda run: _metrics(transfer, run) | dict(metrics(run)),
         figures=lambda run: [
             path_panel(_states(transfer, run)[:, :3], scenario.body, **orbits_drawn),
             *figures(run),
             *truth_panels(run),
         ],
-        files=lambda run: oem_files(scenario, run.t, spacecraft=_states(transfer, run)),
+        files=lambda run: ephemerides(
+            scenario, design, run, lambda flown: {"spacecraft": _states(transfer, flown)}
+        ),
         **rest,
     )
+    return design
+
+
+def may_have_hit(scenario: TransferScenario, row: Mapping[str, Any]) -> bool:
+    """Whether a sweep's row from the first release, which did not test it, may break `surface`."""
+    surface = least_radius(scenario.body, scenario.limits.min_altitude_km)
+    return bool(surface and not (row["metrics"]["min_periapsis_km"] or 0) >= surface)
 
 
 def _states(transfer: Transfer, run: Trajectory) -> Array:
@@ -74,8 +103,7 @@ def _cartesian(transfer: Transfer, x: Expression, mu: Expression) -> Expression:
 def _warnings(transfer: Transfer, run: Trajectory) -> Iterator[str]:
     lowest = run.metrics.get("min_periapsis_km", math.inf)
     if lowest < (transfer.scenario.body.radius or 0):
-        untested = "" if transfer.scenario.truth else " Impact is tested only with a [truth] table."
-        yield f"The periapsis is as low as {lowest:.6g} km, inside the central body.{untested}"
+        yield f"The periapsis is as low as {lowest:.6g} km, inside the central body."
     if transfer.strength > 1 and run.status != Status.ARRIVED:
         yield (
             "The thrust exceeds gravity on part of the way, where the law may stop or reverse "

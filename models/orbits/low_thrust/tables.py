@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from govern import InputError, Table
 
-from ..tables import Orbit, OrbitScenario
+from ..tables import Altitude, Frame, Orbit, OrbitScenario
 from ..truth import TruthTable
 from ..truth.environment import DRY_FRACTION, STANDARD_GRAVITY
 
@@ -46,6 +46,9 @@ class Limits(Table):
     min_periapsis_km: PositiveFloat | None = None
     """The least radius of periapsis; a run that goes below it fails. Without it, the margin above
     the body's surface is reported and fails nothing."""
+    min_altitude_km: Altitude = 0.0
+    """The least height of the path itself above the body's radius; a run that goes below it fails
+    as `surface`. It does not steer the law."""
 
 
 class Sampling(Table):
@@ -73,3 +76,7 @@ class TransferScenario(OrbitScenario):
     start: Orbit
     limits: Limits = Limits()
     truth: TruthTable | None = None
+
+    def flown_frame(self) -> Frame | None:
+        frame: Frame | None = vars(self)["target"].frame
+        return frame

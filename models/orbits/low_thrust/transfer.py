@@ -29,7 +29,11 @@ from govern import (
     Status,
 )
 
-from .coordinates import Coordinates
+from ..collisions import least_radius
+from ..mechanics import equinoctial
+from ..mechanics.mean import mean_elements
+from ..placement import j2_of, j2_parameters, osculating
+from .coordinates import EQUINOCTIAL, Coordinates
 from .tables import Sampling, Spacecraft, TransferScenario
 
 DAY = 86400.0
@@ -52,6 +56,7 @@ class Transfer:
     target_a: float
     spacecraft: Spacecraft | None = None
     max_acceleration: float = 0.0  # km/s^2, if there is no spacecraft
+    mean: bool = False  # whether arrival is judged on mean elements
 
     def __post_init__(self) -> None:
         self.coordinates.require_regular(self.start, "start")
@@ -85,8 +90,8 @@ class Transfer:
 
     @cached_property
     def start(self) -> Array:
-        """Its classical elements."""
-        return self.scenario.start.elements(self.scenario.body, "start")
+        """Its osculating classical elements."""
+        return osculating(self.scenario, self.scenario.start, "start")
 
     @property
     def mu(self) -> float:
@@ -127,9 +132,19 @@ class Transfer:
         """(a, e, i)."""
         return self.coordinates.shape(self.orbit(s), s.mu)
 
+    def judged(self, s: Any) -> Expression:
+        """(p, f, g, h, k) as the arrival test sees them."""
+        x = self.orbit(s)
+        if self.coordinates is not EQUINOCTIAL:
+            x = equinoctial.from_cartesian(self.coordinates.to_cartesian(x, s.mu), s.mu)
+        return mean_elements(x, *j2_of(s)) if self.mean else x[:5]
+
     def periapsis(self, s: Any) -> Expression:
         a, e, _ = ca.vertsplit(self.shape(s))
         return a * (1 - e)
+
+    def _height(self, s: Any) -> Expression:
+        return self.coordinates.radius(self.orbit(s)) - s.min_radius
 
     def acceleration(self, s: Any) -> Expression:
         """What the input gives, in km/s^2."""
@@ -180,6 +195,11 @@ class Transfer:
             "min_periapsis": Parameter(self.floor, "km", within=(0, math.inf)),
             **(parameters or {}),
         }
+        if self.mean:
+            numbers |= j2_parameters(self.scenario)
+        if surface := least_radius(self.scenario.body, self.scenario.limits.min_altitude_km):
+            numbers["min_radius"] = Parameter(surface, "km")
+            limits.append(Constraint("surface", self._height, "km", advisory=True))
         if self.sampling.hold_s:
             law = replace(law, hold=self.sampling.hold_s)
         elif count := self.sampling.samples_per_orbit:

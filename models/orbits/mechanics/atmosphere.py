@@ -10,7 +10,7 @@ import numpy as np
 
 from govern import Expression
 
-from ..tables import EARTH_RADIUS
+from .bodies import EARTH_RADIUS
 
 FLOOR_KM, CEILING_KM = 100.0, 1000.0
 _FLATTENING = 1 / 298.257223563

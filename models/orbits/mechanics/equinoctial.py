@@ -17,6 +17,12 @@ def from_classical(elements: Expression) -> Expression:
     return ca.vertcat(a * (1 - e**2), *vectors, apse + anomaly)
 
 
+def to_classical(x: Expression) -> Expression:
+    """(a, e, i, raan, argp, true anomaly), with the angles on any branch."""
+    node, apse = ca.atan2(x[4], x[3]), ca.atan2(x[2], x[1])
+    return ca.vertcat(shape(x), node, apse - node, x[5] - apse)
+
+
 def shape(x: Expression) -> Expression:
     """(a, e, i)."""
     square = x[1] ** 2 + x[2] ** 2
@@ -54,12 +60,29 @@ def rates(x: Expression, acceleration: Expression, mu: Expression) -> Expression
     return ca.vertcat(0, 0, 0, 0, 0, longitude_rate(x, mu)) + gauss_matrix(x, mu) @ acceleration
 
 
+def axes(x: Expression) -> Expression:
+    """As columns: the directions at L = 0 and L = 90 deg, and the orbit's normal."""
+    h, k = x[3], x[4]
+    first = ca.vertcat(1 + h**2 - k**2, 2 * h * k, -2 * k)
+    second = ca.vertcat(2 * h * k, 1 - h**2 + k**2, 2 * h)
+    return ca.horzcat(first, second, ca.vertcat(2 * k, -2 * h, 1 - h**2 - k**2)) / (1 + h**2 + k**2)
+
+
+def from_cartesian(state: Expression, mu: Expression) -> Expression:
+    """From inertial position and velocity."""
+    position, velocity = ca.vertsplit(ca.vertcat(state), 3)
+    momentum = ca.cross(position, velocity)
+    tilt = ca.vertcat(-momentum[1], momentum[0]) / (ca.norm_2(momentum) + momentum[2])
+    plane = axes(ca.vertcat(0, 0, 0, tilt))[:, :2].T
+    eccentricity = ca.cross(velocity, momentum) / mu - position / ca.norm_2(position)
+    along, across = ca.vertsplit(plane @ position)
+    return ca.vertcat(ca.sumsqr(momentum) / mu, plane @ eccentricity, tilt, ca.atan2(across, along))
+
+
 def to_cartesian(x: Expression, mu: Expression) -> Expression:
     """Inertial position and velocity, as one column."""
-    p, f, g, h, k, L = ca.vertsplit(ca.vertcat(x))
-    X = 1 + h**2 + k**2
-    first = ca.vertcat(1 + h**2 - k**2, 2 * h * k, -2 * k) / X
-    second = ca.vertcat(2 * h * k, 1 - h**2 + k**2, 2 * h) / X
+    p, f, g, _, _, L = ca.vertsplit(ca.vertcat(x))
+    first, second, _ = ca.horzsplit(axes(x))
     cos, sin = ca.cos(L), ca.sin(L)
     velocity = ca.sqrt(mu / p) * ((f + cos) * second - (g + sin) * first)
     return ca.vertcat(radius(x) * (cos * first + sin * second), velocity)

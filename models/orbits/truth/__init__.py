@@ -1,7 +1,8 @@
 """The true plant that every orbit model shares.
 
 Give the model's Scenario `truth: TruthTable | None = None` (for motion in Hill's frame,
-`RelativeTruthTable`), and give its Design `truth=` one of these calls. Both return None for None.
+`RelativeTruthTable`), and give its Design `truth=` one of these calls. Both return None for None,
+unless the frame itself turns.
 
 One spacecraft flies in the design's own coordinates, so its angles stay continuous:
 
@@ -25,15 +26,17 @@ An impact ends the run. Names that begin with `truth_` are taken.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from govern import ClosedLoop, Expression, Output, Plant, Signals, Truth
+from govern import ClosedLoop, Expression, Output, Parameter, Plant, Signals, Truth
 
 from ..figures import truth_panels
+from ..mechanics.frames import apparent_acceleration
 from ..mechanics.hill import hill_axes
 from ..tables import OrbitScenario
 from .environment import Environment, Thruster
@@ -66,7 +69,7 @@ def spacecraft_truth(
     an input of size 1.
     """
     if table is None:
-        return None
+        return _on_turning_axes(scenario, loop, start, cartesian, rate)
     design = loop.plant
     size, x0 = design.state.size, design.state.pack(start, "The start")
     at = design.state[mass].offset if mass else size
@@ -87,7 +90,7 @@ def spacecraft_truth(
 
     def true_rate(s: Any) -> Expression:
         state = inertial(s)
-        others = hill_axes(state).T @ world.perturbation(s, s.t, state, masses(s))
+        others = hill_axes(state).T @ world.perturbation(s, s.t, state, masses(s), masses(s))
         rates = ca.vertsplit(rate(s, s.x[:size], force(s) / (1e3 * masses(s)) + others))
         if mass or world.exhaust:
             rates[at : at + 1] = [-flow(s)]
@@ -116,3 +119,25 @@ def spacecraft_truth(
         constraints=[clearance],
         outputs=outputs,
     )
+
+
+def _on_turning_axes(
+    scenario: OrbitScenario,
+    loop: ClosedLoop,
+    start: ArrayLike,
+    cartesian: Callable[[Any, Expression], Expression],
+    rate: Callable[[Any, Expression, Expression], Expression],
+) -> Truth | None:
+    """The design's own plant, but for the turning of the equator, which no law knows of."""
+    axes, design = scenario.axes, loop.plant
+    if not axes.turning:
+        return None
+
+    def true_rate(s: Any) -> Expression:
+        assert design.rate is not None
+        state = cartesian(s, s.x)
+        apparent = hill_axes(state).T @ apparent_acceleration(s.truth_epoch, s.t, state)
+        return ca.cse(design.rate(s) + (rate(s, s.x, apparent) - rate(s, s.x, ca.SX.zeros(3))))
+
+    epoch = {"truth_epoch": Parameter(axes.days, "d")}
+    return Truth(replace(design, rate=true_rate, domain=(), parameters=epoch), start)

@@ -21,8 +21,11 @@ from govern import (
     Status,
 )
 
-from ..mechanics import atmosphere, forces
-from ..mechanics.sun import days_since_j2000, sun_direction, sunlight
+from ..epochs import days_since_j2000
+from ..mechanics import atmosphere, forces, frames
+from ..mechanics.bodies import BODIES
+from ..mechanics.moon import moon_position
+from ..mechanics.sun import SUN_MU, sun_direction, sun_distance, sunlight
 from ..tables import OrbitScenario
 from .table import TruthTable
 
@@ -48,12 +51,10 @@ class Environment:
         table, body = self.table, self.scenario.body
         if body.radius is None:
             raise InputError("A true plant needs the body's size. Set body.radius_km.", "truth")
-        for key in ("drag", "eclipse"):
+        for key in ("drag", "eclipse", "sun_gravity", "moon_gravity", "radiation_pressure"):
             if getattr(table, key) and not body.is_earth:
                 raise InputError("It is modelled only for the Earth. Turn it off.", f"truth.{key}")
-        if table.j2 and table.j2_coefficient is None and not body.is_earth:
-            raise InputError("This body is not the Earth. Set truth.j2_coefficient.", "truth.j2")
-        for key in ("drag", "isp_s", "dry_mass_kg"):
+        for key in ("drag", "radiation_pressure", "isp_s", "dry_mass_kg"):
             if getattr(table, key) and not (table.mass_kg or self.mass_kg):
                 raise InputError("It needs a mass. Set truth.mass_kg.", f"truth.{key}")
         if table.dry_mass_kg and not self.exhaust:
@@ -79,11 +80,14 @@ class Environment:
         momentum = np.cross(start[:3], start[3:])
         tilt = math.atan2(math.hypot(*momentum[:2]), abs(momentum[2]))
         turn = _rotation(table.direction_error_axis, math.radians(table.direction_error_deg))
-        j2 = forces.EARTH_J2 if table.j2_coefficient is None else table.j2_coefficient
+        lit_area = table.radiation_coefficient * (table.radiation_area_m2 or 0.0)
         return {
             "truth_mu": Parameter(body.mu_km3_s2, "km^3/s^2"),
             "truth_radius": Parameter(body.radius or 0.0, "km"),
-            "truth_j2": Parameter(j2),
+            "truth_j2": Parameter(table.j2_of(body)),
+            "truth_axes": Parameter(self.scenario.axes.at_epoch),
+            "truth_equator": Parameter(self.scenario.equator),
+            "truth_lit_area": Parameter(lit_area, "m^2"),
             "truth_epoch": Parameter(days_since_j2000(self.scenario.start_time), "d"),
             "truth_area": Parameter(table.drag_coefficient * (table.drag_area_m2 or 0.0), "m^2"),
             "truth_bulge": Parameter(table.bulge_exponent or 2 + 8 * tilt / math.pi),
@@ -94,21 +98,58 @@ class Environment:
             "truth_thruster": Parameter((1 + table.thrust_error) * turn),
         }
 
-    def perturbation(self, s: Any, t: Expression, state: Expression, mass: Expression) -> Any:
-        """The inertial acceleration from all but central gravity and thrust."""
-        position, velocity, total = state[:3], state[3:], ca.SX.zeros(3)
-        if self.table.j2:
-            total += forces.oblateness(position, s.truth_mu, s.truth_radius, s.truth_j2)
-        if self.table.drag:
-            density = atmosphere.density(position, _sun(s, t), s.truth_bulge)
-            total += forces.drag(position, velocity, density, s.truth_area / mass)
+    def perturbation(
+        self, s: Any, t: Expression, state: Expression, drag_mass: Expression, lit_mass: Expression
+    ) -> Expression:
+        """The acceleration from all but central gravity and thrust.
+
+        The two masses differ only where they stand for other areas.
+        """
+        table, position, velocity, total = self.table, state[:3], state[3:], ca.SX.zeros(3)
+        days, sun = s.truth_epoch + t / 86400, self._sun(s, t)
+        if self.scenario.axes.turning:
+            total += frames.apparent_acceleration(s.truth_epoch, t, state)
+        if table.j2:
+            pole = self._pole(s, t)
+            total += forces.oblateness(position, s.truth_mu, s.truth_radius, s.truth_j2, pole)
+        if table.drag:
+            density = atmosphere.density(position, sun, s.truth_bulge)
+            total += forces.drag(position, velocity, density, s.truth_area / drag_mass)
+        if table.sun_gravity:
+            total += forces.third_body(position, sun_distance(days) * sun, SUN_MU)
+        if table.moon_gravity:
+            moon = self._from_eme2000(s, t, moon_position(days))
+            total += forces.third_body(position, moon, BODIES["MOON"].mu)
+        if table.radiation_pressure:
+            lightness = sunlight(position, sun, s.truth_radius) * s.truth_lit_area / lit_mass
+            total += forces.radiation(position, sun_distance(days) * sun, lightness)
         return total
+
+    def _from_eme2000(self, s: Any, t: Expression, vector: Expression) -> Expression:
+        axes = self.scenario.axes
+        vector = vector if axes.is_eme2000 else s.truth_axes.T @ vector
+        if axes.turning:
+            return frames.turned(-frames.equator_turn(s.truth_epoch, t), vector)
+        return vector
+
+    def _sun(self, s: Any, t: Expression) -> Expression:
+        return self._from_eme2000(s, t, sun_direction(s.truth_epoch + t / 86400))
+
+    def _pole(self, s: Any, t: Expression) -> Expression:
+        scenario, pole = self.scenario, ca.DM([0, 0, 1])
+        if self.table.pole == "z-axis" or scenario.axes.turning:
+            return pole
+        if scenario.body.is_earth and scenario.dated:
+            pole = frames.turned(frames.equator_turn(s.truth_epoch, t), pole)
+        elif not scenario.pole[:2].any():
+            return pole
+        return self._from_eme2000(s, t, s.truth_equator @ pole)
 
     def delivered(self, s: Any, position: Expression, command: Expression) -> Expression:
         """What the thruster makes of a command, on the same axes and in the same unit."""
         thrust = s.truth_thruster @ command
         if self.table.eclipse:
-            thrust *= sunlight(position, _sun(s, s.t), s.truth_radius)
+            thrust *= sunlight(position, self._sun(s, s.t), s.truth_radius)
         return thrust * s.truth_available if self.table.thrust_period_s else thrust
 
     def clearance(self, s: Any, position: Expression) -> Expression:
@@ -183,10 +224,6 @@ class Thruster:
         """What really acts, in the input's own unit."""
         thrust = self.world.delivered(s, position, command)
         return thrust if self.by_force else thrust * (s.truth_assumed_mass / mass)
-
-
-def _sun(s: Any, t: Expression) -> Expression:
-    return sun_direction(s.truth_epoch + t / 86400)
 
 
 def _rotation(axis: list[float], angle: float) -> Array:

@@ -28,7 +28,7 @@ from govern import (
     runge_kutta,
 )
 
-from ..mechanics.forces import gravity
+from ..mechanics.forces import gravity, gravity_difference
 from ..mechanics.hill import from_hill, hill_axes, to_hill
 from ..tables import OrbitScenario
 from .environment import Environment, Thruster
@@ -67,7 +67,7 @@ def relative_truth(
         return None
     origin, rows = np.ravel(np.array(reference, float)), np.reshape(np.array(start, float), (-1, 6))
     world, count, period = Environment(scenario, table, mass_kg), len(rows), loop.plant.period
-    parameters = world.parameters(origin) | {"truth_ratio": Parameter(table.reference_drag_ratio)}
+    parameters = _parameters(world, table, origin)
     fleet = _Fleet(world, Thruster(world, loop.plant.input), count, disturbance)
     offsets = np.concatenate([from_hill(origin, row).full().ravel() for row in rows])
     radius, speed = np.linalg.norm(origin.reshape(2, 3), axis=1)
@@ -110,6 +110,39 @@ def relative_truth(
         constraints=[clearance],
         outputs=outputs,
     )
+
+
+def _parameters(
+    world: Environment, table: RelativeTruthTable, origin: Array
+) -> dict[str, Parameter]:
+    ratios = [table.reference_drag_ratio, table.reference_radiation_ratio]
+    return world.parameters(origin) | {"truth_ratios": Parameter(ratios)}
+
+
+def free_flight(scenario: OrbitScenario, table: RelativeTruthTable, origin: Array) -> ca.Function:
+    """A Runge-Kutta step on the true plant, from (state, t, h, mass) to the next inertial state.
+
+    A mass of 0 stands for the reference, whose inertial state at the start is `origin`.
+    """
+    world = Environment(scenario, table)
+    numbers = _parameters(world, table, origin)
+    s = SimpleNamespace(**{name: ca.SX(ca.DM(p.value)) for name, p in numbers.items()})
+    state, t, h, mass = inputs = [ca.SX.sym("x", n) for n in (6, 1, 1, 1)]
+    masses = ca.if_else(mass > 0, ca.repmat(mass, 2), _reference_masses(s))
+    end = runge_kutta(lambda t, x: _coast(world, s, t, x, masses), t, state, h).y
+    return ca.Function("free_flight", inputs, [end])
+
+
+def _reference_masses(s: Any) -> Expression:
+    """Those that give the reference its own drag and its own radiation pressure."""
+    return s.truth_mass / ca.fmax(s.truth_ratios, 1e-100)
+
+
+def _coast(
+    world: Environment, s: Any, t: Expression, state: Expression, masses: Expression
+) -> Expression:
+    others = world.perturbation(s, t, state, masses[0], masses[1])
+    return ca.vertcat(state[3:], gravity(state[:3], s.truth_mu) + others)
 
 
 def _origin(s: Any) -> Expression:
@@ -168,24 +201,17 @@ class _Fleet:
         ratio = self.speeds(s) / s.truth_exhaust
         return self.masses(s) * (-ca.expm1(-ratio) if at_once else ratio)
 
-    def _reference_mass(self, s: Any) -> Expression:
-        return s.truth_mass / ca.fmax(s.truth_ratio, 1e-100)  # which gives it its own drag
-
-    def _coast(self, s: Any, t: Expression, state: Expression, mass: Expression) -> Expression:
-        others = self.world.perturbation(s, t, state, mass)
-        return ca.vertcat(state[3:], gravity(state[:3], s.truth_mu) + others)
-
     def rate(self, s: Any) -> Expression:
-        axes = hill_axes(_origin(s))
-        rates = [self._coast(s, s.t, _origin(s), self._reference_mass(s))]
+        axes, own = hill_axes(_origin(s)), _reference_masses(s)
+        rates = [_coast(self.world, s, s.t, _origin(s), own)]
         for offset, mass, push in zip(
             self.offsets(s), ca.vertsplit(self.masses(s)), self.pushes(s), strict=True
         ):
-            pull = _gravity_difference(s.origin_position, offset[:3], s.truth_mu)
-            pull += self.world.perturbation(s, s.t, _origin(s) + offset, mass)
-            pull -= self.world.perturbation(s, s.t, _origin(s), self._reference_mass(s))
+            pull = gravity_difference(s.origin_position, offset[:3], s.truth_mu)
+            pull += self.world.perturbation(s, s.t, _origin(s) + offset, mass, mass)
+            pull -= self.world.perturbation(s, s.t, _origin(s), own[0], own[1])
             rates += [offset[3:], pull + axes @ push / 1e3]
-        return ca.vertcat(*rates, *([-self.burnt(s, False)] if self.world.exhaust else []))
+        return ca.cse(ca.vertcat(*rates, *([-self.burnt(s, False)] if self.world.exhaust else [])))
 
     def step(self, s: Any, halvings: int) -> Expression:
         axes, masses = hill_axes(_origin(s)), self.masses(s)
@@ -195,39 +221,30 @@ class _Fleet:
             state + ca.vertcat(0, 0, 0, axes @ push / 1e3)
             for state, push in zip(self.states(s), self.pushes(s), strict=True)
         ]
-        numbers = {k: v for k, v in vars(s).items() if k.startswith("truth_") and v.is_scalar()}
-        fly, values = self._flight(list(numbers), halvings), ca.vertcat(*numbers.values())
+        numbers = {k: v for k, v in vars(s).items() if k.startswith("truth_")}
+        fly, values = self._flight(numbers, halvings), ca.veccat(*numbers.values())
+        each = [_reference_masses(s), *(ca.repmat(mass, 2) for mass in ca.vertsplit(masses))]
         origin, *ends = (
             fly(ca.vertcat(state, ca.inf), s.t, s.period, mass, values)
-            for state, mass in zip(
-                [_origin(s), *kicked], [self._reference_mass(s), *ca.vertsplit(masses)], strict=True
-            )
+            for state, mass in zip([_origin(s), *kicked], each, strict=True)
         )
         lowest = ca.mmin(ca.vertcat(*(end[6] for end in [origin, *ends])))
         offsets = [end[:6] - origin[:6] for end in ends]
         return ca.vertcat(origin[:6], *offsets, *([masses] if self.world.exhaust else []), lowest)
 
-    def _flight(self, names: list[str], halvings: int) -> ca.Function:
+    def _flight(self, numbers: dict[str, Expression], halvings: int) -> ca.Function:
         """A coast of one spacecraft in 2^halvings steps, with its least clearance as a 7th entry.
 
         Each level calls the one below twice, so the code does not grow with the number of steps.
         """
-        y, t, h, mass, values = inputs = [ca.SX.sym("x", n) for n in (7, 1, 1, 1, len(names))]
-        s = SimpleNamespace(**dict(zip(names, ca.vertsplit(values), strict=True)))
+        s = SimpleNamespace(**{name: ca.SX.sym(name, *v.shape) for name, v in numbers.items()})
+        y, t, h, mass = (ca.SX.sym("x", n) for n in (7, 1, 1, 2))
+        inputs = [y, t, h, mass, values := ca.veccat(*vars(s).values())]
         options = {"never_inline": True}
-        coast = ca.Function("coast", inputs, [self._coast(s, t, y[:6], mass)], options)
+        coast = ca.Function("coast", inputs, [_coast(self.world, s, t, y[:6], mass)], options)
         end = runge_kutta(lambda t, x: coast(ca.vertcat(x, 0), t, 0, mass, values), t, y[:6], h).y
         value = ca.vertcat(end, ca.fmin(y[6], self.world.clearance(s, end[:3])))
         for level in range(halvings + 1):
             fly = ca.Function(f"fly_{level}", inputs, [value], options)
             value = fly(fly(y, t, h / 2, mass, values), t + h / 2, h / 2, mass, values)
         return fly
-
-
-def _gravity_difference(position: Expression, offset: Expression, mu: Expression) -> Expression:
-    """Gravity at position + offset less that at position, with no cancellation."""
-    square = ca.sumsqr(position)
-    q = ca.dot(offset, offset + 2 * position) / square
-    cube = (1 + q) * ca.sqrt(1 + q)  # of the ratio of the radii
-    growth = q * (3 + q * (3 + q)) / (1 + cube)  # that cube, less 1
-    return mu / (square * ca.sqrt(square) * cube) * (growth * position - offset)

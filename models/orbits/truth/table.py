@@ -1,12 +1,13 @@
 """The keys of [truth]: what the flown spacecraft meets and its design ignores."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
 from govern import InputError, Table
 
-from ..tables import Triple
+from ..mechanics.bodies import BODIES
+from ..tables import Body, Triple
 
 _Seconds = Annotated[float, Field(ge=1e-3, le=1e9)]
 
@@ -17,7 +18,20 @@ class TruthTable(Table):
     j2: bool = False
     """Whether the body's oblateness acts."""
     j2_coefficient: Annotated[float, Field(ge=-0.1, le=0.1)] | None = None
-    """The value of J2. For the Earth the default is 1.08262668e-3."""
+    """The value of J2. The default is that of the Earth (1.08262668e-3), the Moon or Mars."""
+    pole: Literal["of-date", "z-axis"] = "of-date"
+    """What J2 acts about: the body's true pole, or the z axis of the frame that is flown."""
+    sun_gravity: bool = False
+    """Whether the Sun's gravity acts."""
+    moon_gravity: bool = False
+    """Whether the Moon's gravity acts."""
+    radiation_pressure: bool = False
+    """Whether sunlight pushes, outside the Earth's shadow. It needs radiation_area_m2 and a
+    mass."""
+    radiation_area_m2: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    """The area that each spacecraft shows to the Sun."""
+    radiation_coefficient: Annotated[float, Field(gt=0, le=2)] = 1.3
+    """Cr for that area: 1 absorbs all light, and 2 is a mirror that faces the Sun."""
     drag: bool = False
     """Whether Harris-Priester drag acts. It needs drag_area_m2 and a mass."""
     drag_area_m2: Annotated[float, Field(gt=0, le=1e6)] | None = None
@@ -51,6 +65,9 @@ class TruthTable(Table):
     def _complete(self) -> Self:
         if self.drag and self.drag_area_m2 is None:
             raise InputError("Drag needs an area. Set truth.drag_area_m2.", "drag")
+        if self.radiation_pressure and self.radiation_area_m2 is None:
+            message = "It needs an area. Set truth.radiation_area_m2."
+            raise InputError(message, "radiation_pressure")
         if max(map(abs, self.direction_error_axis)) < 1e-100:
             raise InputError("It has no direction. Try [1, 1, 1].", "direction_error_axis")
         on, period = self.thrust_on_s, self.thrust_period_s
@@ -60,6 +77,14 @@ class TruthTable(Table):
             raise InputError("It is longer than truth.thrust_period_s. Shorten it.", "thrust_on_s")
         return self
 
+    def j2_of(self, body: Body) -> float:
+        if self.j2_coefficient is not None:
+            return self.j2_coefficient
+        if body.known is None and self.j2:
+            message = "This body is not the Earth, the Moon or Mars. Set truth.j2_coefficient."
+            raise InputError(message, "truth.j2")
+        return BODIES[body.known].j2 if body.known else 0.0
+
 
 class RelativeTruthTable(TruthTable):
     """With this table the run flies a nonlinear true plant. Every effect is off by default."""
@@ -67,3 +92,5 @@ class RelativeTruthTable(TruthTable):
     reference_drag_ratio: Annotated[float, Field(ge=0, le=1e3)] = 1.0
     """Cd A/m of the spacecraft at the origin of Hill's frame, over that of the others at the start.
     0 makes the origin free of drag."""
+    reference_radiation_ratio: Annotated[float, Field(ge=0, le=1e3)] = 1.0
+    """Its Cr A/m over that of the others at the start."""

@@ -47,7 +47,7 @@ def test_the_papers_case(settings, first, reached, delta_v, separation, impulse)
     assert metrics["max_impulse_m_s"] == pytest.approx(impulse, abs=1e-5)
     assert metrics["target_separation_km"] == pytest.approx(1.336312, abs=1e-6)
     assert run.status == "arrived"
-    assert run.violations == ([] if first else ["impulse", "separation"])
+    assert run.violations == ([] if first else ["impulse", "separation", "collision"])
 
 
 def test_the_feasible_vectors_at_the_start():

@@ -53,7 +53,7 @@ def test_a_circular_target_takes_an_altitude(study):
     [
         ("barrier-transfer", {"limits.min_periapsis_km": 250}, "inside the body"),
         ("q-law", {"limits.min_periapsis_km": 250}, "inside the body"),
-        ("q-law", {"body.name": "MARS"}, "its mu is the Earth's"),
+        ("q-law", {"body.name": "VENUS"}, "its mu is the Earth's"),
         ("q-law", {"target.anomaly_deg": 5}, "cannot steer it"),
         ("q-law", {"target.periapsis_altitude_km": 500}, "one way"),
         ("q-law", {"truth.mass_kg": 100, "spacecraft.dry_mass_kg": 150}, "dry mass"),

@@ -148,7 +148,7 @@ def test_a_circle_with_no_best_place_does_not_coast():
 def test_the_penalty_holds_the_periapsis_up():
     orbits, limit = ((8000, 0.1), (26000, 0.72)), {"limits__min_periapsis_km": 7000}
     free = govern.run(study(*orbits, **limit, law__weights={"e": 30}, law__periapsis_weight=0))
-    assert free.trajectory.violations == ["periapsis"]
+    assert free.trajectory.violations == ["periapsis", "surface"]
     held = arrived(study(*orbits, **limit, law__weights={"e": 30}, law__periapsis_km=7000))
     assert held.metrics["min_periapsis_km"] > 7000
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from govern.models.orbits.low_thrust.edelbaum import edelbaum
 from govern.models.orbits.mechanics import elements, equinoctial
 from govern.models.orbits.mechanics.hill import hill_axes
-from govern.models.q_law.mean import mean_elements
+from govern.models.orbits.mechanics.mean import mean_elements
 
 MU, J2_AREA = 398600.4418, 1.08262668e-3 * 6378.137**2
 ORBITS = np.random.default_rng(5).uniform([8e3, 0, 0, 0, 0, 0], [5e4, 0.9, 3, 6, 6, 6], (10, 6))

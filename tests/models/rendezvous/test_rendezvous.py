@@ -202,7 +202,7 @@ def test_the_governor_keeps_the_limits_that_the_law_alone_breaks():
     assert np.max(-np.diff(distance) / np.diff(governed.t)) <= 0.5
     assert np.linalg.norm(governed["applied_thrust"], axis=1).max() <= 1
     alone = fly("rendezvous-approach", {"governor.kind": "none"})
-    assert sorted(alone.violations) == ["closing_speed", "cone", "thrust"]
+    assert sorted(alone.violations) == ["closing_speed", "cone", "keep_out", "thrust"]
 
 
 @pytest.mark.slow
