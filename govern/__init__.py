@@ -14,10 +14,11 @@ from .engine.integrators import Solver, runge_kutta
 from .engine.prediction import Predictor
 from .engine.prediction_program import Ending
 from .errors import InfeasibleError, InputError, ModelError
-from .governors.base import Decision, Governor, Outcome, Pilot, Situation
+from .governors.base import Decision, Outcome, Pilot, Situation
 from .governors.command import CommandGovernor
 from .governors.convergence import ConvergenceGovernor
 from .governors.explicit import ExplicitGovernor
+from .governors.governor import Governor, GovernorProgram
 from .governors.line_search.scalar import TerminalSet
 from .governors.linear import LinearGovernor
 from .governors.parameter import Fleet, Grid, ParameterGovernor
@@ -29,6 +30,7 @@ from .laws.one_step import one_step_input
 from .laws.riccati import RiccatiObserver, riccati_law
 from .loop.closed_loop import ClosedLoop
 from .loop.input_sets import Ball, Box, Polytope
+from .loop.logic import all_of, any_of
 from .loop.parts import Boundary, Constraint, Law, Output, Plant, Schedule, Truth
 from .loop.signals import Array, Expression, Parameter, Signals
 from .loop.status import Status
@@ -58,6 +60,7 @@ __all__ = [
     "Expression",
     "Fleet",
     "Governor",
+    "GovernorProgram",
     "Grid",
     "InfeasibleError",
     "InputError",
@@ -91,6 +94,8 @@ __all__ = [
     "Trajectory",
     "Truth",
     "admissible_set",
+    "all_of",
+    "any_of",
     "compare",
     "export_c",
     "kappa_panels",

@@ -7,11 +7,13 @@ from difflib import get_close_matches
 class InputError(ValueError):
     """A scenario, an argument or a model is wrong. Commands exit with 2.
 
-    `key` is the scenario key at fault, such as "start.e", if there is one.
+    `key` is the scenario key at fault, such as "start.e", if there is one. `file` is the file that
+    the message already names, so that it is not named again.
     """
 
-    def __init__(self, message: str, key: str | None = None) -> None:
-        super().__init__(message, key)
+    def __init__(self, message: str, key: str | None = None, file: str | None = None) -> None:
+        super().__init__(message, key, file)
+        self.file = file
         self.message = message
         self.key = key
 

@@ -12,6 +12,11 @@ settings.load_profile("seeded")
 pytest.register_assert_rewrite("support")
 
 
+def pytest_itemcollected(item):
+    if item.originalname == "test_its_result_opens_and_its_scenario_repeats_it":
+        item.add_marker("regression")  # a release's stored run is govern's own output
+
+
 @pytest.fixture
 def check_export(tmp_path_factory, request):
     """check_export(source, settings=()) exports, checks all that it can, and gives the Export.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..governors.base import Governor
+from ..governors.governor import Governor
 from ..output.folder import Folder, require_writable, write_folder
 from ..output.report import Section, report_files
 from ..output.results import FORMAT, Result, run_summary, study_files
@@ -41,7 +41,7 @@ def compare(
     require_writable(out)
     with located(study):
         runs = {name: simulate(replace(design, governor=g)) for name, g in governors.items()}
-    limits = [c.name for c in design.flown.constraints if not c.advisory]
+    limits = [c.name for c in design.true_loop.constraints if not c.advisory]
     header = [
         "Governor",
         "Status",

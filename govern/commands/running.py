@@ -54,7 +54,7 @@ def advice(summary: Mapping[str, Any]) -> str:
 def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) -> list[Section]:
     """The body of a run's report."""
     text = "A constraint is met while its margin is at least 0. "
-    if design.flown.plant.period:
+    if design.true_loop.plant.period:
         text += "The plant is discrete, so margins are those at its steps."
     else:
         text += "Margins are followed inside the integrator's steps, not only at the samples."

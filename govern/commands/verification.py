@@ -1,6 +1,7 @@
 """Check the claims of one study, and write what was found."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from ..errors import ModelError
@@ -64,24 +65,31 @@ def verify_design(
 
 
 def _claims(design: Design, trajectory: Trajectory) -> list[Checkable]:
-    flown = trajectory.status != Status.INFEASIBLE  # or else the claims of the run fail it
-    own: Any = []
-    if design.claims and flown:
-        with explained("The design's claims"):
-            own = design.claims(trajectory)
-            own = list(own) if isinstance(own, Iterable) else [own]
-    if strays := [claim for claim in own if not isinstance(claim, Checkable)]:
-        raise ModelError(
-            f"The design's claims hold a {type(strays[0]).__name__}. Return a list of Claim, "
-            "NumericClaim or CustomClaim from govern.verify."
-        )
-    # A model knows more than the governor does, so its claim replaces one of the same name.
-    replaced = {claim.name for claim in own} - set(RUN_CLAIMS)
-    claims = [*own, *(c for c in governor_claims(design, trajectory) if c.name not in replaced)]
-    if flown and all(claim.name in RUN_CLAIMS for claim in claims):
+    started = trajectory.status != Status.INFEASIBLE  # or else the claims of the run fail it
+    claims = list(governor_claims(design, trajectory))
+    if started and design.governor:
+        given = partial(design.governor.claims, design, trajectory)
+        claims = _with_own(claims, given, "The governor's claims")
+    if started and design.claims:
+        claims = _with_own(claims, partial(design.claims, trajectory), "The design's claims")
+    if started and all(claim.name in RUN_CLAIMS for claim in claims):
         claims.insert(0, _NO_CLAIMS)
     require_distinct([claim.name for claim in claims])
     return claims
+
+
+def _with_own(general: list[Checkable], given: Callable[[], Any], what: str) -> list[Checkable]:
+    """An author knows more than govern does, so their claim replaces one of the same name."""
+    with explained(what):
+        own = given()
+        own = list(own) if isinstance(own, Iterable) else [own]
+    if strays := [claim for claim in own if not isinstance(claim, Checkable)]:
+        raise ModelError(
+            f"{what} hold a {type(strays[0]).__name__}. Return a list of Claim, NumericClaim or "
+            "CustomClaim from govern.verify."
+        )
+    replaced = {claim.name for claim in own} - set(RUN_CLAIMS)
+    return [*own, *(claim for claim in general if claim.name not in replaced)]
 
 
 def _summary(flight: Mapping[str, Any], findings: Sequence[Finding]) -> dict[str, Any]:

@@ -7,11 +7,12 @@ from typing import Any
 
 import casadi as ca
 
-from ..engine.prediction_program import scheduled_row, situation
-from ..engine.program import STOP, Program
-from ..governors.base import Routine
+from ..engine.prediction_program import declare_point, present_point, scheduled_row
+from ..engine.program import Jump, Program
+from ..governors.routine import Routine
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import finite, least
+from ..loop.logic import all_of, first_of, negation
 from ..loop.requirements import requirements
 from ..loop.signals import Expression
 from ..loop.tracing import Point
@@ -32,55 +33,64 @@ class CStatus(IntEnum):
 
 
 def law_program(loop: ClosedLoop, routine: Routine | None) -> Program:
-    """Run from "enter", which goes on to the block whose number is in `task`.
+    """The C wrapper enters at one of these blocks. Each leaves `status`.
 
-    "start" picks the first reference and memory. "prepare" checks the state, and retargets
-    the memory if `moved`. After that, "admit" leaves whether the target is `blocked`, "limits"
-    checks the limits on the state, and "step" gives the command. "aim" checks a target, and needs
-    no state. Each leaves `status`.
+    - "start" picks the first reference and memory, and goes on as "limits" does;
+    - "limits" checks the parameters, and the limits on the state;
+    - "admit" leaves whether the target is `blocked`;
+    - "step" gives the command;
+    - "aim" checks a target, and needs no state.
     """
     eq, m = loop.equations, Program()
-    n = eq.sizes
-    m.declare(t=1, x=n["x"], z=n["z"], r=n["r"], target=n["r"], p=n["p"] - eq.scheduled)
-    m.declare(scheduled=eq.scheduled, schedule_rows=1, u=n["u"], hold=1, moved=1, task=1, status=1)
-    m.declare(blocked=1)
-    at = situation(m, eq)
+    declare_point(m, eq)
+    m.declare(
+        u=("the command", eq.sizes["u"]),
+        hold="how long to hold it",
+        moved="whether the reference has moved since the last step",
+        status="a CStatus",
+        blocked="whether the governor can never reach the target",
+    )
+    at = present_point(m, eq)
+    entries: dict[str, str | Jump] = {
+        "start": "first_reference",
+        "limits": "check_parameters",
+        "admit": m.call("prepare", then="check_reachable"),
+        "step": m.call("prepare", then="command"),
+        "aim": "check_target",
+    }
+    for entry, then in entries.items():
+        m.block(entry, {}, then, load=scheduled_row(m, eq, at.t))
 
-    m.block("enter", {}, m["task"], load=scheduled_row(m, eq, at.t))
-    first = at._replace(r=routine.start(*at) if routine else at.target)
-    m.block("start", {"r": first.r, "z": eq.fresh_memory(first)}, "limits")
-
+    # "prepare" retargets the memory if the reference has moved, and stops outside the domain.
     z = ca.if_else(m["moved"], eq.retarget(*at), at.z)
-    command = ca.SX.sym("u", n["u"])
+    command = ca.SX.sym("u", eq.sizes["u"])
     edges = _without(command, eq.domain(*at._replace(z=z, u=command)))
-    admitted = _status(edges, ca.vertcat(z, at.r))
-    unsound = ca.mmin(loop.trace(partial(_requirements_met, loop), "")(*at)) == 0
-    m.block(
-        "limits",
-        {"task": m.number("margins"), "status": unsound * int(CStatus.BAD_INPUT)},
-        m.branch((unsound, STOP), otherwise="prepare"),
-    )
-    m.block("step", {"task": m.number("command")}, "prepare")
-    m.block("admit", {"task": m.number("reach")}, "prepare")
-    m.block(
-        "prepare", {"z": z, "status": admitted}, m.branch((admitted, STOP), otherwise=m["task"])
-    )
+    status = _status(edges, ca.vertcat(z, at.r))
+    m.block("prepare", {"z": z, "status": status}, m.branch((status, m.STOP), otherwise=m.RETURN))
 
+    first = at._replace(r=routine.start(*at) if routine else at.target)
+    m.block("first_reference", {"r": first.r, "z": eq.fresh_memory(first)}, "check_parameters")
+    valid = all_of(loop.trace(partial(_requirements_met, loop), "")(*at))
+    m.block(
+        "check_parameters",
+        {"status": first_of((valid, CStatus.OK), otherwise=CStatus.BAD_INPUT)},
+        m.branch((valid, m.call("prepare", then="check_margins")), otherwise=m.STOP),
+    )
     margins = [loop.trace(c.margin, c.name)(*at) + c.tolerance for c in loop.state_limits]
-    broken = least(ca.vertcat(ca.SX(0, 1), *margins)) < 0
-    m.block("margins", {"status": broken * int(CStatus.INFEASIBLE)}, STOP)
+    m.block("check_margins", {"status": _limits_status(ca.vertcat(ca.SX(0, 1), *margins))}, m.STOP)
+
     reachable = 1
     if routine and routine.reachable:
         reachable = routine.reachable(*at._replace(r=at.target))
-    m.block("reach", {"blocked": 1 - reachable}, STOP)
+    m.block("check_reachable", {"blocked": negation(reachable)}, m.STOP)
 
     fresh = eq.sample(at)
     z, hold = eq.update(*fresh), eq.period(*fresh)
     results = ca.vertcat(fresh.u, z, ca.if_else(hold > 0, hold, ca.inf))
-    commanded = _status(eq.domain(*fresh), results)
-    m.block("command", {"u": fresh.u, "z": z, "hold": hold, "status": commanded}, STOP)
+    status = _status(eq.domain(*fresh), results)
+    m.block("command", {"u": fresh.u, "z": z, "hold": hold, "status": status}, m.STOP)
 
-    m.block("aim", {"status": target_status(loop, routine, at)}, STOP)
+    m.block("check_target", {"status": target_status(loop, routine, at)}, m.STOP)
     return m
 
 
@@ -96,12 +106,15 @@ def target_status(loop: ClosedLoop, routine: Routine | None, at: Point) -> Expre
     status = _status(known(eq.domain(*goal)), known(goal.x))
     if routine and routine.keeps_limits:
         return status
-    broken = least(known(loop.enforced(*goal))) < 0
-    return ca.if_else(status, status, broken * int(CStatus.INFEASIBLE))
+    return ca.if_else(status, status, _limits_status(known(loop.enforced(*goal))))
+
+
+def _limits_status(margins: Expression) -> Expression:
+    return first_of((least(margins) < 0, CStatus.INFEASIBLE), otherwise=CStatus.OK)
 
 
 def _requirements_met(loop: ClosedLoop, s: Any) -> list[Expression]:
-    """The wrapper tests what must be above 0, in a loop, which takes less code."""
+    """All but "above 0", which the C wrapper checks in a loop, since that takes less code."""
     met = [1]
     for name, parameter in loop.all_parameters.items():
         checks = requirements(replace(parameter, positive=False), getattr(s, name))

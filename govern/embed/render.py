@@ -7,9 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..engine.c_source import c_source, work_size
 from ..engine.program import Program
 from ..errors import InfeasibleError, InputError
-from ..governors.base import Outcome, Routine, Situation
+from ..governors.base import Outcome, Situation
+from ..governors.routine import Routine
 from ..loop.closed_loop import ClosedLoop
 from ..loop.requirements import requirements
 from ..loop.signals import Signals
@@ -99,9 +101,11 @@ def render(design: Design, prefix: str, progress: Progress | None = None) -> Exp
         path: environment.get_template(f"{name}.jinja").render(context)
         for path, name in templates.items()
     }
-    files[f"src/{prefix}_law.c"] = _GENERATED.format(what="The law") + law.c_source(f"{prefix}_law")
+    files[f"src/{prefix}_law.c"] = _GENERATED.format(what="The law") + c_source(
+        law, f"{prefix}_law"
+    )
     if routine:
-        source = routine.code.program.c_source(f"{prefix}_governor")
+        source = c_source(routine.code.program, f"{prefix}_governor")
         files[f"src/{prefix}_governor.c"] = _GENERATED.format(what="The governor") + source
     return Export(files, _manifest(design, routine, context), vectors.run)
 
@@ -135,7 +139,7 @@ def _layout(program: Program) -> dict[str, Any]:
         "at": {name: span.start for name, span in program.spans.items()},
         "blocks": {block.name: number for number, block in program.blocks.items()},
         "size": program.size,
-        "work": program.work_size,
+        "work": work_size(program),
     }
 
 
@@ -187,7 +191,9 @@ def _context(
             "table": routine.table,
             "every": every,
             "predictions": routine.most_predictions,
-            "budget": routine.most_blocks + _most_delay(routine, every) + 10,
+            "budget": routine.most_blocks
+            + _most_delay(routine, every) * (design.solver.substeps + 3)
+            + 10,
             "most_delay": _most_delay(routine, every),
             "watched": [program.spans[name].start for name in watched],
         }

@@ -6,7 +6,9 @@ import numpy as np
 
 from ..engine.integrators import Solver
 from ..errors import InfeasibleError
-from ..governors.base import Decision, Governor, Pilot, Routine, RoutinePilot, Situation
+from ..governors.base import Decision, Pilot, Situation
+from ..governors.governor import Governor
+from ..governors.routine import Routine, RoutinePilot
 from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array
 from ..loop.status import Status

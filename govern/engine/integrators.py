@@ -17,6 +17,7 @@ from ..loop.parts import require_positive
 from ..loop.signals import Expression
 
 Method: TypeAlias = Literal["rodas4", "dopri5", "dop853"]
+StepMethod: TypeAlias = Method | Literal["rk4"]
 Rate: TypeAlias = Callable[[Expression, Expression], Expression]
 _INLINED_OPERATIONS = 6000  # above this, stages call the rate instead of repeating it
 
@@ -56,7 +57,7 @@ class Step(NamedTuple):
 
 
 def adaptive_step(
-    method: Method,
+    method: StepMethod,
     rate: Rate,
     t: Expression,
     y: Expression,
@@ -64,6 +65,8 @@ def adaptive_step(
     allowed: Expression,
 ) -> Step:
     """Try a step of length h. `allowed` is the error allowed in each of the first entries of y."""
+    if method == "rk4":
+        return runge_kutta(rate, t, y, h)
     stages = {"rodas4": 6, "dopri5": 7, "dop853": 16}[method]
     rate_of, jacobian_of = _shared(rate, y.numel(), stages, method == "rodas4")
     if method == "rodas4":

@@ -6,7 +6,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, ParamSpec
 
 import casadi as ca
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..loop.signals import Array
 from . import compiler
+from .c_source import c_source, work_size
 from .program import Program
 
 _BLOCKS_AT_A_TIME = 200_000  # then Python gets a turn, so that Ctrl-C is heard
@@ -26,11 +27,12 @@ class Code:
     """A finished Program with its library, which is built when first run."""
 
     def __init__(self, program: Program) -> None:
+        program.require_complete()
         self.program = program
 
     @cached_property
     def entry(self) -> Callable[..., int] | None:
-        library = compiler.load(self.program.c_source("govern"))
+        library = compiler.load(c_source(self.program, "govern"))
         if library is None:
             return None
         run, pointer, count = library.govern_run, ctypes.c_void_p, ctypes.c_long
@@ -39,7 +41,7 @@ class Code:
 
     @cached_property
     def work_size(self) -> int:
-        return self.program.work_size
+        return work_size(self.program)
 
 
 class Machine:
@@ -50,12 +52,11 @@ class Machine:
         self.memory: Array = np.zeros(code.program.size)
         self.table: Array = np.array(table, dtype=float).ravel()
         self.seconds = 0.0  # spent inside blocks
-        self._spans = code.program.spans
+        self._span = code.program.span
         self._work = np.zeros(code.work_size)
         self._arguments = (
             *(array.ctypes.data for array in (self.memory, self._work, self.table)),
             self.table.size,
-            _BLOCKS_AT_A_TIME,
         )
         self.set(**values)
 
@@ -69,14 +70,14 @@ class Machine:
 
     def __getitem__(self, name: str) -> Array:
         """A copy of a variable."""
-        return self.memory[self._spans[name]].copy()
+        return self.memory[self._span(name)].copy()
 
     def scalar(self, name: str) -> float:
-        return float(self.memory[self._spans[name].start])
+        return float(self.memory[self._span(name).start])
 
     def set(self, **values: ArrayLike) -> None:
         for name, value in values.items():
-            self.memory[self._spans[name]] = value
+            self.memory[self._span(name)] = value
 
     def run(self, block: str, /, **values: ArrayLike) -> None:
         """Set some variables, and run from a block until the program stops."""
@@ -85,13 +86,14 @@ class Machine:
             self.resume(pausing=False)
 
     def start(self, block: str, /, **values: ArrayLike) -> None:
-        self.set(next=self.code.program.number(block), **values)
+        self.set(next=self.code.program.number(block), returns=0, **values)
 
-    def resume(self, pausing: bool = True) -> bool:
-        """Run on for a while, and at most to the next pause. Return whether it paused."""
+    def resume(self, pausing: bool = True, budget: int = _BLOCKS_AT_A_TIME) -> bool:
+        """Run until the program stops or pauses, for at most `budget` blocks. True at a pause."""
         entry = self.code.entry
+        run = partial(entry, *self._arguments) if entry else self._interpret
         began = time.perf_counter()
-        outcome = entry(*self._arguments, pausing) if entry else self._interpret(pausing)
+        outcome = run(budget, pausing)
         self.seconds += time.perf_counter() - began
         if outcome == 1:
             raise IndexError("A block addressed a row outside its table.")
@@ -105,10 +107,12 @@ class Machine:
             buffer.set_res(0, memoryview(self._work))  # type: ignore[arg-type]
         return evaluators
 
-    def _interpret(self, pausing: bool) -> int:
-        """The driver of Program.c_source, in Python."""
+    def _interpret(self, budget: int, pausing: bool) -> int:
+        """The driver that `c_source` writes, in Python."""
         memory, work, table = self.memory, self._work, self.table
-        while number := int(memory[0]):
+        for _ in range(budget):
+            if not (number := int(memory[0])):
+                break
             block = self.code.program.blocks[number]
             self._evaluators[number][1]()
             position = 1

@@ -13,11 +13,11 @@ from .prediction_program import (
     Ending,
     PredictionModel,
     prediction_settings,
+    present_point,
     scheduled_row,
-    situation,
     write_prediction,
 )
-from .program import STOP, Program
+from .program import Program
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ def _prediction_program(model: PredictionModel) -> Program:
     program = Program()
     write_prediction(program, model)
     eq = model.equations
-    program.block("afresh", {}, "initialise", load=scheduled_row(program, eq, program["t"]))
-    program.block("initialise", {"z": eq.fresh_memory(situation(program, eq))}, "predict")
+    program.block("fresh_memory", {}, "initialise", load=scheduled_row(program, eq, program["t"]))
+    program.block("initialise", {"z": eq.fresh_memory(present_point(program, eq))}, "predict")
     return program
 
 
@@ -60,7 +60,6 @@ class Predictor:
         self._loop = loop
         code = _prediction_program(PredictionModel.of(loop, solver, constrained, lyapunov))
         self._machine = Machine(code, loop.schedule_rows, **prediction_settings(loop, solver))
-        self._machine.set(caller=code.program.number(STOP))
 
     def __call__(
         self,
@@ -72,7 +71,7 @@ class Predictor:
         z: ArrayLike | None = None,
         level: float | None = None,
     ) -> Prediction:
-        """Fly from x for `horizon` seconds, or until the function is at most `level`.
+        """Predict from x for `horizon` seconds, or until the function is at most `level`.
 
         The law's memory is `z`; by default it starts afresh for this reference.
         """
@@ -83,7 +82,7 @@ class Predictor:
         if z is not None:
             machine.set(z=loop.law.memory.pack(z, "The law's memory"))
         machine.set(t=t, x=x, r=r, target=r, candidate=r, span=horizon, level=level or 0.0)
-        machine.run("afresh" if z is None else "predict", stop_inside=level is not None)
+        machine.run("fresh_memory" if z is None else "predict", stop_inside=level is not None)
         return Prediction(
             Ending(int(machine.scalar("ending"))),
             machine.scalar("end_t"),

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
+from typing import Any
 
 import casadi as ca
 from numpy.typing import ArrayLike
@@ -9,11 +11,13 @@ from numpy.typing import ArrayLike
 from ..errors import ModelError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import Equations, finite, least
+from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.parts import Formula
 from ..loop.signals import Expression
 from ..loop.tracing import Point
-from .integrators import Method, Solver, adaptive_step, deepest_dip, runge_kutta
+from .integrators import Method, Solver
 from .program import Program
+from .stepper import Stepper, declare_stepper, lowered
 
 TIGHTER = 0.01  # a failed integration is tried once more, at this fraction of the tolerance
 FINEST_TOLERANCE = 1e-13
@@ -72,27 +76,69 @@ def prediction_settings(loop: ClosedLoop, solver: Solver) -> dict[str, ArrayLike
     }
 
 
-def write_prediction(program: Program, model: PredictionModel) -> None:
-    """Add the block "predict" and those that follow it.
+def declare_point(m: Program, eq: Equations) -> None:
+    """The variables of `present_point`."""
+    n = eq.sizes
+    m.declare(
+        t="the time",
+        x=("the state", n["x"]),
+        z=("the law's memory", n["z"]),
+        r=("the reference in force", n["r"]),
+        target=("the reference that is asked for", n["r"]),
+        p=("the parameters", n["p"] - eq.scheduled),
+        scheduled=("the row of the schedule in force", eq.scheduled),
+        schedule_rows="how many rows the schedule has",
+    )
+
+
+def present_point(m: Program, eq: Equations) -> Point:
+    """The Point at which predictions start, with no input."""
+    p = ca.vertcat(m["p"], m["scheduled"])
+    return Point(m["t"], m["x"], m["z"], m["r"], m["target"], ca.SX.zeros(eq.sizes["u"]), p)
+
+
+def scheduled_row(m: Program, eq: Equations, t: Expression) -> dict[str, Expression]:
+    """The `load` that fetches the schedule's row for time t, from the start of the table."""
+    if not eq.scheduled:
+        return {}
+    step = ca.floor(t / eq.period(*present_point(m, eq)) + 1e-6)
+    return {"scheduled": ca.fmod(step, m["schedule_rows"]) * eq.scheduled}
+
+
+def write_prediction(m: Program, model: PredictionModel) -> None:
+    """Add the block "predict", which is to be called, and those that follow it.
 
     It starts from `t`, `x` and `z`, moves the reference from `r` to `candidate`, and runs for
-    `span` seconds; or less, if it fails, or enters the terminal set with `stop_inside` set, or
-    breaks a margin with `stop_outside` set. Then it jumps to the block whose number is in `caller`.
-    It leaves `ending`, `end_t`, `end_x`, `end_z`, the terminal function's `end_value`, and in
-    `lowest` the least value that each margin took.
+    `span` seconds, or until one of the other Endings. It leaves `ending`, the variables that begin
+    with `end_`, and in `lowest` the least value that each margin took. The program pauses before
+    each prediction.
     """
-    eq, m = model.equations, program
+    eq = model.equations
     n, limits = eq.sizes, model.margins.numel_out(0)
-    m.declare(t=1, x=n["x"], z=n["z"], r=n["r"], target=n["r"], p=n["p"] - eq.scheduled)
-    m.declare(scale=n["x"] + n["z"] * bool(eq.memory_rate), tolerance=1, max_steps=1)
-    m.declare(schedule_rows=1, scheduled=eq.scheduled, candidate=n["r"], span=1, caller=1)
-    m.declare(level=1, floor=limits, stop_inside=1, stop_outside=1)
-    m.declare(ending=1, end_t=1, end_x=n["x"], end_z=n["z"], end_value=1, lowest=limits)
-    m.declare(steps=1, retried=1, h=1, rejected=1, next_update=1, margins=limits)
-
-    start = situation(m, eq)._replace(r=m["candidate"])
-    moved = ca.sum1(m["candidate"] != m["r"]) > 0
-    m.block("predict", {"retried": 0}, "predict_start", load=scheduled_row(m, eq, m["t"]))
+    declare_point(m, eq)
+    declare_stepper(m, eq, limits)
+    m.declare(
+        candidate=("the reference to predict under", n["r"]),
+        span="how many seconds to predict",
+        level="the level of the terminal set",
+        floor=("the least that each margin may be", limits),
+        stop_inside="whether to stop on entering the terminal set",
+        stop_outside="whether to stop once a margin is below its floor",
+        ending="the Ending of the last prediction",
+        end_t="the time that the prediction has reached",
+        end_x=("the state there", n["x"]),
+        end_z=("the law's memory there", n["z"]),
+        end_u=("the command that is held there", n["u"]),
+        end_value="the terminal set's function there",
+        holds="how many holds of a sampled law have been predicted",
+        next_sample="when the law is next sampled or updated",
+        retried="whether this is the second try, at a tighter tolerance",
+    )
+    start = present_point(m, eq)._replace(r=m["candidate"])
+    moved = any_of(m["candidate"] != m["r"])
+    m.block(
+        "predict", {"retried": 0}, "predict_start", load=scheduled_row(m, eq, m["t"]), pause=True
+    )
     m.block(
         "predict_start",
         {
@@ -100,150 +146,122 @@ def write_prediction(program: Program, model: PredictionModel) -> None:
             "end_x": m["x"],
             "end_z": ca.if_else(moved, eq.retarget(*start), m["z"]),
             "lowest": ca.inf,
-            "steps": 0,
-            "rejected": 0,
-            "h": 1e-6 * m["span"],
-        },
-        "predict_hold" if eq.sampled else "predict_update",
+            "event_by": ca.inf,
+            "h": m["span"] if eq.sampled else 1e-6 * m["span"],
+        }
+        | dict.fromkeys(("holds", "steps", "rejected", "stuck", "found_event"), 0),
+        "predict_sample",
     )
-    at = start._replace(t=m["end_t"], x=m["end_x"], z=m["end_z"])
+    at = start._replace(t=m["end_t"], x=m["end_x"], z=m["end_z"], u=m["end_u"])
     (_write_sampled if eq.sampled else _write_continuous)(m, model, at)
-
-
-def situation(program: Program, eq: Equations) -> Point:
-    """The Point at which predictions start, with no input."""
-    m = program
-    p = ca.vertcat(m["p"], m["scheduled"])
-    return Point(m["t"], m["x"], m["z"], m["r"], m["target"], ca.SX.zeros(eq.sizes["u"]), p)
-
-
-def scheduled_row(program: Program, eq: Equations, t: Expression) -> dict[str, Expression]:
-    """The `load` that fetches the schedule's row for time t, from the start of the table."""
-    if not eq.scheduled:
-        return {}
-    step = ca.floor(t / eq.period(*situation(program, eq)) + 1e-6)
-    return {"scheduled": ca.fmod(step, program["schedule_rows"]) * eq.scheduled}
 
 
 def _ending(
     m: Program, model: PredictionModel, at: Point, lowest: Expression, finished: Expression
 ) -> Expression:
-    cases = [
-        (ca.logic_not(finite(ca.vertcat(at.x, at.z))), Ending.FAILED),
-        (least(model.equations.domain(*at)) <= 0, Ending.LEFT_DOMAIN),
-        (
-            ca.logic_or(m["stop_outside"], finished) * (least(lowest - m["floor"]) < 0),
-            Ending.VIOLATED,
-        ),
-        (m["stop_inside"] * (model.lyapunov(*at) <= m["level"]), Ending.ENTERED),
+    broken = least(lowest - m["floor"]) < 0
+    return first_of(
+        (negation(finite(ca.vertcat(at.x, at.z))), Ending.FAILED),
+        (any_of(m["found_event"], _outside_domain(model, at)), Ending.LEFT_DOMAIN),
+        (all_of(broken, any_of(m["stop_outside"], finished)), Ending.VIOLATED),
+        (m["stuck"], Ending.FAILED),
+        (all_of(m["stop_inside"], model.lyapunov(*at) <= m["level"]), Ending.ENTERED),
         (finished, Ending.COMPLETED),
-        (m["steps"] >= m["max_steps"], Ending.FAILED),
-    ]
-    ending = ca.SX(0)
-    for condition, value in reversed(cases):
-        ending = ca.if_else(condition, int(value), ending)
-    return ending
+        (m["holds"] >= m["max_steps"], Ending.FAILED),
+        otherwise=Ending.RUNNING,
+    )
 
 
-def _lower(lowest: Expression, *margins: Expression) -> Expression:
-    for values in margins:
-        lowest = ca.if_else(ca.fabs(values) >= 0, ca.fmin(lowest, values), -ca.inf)
-    return lowest
+def _outside_domain(model: PredictionModel, at: Point) -> Expression:
+    return least(model.equations.domain(*at)) <= 0
+
+
+def _stepper(m: Program, model: PredictionModel, at: Point, **choices: Any) -> Stepper:
+    return Stepper(
+        program=m,
+        equations=model.equations,
+        at=at,
+        names=("end_t", "end_x", "end_z"),
+        margins=model.margins,
+        floor=m["floor"],
+        event=partial(_outside_domain, model),
+        **choices,
+    )
 
 
 def _write_sampled(m: Program, model: PredictionModel, at: Point) -> None:
-    """One block for each hold. The point at the horizon is sampled and checked, but not flown."""
-    eq = model.equations
-    # A guard has flown this hold already, which is enough unless margins are needed on the way.
-    flown = eq.guarded(*at) if eq.guarded and model.substeps == 1 else None
-    flown = None if model.margins.numel_out(0) else flown
-    at = eq.sample(at) if flown is None else at._replace(u=flown[: at.u.numel()])
-    first = model.margins(*at)
-    lowest = _lower(m["lowest"], first)
-    period = eq.period(*at)
-    ending = _ending(m, model, at, lowest, (m["steps"] + 1e-6) * period >= m["span"])
-    running, until = ending == 0, m["t"] + (m["steps"] + 1) * period
-    x, between = (eq.advance(*at), lowest) if eq.discrete else (at.x, lowest)
-    x, h = x if flown is None else flown[at.u.numel() :], period / model.substeps
-    for k in range(model.substeps if flown is None and not eq.discrete else 0):
-        t = at.t + k * h
-        step = runge_kutta(lambda t, x: eq.advance(*at._replace(t=t, x=x)), t, x, h)
-        middle = model.margins(*at._replace(t=t + h / 2, x=step.inside(0.5)))
-        last = model.margins(*at._replace(t=t + h, x=step.y))
-        s = deepest_dip(first, middle, last, m["floor"])
-        dip = model.margins(*at._replace(t=t + s * h, x=step.inside(s)))
-        x, first, between = step.y, last, _lower(between, middle, last, dip)
+    """Sample the law, check that point, and hold the command. The last point is not held."""
+    eq, inputs = model.equations, at.u.numel()
+    # The law's guard has integrated this hold already. That will do if no margin is followed.
+    by_guard = bool(eq.guarded) and model.substeps == 1 and not model.margins.numel_out(0)
+    guarded = eq.guarded(*at) if eq.guarded and by_guard else None
+    fresh = eq.sample(at) if guarded is None else at._replace(u=guarded[:inputs])
+    margins, period = model.margins(*fresh), eq.period(*fresh)
+    followed = lowered(m, (at.t, margins))
+    ending = _ending(m, model, fresh, followed["lowest"], (m["holds"] + 1e-6) * period >= m["span"])
+    running, next_sample = ending == 0, m["t"] + (m["holds"] + 1) * period
+    checked = followed | {
+        "ending": ending,
+        "end_value": model.lyapunov(*fresh),
+        "holds": m["holds"] + 1,
+    }
+    if eq.discrete or guarded is not None:
+        x = eq.advance(*fresh) if guarded is None else guarded[inputs:]
+        after = {"end_t": next_sample, "end_x": x, "end_z": eq.update(*fresh)}
+        m.block(
+            "predict_sample",
+            checked | {name: ca.if_else(running, v, m[name]) for name, v in after.items()},
+            m.branch((running, "predict_sample"), otherwise=m.RETURN),
+            load=scheduled_row(m, eq, next_sample),
+        )
+        return
+    m.declare(next_z=("the law's memory from its next sample on", at.z.numel()))
+    held = {"end_u": fresh.u, "next_z": eq.update(*fresh), "next_sample": next_sample}
     m.block(
-        "predict_hold",
-        {
-            "ending": ending,
-            "end_value": model.lyapunov(*at),
-            "end_t": ca.if_else(running, until, at.t),
-            "end_x": ca.if_else(running, x, at.x),
-            "end_z": ca.if_else(running, eq.update(*at), at.z),
-            "lowest": ca.if_else(running, between, lowest),
-            "steps": m["steps"] + 1,
-        },
-        m.branch((running, "predict_hold"), otherwise=m["caller"]),
-        load=scheduled_row(m, eq, until),
+        "predict_sample",
+        checked | held | {"margins": margins, "steps": 0},
+        m.branch((running, m.call("step", then="predict_stepped")), otherwise=m.RETURN),
     )
+    longest = eq.period(*at) / model.substeps
+    choices = {"until": m["next_sample"], "tolerance": m["tolerance"], "longest_step": longest}
+    _stepper(m, model, at, method="rk4", **choices).write()
+    m.block("predict_stepped", {"end_z": m["next_z"]}, "predict_sample")
 
 
 def _write_continuous(m: Program, model: PredictionModel, at: Point) -> None:
+    """Integrate from one update of the law's memory to the next, or to the horizon."""
     eq = model.equations
-    horizon = m["t"] + m["span"]
-    period = eq.period(*at)
-    due = eq.timed and ca.fabs(ca.remainder(at.t, period)) <= 1e-9 * period
-    updated = eq.closed(at._replace(z=ca.if_else(ca.SX(due), eq.update(*eq.closed(at)), at.z)))
-    margins = model.margins(*updated)
-    lowest = _lower(m["lowest"], margins)
-    ending = _ending(m, model, updated, lowest, at.t >= horizon)
-    m.block(
-        "predict_update",
-        {
-            "end_z": updated.z,
-            "end_value": model.lyapunov(*updated),
-            "next_update": eq.next_sample(at),
-            "margins": margins,
-            "lowest": lowest,
-            "ending": ending,
-        },
-        m.branch((ending == 0, "predict_step"), otherwise="predict_end"),
-    )
+    horizon, period, closed = m["t"] + m["span"], eq.period(*at), eq.closed(at)
 
-    y, until = eq.integrated(at), ca.fmin(horizon, m["next_update"])
-    lands = at.t + 1.01 * m["h"] >= until
-    h = ca.if_else(lands, until - at.t, m["h"])
+    def checked(point: Point, lowest: Expression) -> dict[str, Expression]:
+        ending = _ending(m, model, point, lowest, point.t >= horizon)
+        return {"ending": ending, "end_value": model.lyapunov(*point)}
+
+    due = all_of(eq.timed, ca.fabs(ca.remainder(at.t, period)) <= 1e-9 * period)
+    updated = eq.closed(at._replace(z=ca.if_else(due, eq.update(*closed), at.z)))
+    margins = model.margins(*updated)
+    values = lowered(m, (at.t, margins))
+    values |= checked(updated, values["lowest"])
+    step = m.call("step", then="predict_stepped")
+    m.block(
+        "predict_sample",
+        values | {"end_z": updated.z, "next_sample": eq.next_sample(at), "margins": margins},
+        m.branch((values["ending"] == 0, step), otherwise="predict_end"),
+    )
     tighter = ca.fmax(m["tolerance"] * TIGHTER, FINEST_TOLERANCE)
-    allowed = ca.if_else(m["retried"], tighter, m["tolerance"]) * ca.fmax(m["scale"], ca.fabs(y))
-    step = adaptive_step(
-        model.method, lambda t, y: eq.rates(eq.moved(at, t, y)), at.t, y, h, allowed
-    )
-    end = eq.moved(at, ca.if_else(lands, until, at.t + h), step.y)
-    middle, last = model.margins(*eq.moved(at, at.t + h / 2, step.inside(0.5))), model.margins(*end)
-    s = deepest_dip(m["margins"], middle, last, m["floor"])
-    dip = model.margins(*eq.moved(at, at.t + s * h, step.inside(s)))
-    lowest = _lower(m["lowest"], middle, last, dip)
-    accepted = step.error <= 1
-    stuck = ca.logic_or(m["steps"] >= m["max_steps"], at.t + h <= at.t)
-    ending = _ending(m, model, end, lowest, end.t >= horizon)
-    ending = ca.if_else(accepted, ending, stuck * int(Ending.FAILED))
-    taken = {"end_t": end.t, "end_x": end.x, "end_z": end.z, "margins": last, "lowest": lowest}
-    taken["end_value"] = model.lyapunov(*end)
+    _stepper(
+        m,
+        model,
+        at,
+        method=model.method,
+        until=ca.fmin(horizon, m["next_sample"]),
+        tolerance=ca.if_else(m["retried"], tighter, m["tolerance"]),
+        stop=lambda point, lowest: checked(point, lowest)["ending"],
+    ).write()
+    values = checked(closed, m["lowest"])
+    running = values["ending"] == 0
     m.block(
-        "predict_step",
-        {name: ca.if_else(accepted, value, m[name]) for name, value in taken.items()}
-        | {
-            "ending": ending,
-            "steps": m["steps"] + 1,
-            "h": ca.fmax(h * step.growth(m["rejected"]), accepted * lands * m["h"]),
-            "rejected": ca.logic_not(accepted),
-        },
-        m.branch(
-            (ending, "predict_end"), (accepted * lands, "predict_update"), otherwise="predict_step"
-        ),
+        "predict_stepped", values, m.branch((running, "predict_sample"), otherwise="predict_end")
     )
-    again = (m["ending"] == int(Ending.FAILED)) * ca.logic_not(m["retried"])
-    m.block(
-        "predict_end", {"retried": 1}, m.branch((again, "predict_start"), otherwise=m["caller"])
-    )
+    again = all_of(m["ending"] == int(Ending.FAILED), negation(m["retried"]))
+    m.block("predict_end", {"retried": 1}, m.branch((again, "predict_start"), otherwise=m.RETURN))

@@ -1,21 +1,25 @@
-"""CasADi Functions joined by jumps, so that compiled code can loop, branch and stop early.
+"""CasADi Functions joined by jumps, so that compiled code can loop, branch and stop early."""
 
-An SX Function is straight-line code. A Program is a set of them, its blocks, over one vector of
-named variables. Each block assigns some variables and picks the block to run next. The simulator,
-the predictions and the governors are all Programs, and an export is the same C that a study runs.
-"""
-
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import casadi as ca
 
+from ..errors import ModelError, suggestion
 from ..loop.signals import Expression
 
-STOP = "stop"
-Jump: TypeAlias = str | Expression  # a block's name, or the result of Program.branch
+_STOP, _RETURN = "stop", "return"
+_DEEPEST_CALL = 5
+
+
+@dataclass(frozen=True)
+class Jump:
+    """Where a block goes next. Made by `Program.branch` and `Program.call`."""
+
+    number: Expression  # of the next block
+    assign: Mapping[str, Expression] = field(default_factory=dict)  # what taking the jump sets
+    targets: frozenset[tuple[str, int]] = frozenset()  # each block it leads to; 1 if by a call
 
 
 @dataclass(frozen=True)
@@ -28,104 +32,165 @@ class Block:
     loaded: tuple[slice, ...]
     stored: tuple[slice, ...]
     pause: bool
+    targets: frozenset[tuple[str, int]]
 
 
 class Program:
-    """Variables and blocks. Entry 0 of memory is the number of the next block; 0 means stop."""
+    """Named variables, and blocks that assign them and pick the block to run next.
+
+    A CasADi expression is straight-line code: it cannot loop or stop early. A Program can. The
+    simulator, the predictions and the governors are all Programs, and an export is the same C that
+    a study runs. This one halves a step until it is at most 1:
+
+        m = Program()
+        m.declare(step="the step", halvings="how often it was halved")
+        m.block("begin", {"halvings": 0}, "test")
+        m.block("test", {}, m.branch((m["step"] > 1, "halve"), otherwise=m.STOP))
+        halved = {"step": m["step"] / 2, "halvings": m["halvings"] + 1}
+        m.block("halve", halved, "test")
+        machine = Machine(Code(m))
+        machine.run("begin", step=12)
+        assert machine.scalar("halvings") == 4
+
+    It stands for this Python:
+
+        halvings = 0
+        while step > 1:
+            step, halvings = step / 2, halvings + 1
+
+    As in that last line, every expression of a block reads the values from before the block ran.
+    """
+
+    STOP: ClassVar[str] = _STOP
+    """The jump that ends the program."""
+    RETURN: ClassVar[str] = _RETURN
+    """The jump that ends a call. Outside any call it ends the program."""
 
     def __init__(self) -> None:
         self.spans: dict[str, slice] = {}
+        self.meanings: dict[str, str] = {}
         self.blocks: dict[int, Block] = {}
         self.size = 0
         self._symbols: dict[str, Expression] = {}
-        self._numbers = {STOP: 0}
-        self.declare(next=1)
+        self._numbers = {_STOP: 0}
+        self.declare(
+            next="the number of the block to run next, or 0 once the program has stopped",
+            returns=("where each call in progress returns to, innermost first", _DEEPEST_CALL),
+        )
 
-    def declare(self, **sizes: int) -> None:
-        """Add variables, each a column of the given length. They start at zero."""
-        for name, size in sizes.items():
-            assert name not in self.spans, f"{name} is declared twice"
-            self.spans[name] = slice(self.size, self.size + size)
+    def declare(self, **variables: str | tuple[str, int]) -> None:
+        """Add variables, as `name="meaning"` or `name=("meaning", length)`. They start at 0."""
+        for name, given in variables.items():
+            match given:
+                case str(meaning):
+                    size = 1
+                case (str(meaning), int(size)) if size >= 0:
+                    pass
+                case _:
+                    raise ModelError(f'Declare {name} as "meaning" or ("meaning", length).')
+            if name in self.spans:
+                raise ModelError(f"The variable {name} is already {self.meanings[name]}.")
+            self.spans[name], self.meanings[name] = slice(self.size, self.size + size), meaning
             self._symbols[name] = ca.SX.sym(name, size)
             self.size += size
 
+    def span(self, name: str) -> slice:
+        """Where a variable lies in the program's memory."""
+        if name not in self.spans:
+            raise ModelError(f"There is no variable {name}. {suggestion(name, self.spans)}")
+        return self.spans[name]
+
     def __getitem__(self, name: str) -> Expression:
         """A variable's value as a block begins."""
+        self.span(name)
         return self._symbols[name]
 
-    def number(self, jump: Jump) -> Expression:
-        if isinstance(jump, str):
-            return self._numbers.setdefault(jump, len(self._numbers))
-        return jump
-
-    def branch(self, *cases: tuple[Expression, Jump], otherwise: Jump) -> Jump:
-        """The jump of the first case whose condition holds."""
-        chosen = self.number(otherwise)
-        for condition, jump in reversed(cases):
-            chosen = ca.if_else(condition, self.number(jump), chosen)
+    def branch(self, *cases: tuple[Expression, str | Jump], otherwise: str | Jump) -> Jump:
+        """The jump of the first (condition, jump) pair whose condition holds."""
+        chosen = self._jump(otherwise)
+        for condition, given in reversed(cases):
+            if (condition := ca.SX(condition)).numel() != 1:
+                raise ModelError("A branch needs one condition. Join several by all_of or any_of.")
+            if condition.is_zero():
+                continue
+            jump, assign = self._jump(given), {}
+            for name in {**jump.assign, **chosen.assign}:
+                values = (side.assign.get(name, self[name]) for side in (jump, chosen))
+                assign[name] = ca.if_else(condition, *values)
+            number = ca.if_else(condition, jump.number, chosen.number)
+            chosen = Jump(number, assign, jump.targets | chosen.targets)
         return chosen
+
+    def call(self, block: str, /, then: str, **arguments: Expression) -> Jump:
+        """Set the variables in `arguments`, run `block` until a RETURN, and go on at `then`."""
+        assign = {name: self._sized(name, value) for name, value in arguments.items()}
+        assign["returns"] = ca.vertcat(self._number(then), self["returns"][:-1])
+        return Jump(self._number(block), assign, frozenset({(block, 1), (then, 0)}))
 
     def block(
         self,
         name: str,
         assign: Mapping[str, Expression],
-        then: Jump,
+        then: str | Jump,
         *,
         load: Mapping[str, Expression] | None = None,
         store: Mapping[str, Expression] | None = None,
         pause: bool = False,
     ) -> None:
-        """Add a block. All its expressions read the values from before it ran.
+        """Add a block that assigns some variables, and then jumps.
 
-        After the assignments, the variables in `store` are copied to the caller's table, and those
-        in `load` from it, each at the address given. `pause` marks where a caller that wants
-        bounded slices of work gets control back.
+        `then` is a block's name, STOP, RETURN, a `branch` or a `call`. After the assignments, the
+        variables in `store` are copied to the caller's table, and those in `load` from it, each at
+        the address given. `pause` marks where a caller that wants bounded slices of work gets
+        control back.
         """
-        load, store = load or {}, store or {}
-        values = []
-        for variable, value in assign.items():
-            value, size = ca.vec(ca.SX(value)), self[variable].numel()
-            assert value.numel() in (1, size), f"{name} gives {variable} the wrong length"
-            values.append(ca.repmat(value, size) if value.numel() != size else value)
-        result = ca.vertcat(ca.SX(self.number(then)), *values, *store.values(), *load.values())
-        memory = ca.vertcat(*self._symbols.values())
-        self.blocks[self.number(name)] = Block(
-            name,
-            ca.Function(f"block_{name}", [memory], [ca.densify(result)], {"cse": True}),
-            tuple(self.spans[variable] for variable in assign),
-            tuple(self.spans[variable] for variable in load),
-            tuple(self.spans[variable] for variable in store),
-            pause,
+        load, store, jump = load or {}, store or {}, self._jump(then)
+        if name in (_STOP, _RETURN) or self._number(name) in self.blocks:
+            raise ModelError(f"The block name {name} is taken. Choose another.")
+        if both := sorted(set(assign) & set(jump.assign)):
+            raise ModelError(f"The block {name} sets {both[0]} and passes it to a call. Do one.")
+        values = {variable: self._sized(variable, value) for variable, value in assign.items()}
+        values |= jump.assign
+        result = ca.vertcat(ca.SX(jump.number), *values.values(), *store.values(), *load.values())
+        function = ca.Function(
+            f"block_{self._number(name)}",
+            [ca.vertcat(*self._symbols.values())],
+            [ca.densify(result)],
+            {"cse": True, "allow_free": True},
+        )
+        if function.has_free():
+            raise ModelError(
+                f"The block {name} uses the symbol {function.get_free()[0]}, which is not one of "
+                "the program's variables. Declare it."
+            )
+        spans = (tuple(map(self.span, names)) for names in (values, load, store))
+        assigned, loaded, stored = spans
+        self.blocks[self._number(name)] = Block(
+            name, function, assigned, loaded, stored, pause, jump.targets
         )
 
-    def c_source(self, prefix: str) -> str:
-        """C99 for `int <prefix>_run(memory, work, table, table_size, budget, pausing)`.
+    def number(self, block: str) -> int:
+        """The number of a block that has been written."""
+        if self._numbers.get(block) not in self.blocks:
+            known = [written.name for written in self.blocks.values()]
+            raise ModelError(f"There is no block {block}. {suggestion(block, known)}")
+        return self._numbers[block]
 
-        It runs at most `budget` blocks. It returns 1 if an address was outside the table, 2 at a
-        pause, and else 0. `work` needs `work_size` doubles.
-        """
-        missing = [name for name, n in self._numbers.items() if n and n not in self.blocks]
-        assert not missing, f"jumps lead to blocks that do not exist: {missing}"
-        generator = ca.CodeGenerator(
-            "code.c", {"prefix": prefix, "with_export": False, "casadi_int": "int"}
-        )
-        cases = []
-        for number, block in sorted(self.blocks.items()):
-            generator.add(block.function)
-            cases.append(_c_case(number, block))
-        functions = [block.function for block in self.blocks.values()]
-        driver = _DRIVER.format(
-            prefix=prefix,
-            const="" if any(block.stored for block in self.blocks.values()) else "const ",
-            arguments=max(f.sz_arg() for f in functions),
-            results=max(f.sz_res() for f in functions),
-            integers=max(1, *(f.sz_iw() for f in functions)),
-            longest=self._longest_result,
-            cases="".join(cases),
-        )
-        # CasADi prefixes only its internal names.
-        names = "|".join(f.name() for f in functions)
-        return re.sub(rf"\b(?={names})", f"{prefix}_", generator.dump() + driver)
+    def require_complete(self) -> None:
+        """Refuse a jump to a block that was never written, and calls that nest too deep."""
+        waiting = [(block.name, 0) for block in self.blocks.values()]
+        seen = set(waiting)
+        while waiting:
+            name, depth = waiting.pop()
+            if depth > _DEEPEST_CALL:
+                raise ModelError(
+                    f"The calls that lead to the block {name} nest more than {_DEEPEST_CALL} deep. "
+                    "End each call with RETURN, and let no block call itself."
+                )
+            for target, deeper in self.blocks[self.number(name)].targets:
+                if target != _STOP and (target, depth + deeper) not in seen:
+                    seen.add((target, depth + deeper))
+                    waiting.append((target, depth + deeper))
 
     def reads(self, name: str) -> list[bool]:
         """For each entry of a variable, whether any block reads it."""
@@ -134,61 +199,23 @@ class Program:
             f = block.function
             steps = (k for k in range(f.n_instructions()) if f.instruction_id(k) == ca.OP_INPUT)
             read |= {f.instruction_input(k)[1] for k in steps}
-        return [index in read for index in range(self.size)[self.spans[name]]]
+        return [index in read for index in range(self.size)[self.span(name)]]
 
-    @property
-    def _longest_result(self) -> int:
-        return int(max(block.function.numel_out(0) for block in self.blocks.values()))
+    def _number(self, block: str) -> int:
+        """A block may be jumped to before it is written, so it is numbered when first named."""
+        return self._numbers.setdefault(block, len(self._numbers))
 
-    @property
-    def work_size(self) -> int:
-        return self._longest_result + int(max(b.function.sz_w() for b in self.blocks.values()))
+    def _jump(self, jump: str | Jump) -> Jump:
+        if isinstance(jump, Jump):
+            return jump
+        if jump == _RETURN:
+            return Jump(self["returns"][0], {"returns": ca.vertcat(self["returns"][1:], 0)})
+        return Jump(self._number(jump), targets=frozenset({(jump, 0)}))
 
-
-def _c_case(number: int, block: Block) -> str:
-    lines = [f"{block.function.name()}(arg, res, iw, scratch, 0);"]
-    position = 1
-    for span in block.assigned:
-        length = span.stop - span.start
-        if length:
-            lines.append(f"move(memory + {span.start}, work + {position}, {length});")
-        position += length
-    for index, span in enumerate(block.stored + block.loaded):
-        length, address = span.stop - span.start, f"work[{position + index}]"
-        ends = [f"table + (long) {address}", f"memory + {span.start}"]
-        to, source = ends if index < len(block.stored) else ends[::-1]
-        lines.append(f"if (!({address} >= 0 && {address} + {length} <= table_size)) return 1;")
-        lines.append(f"move({to}, {source}, {length});")
-    lines.append("memory[0] = work[0];")
-    if block.pause:
-        lines.append("if (pausing) return 2;")
-    lines.append("break;")
-    return f"    case {number}:\n" + "".join(f"      {line}\n" for line in lines)
-
-
-_DRIVER = """
-static void move(double* to, const double* from, int count) {{
-  int i;
-  for (i = 0; i < count; ++i) to[i] = from[i];
-}}
-
-int {prefix}_run(double* memory, double* work, {const}double* table, long table_size,
-    long budget, int pausing) {{
-  const double* arg[{arguments}];
-  double* res[{results}];
-  int iw[{integers}];
-  double* scratch = work + {longest};
-  (void) table;
-  (void) table_size;
-  (void) pausing;
-  for (; budget > 0; --budget) {{
-    arg[0] = memory;
-    res[0] = work;
-    switch ((int) memory[0]) {{
-{cases}    default:
-      return 0;
-    }}
-  }}
-  return 0;
-}}
-"""
+    def _sized(self, name: str, value: Expression) -> Expression:
+        """A value for a variable. One number stands for every entry."""
+        value = ca.vec(ca.SX(int(value) if isinstance(value, int) else value))
+        size = self[name].numel()
+        if value.numel() not in (1, size):
+            raise ModelError(f"The variable {name} has {size} entries, not {value.numel()}.")
+        return value if value.numel() == size else ca.repmat(value, size)

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..errors import InfeasibleError
 from ..loop.equations import least
+from ..loop.logic import all_of
 from ..loop.signals import Array
-from .base import Decision, Outcome, Pilot, Routine, RoutinePilot, Situation, restarted
-from .equilibrium import SteadyState
+from .base import Decision, Outcome, Pilot, Situation
+from .equilibrium import Equilibrium
+from .routine import Routine, RoutinePilot, restarted
 
 _START_TRIES = 256
 
@@ -20,8 +22,8 @@ class AdmissiblePilot(Pilot):
     Unless `start_given`, the first reference is searched for.
     """
 
-    def __init__(self, inner: RoutinePilot, steady: SteadyState, start_given: bool) -> None:
-        self.inner, self.steady, self.period = inner, steady, inner.period
+    def __init__(self, inner: RoutinePilot, equilibrium: Equilibrium, start_given: bool) -> None:
+        self.inner, self.equilibrium, self.period = inner, equilibrium, inner.period
         self.weight = np.eye(inner.loop.law.reference.size)
         self._start_given = start_given
         self._goals: dict[bytes, Array] = {}
@@ -40,9 +42,9 @@ class AdmissiblePilot(Pilot):
 
     def step(self, now: Situation, memory: Array) -> Decision:
         key = now.target.tobytes()
-        if key not in self._goals or not self.steady.dynamics.time_invariant:
-            self._goals = {key: self.steady.nearest(now, self.weight)}
-            self.steady.check(self._goals[key], now)
+        if key not in self._goals or not self.equilibrium.dynamics.time_invariant:
+            self._goals = {key: self.equilibrium.nearest(now, self.weight)}
+            self.equilibrium.check(self._goals[key], now)
         goal = self._goals[key]
         decision = self.toward(replace(now, target=goal), memory)
         return decision if np.array_equal(goal, now.target) else replace(decision, goal=goal)
@@ -58,10 +60,10 @@ class AdmissiblePilot(Pilot):
     def exported(self, start: Situation) -> Routine:
         """The Routine, with the first reference that the study would find."""
         routine, first = self.inner.routine, self.first_reference(start)
-        scope, steady = self.inner.loop.scope, self.steady
-        admitted = least(steady.margins(*scope.point) - steady.floor) >= 0
+        scope, equilibrium = self.inner.loop.scope, self.equilibrium
+        admitted = least(equilibrium.margins(*scope.point) - equilibrium.floor) >= 0
         if routine.reachable:
-            admitted *= routine.reachable(*scope.point)
+            admitted = all_of(admitted, routine.reachable(*scope.point))
         return replace(
             routine,
             start=routine.start if self._start_given else scope.function(first),
@@ -75,7 +77,7 @@ class AdmissiblePilot(Pilot):
             checked = self.inner.run("check", restarted(self.inner.loop, now, r), self._fresh)
             if checked.outcome != Outcome.INFEASIBLE:
                 return r
-            cause = cause or f"under {np.array2string(r, precision=4)}, {self._fault(r, now)}"
+            cause = cause or f"under {np.array2string(r, precision=4)}, {self._why_unsafe(r, now)}"
         raise InfeasibleError(
             f"No admissible reference was found for this start: {cause}. Start nearer to rest, "
             "relax that limit, or give the governor another start."
@@ -84,8 +86,8 @@ class AdmissiblePilot(Pilot):
     def _candidates(self, now: Situation) -> Iterator[Array]:
         at = self.inner.loop.point(t=now.t, x=now.x, target=now.target)
         given = self.inner.routine.start(*at).full().ravel()
-        first = given if self._start_given else self.steady.resting_near(now)
-        self.steady.check(first, now)
+        first = given if self._start_given else self.equilibrium.resting_near(now)
+        self.equilibrium.check(first, now)
         yield first
         if not self._start_given:
             from scipy.stats import qmc
@@ -100,11 +102,11 @@ class AdmissiblePilot(Pilot):
             for size in (0.1, 1, 4):
                 yield from first + size * reach * spread[np.argsort(np.sum(spread**2, axis=1))]
 
-    def _fault(self, r: Array, now: Situation) -> str:
-        machine, steady = self.inner.machine, self.steady
-        if not steady.admits(r, now):
-            name = steady.entries[int(np.argmin(steady.slack(r, now).full()))].name
+    def _why_unsafe(self, r: Array, now: Situation) -> str:
+        machine, equilibrium = self.inner.machine, self.equilibrium
+        if not equilibrium.admits(r, now):
+            name = equilibrium.entries[int(np.argmin(equilibrium.slack(r, now).full()))].name
             return f"{name} has less than its steady margin at rest"
         if np.any(broken := machine["lowest"] < 0):
-            return f"the prediction breaks {steady.entries[int(np.argmax(broken))].name}"
+            return f"the prediction breaks {equilibrium.entries[int(np.argmax(broken))].name}"
         return "the start is outside the governor's safe set"

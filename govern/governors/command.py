@@ -17,11 +17,13 @@ from ..loop.equations import definite
 from ..loop.parts import Formula
 from ..loop.signals import Array, finite_array
 from .admissible_target import AdmissiblePilot
-from .base import Decision, Governor, Outcome, Routine, Situation
+from .base import Decision, Outcome, Situation
 from .dynamics import next_sample
-from .equilibrium import SteadyMargin, SteadyState
+from .equilibrium import Equilibrium, SteadyMargin
+from .governor import Governor
 from .linear import LinearGovernor
 from .reference import ReferenceGovernor
+from .routine import Routine
 
 Proposer = Callable[[Situation], Array | None]
 _POINTS = 200  # at which the NLP sees a continuous loop
@@ -67,15 +69,10 @@ class CommandGovernor(Governor):
         scalar = self.scalar()
         if isinstance(scalar, ReferenceGovernor):
             checker = scalar.pilot(loop, solver)
-            propose = _nlp_proposer(checker.steady, solver, scalar.horizon, weight)
+            propose = _nlp_proposer(checker.equilibrium, solver, scalar.horizon, weight)
             return _CommandPilot(checker, self.start is not None, weight, propose)
-        try:
-            linear = scalar.pilot(loop, solver)
-        except ModelError as error:
-            advice = str(error).replace(
-                "Use a ReferenceGovernor, which", "With a horizon, this one"
-            )
-            raise ModelError(advice) from error
+        advice = "With a horizon, this one takes any loop and any constraint."
+        linear = scalar.pilot(loop, solver, advice)
         linear.weight = weight
         return _CommandPilot(linear, self.start is not None, weight, linear.nearest_safe)
 
@@ -90,7 +87,7 @@ class _CommandPilot(AdmissiblePilot):
     def __init__(
         self, checker: AdmissiblePilot, start_given: bool, weight: Array, propose: Proposer
     ) -> None:
-        super().__init__(checker.inner, checker.steady, start_given)
+        super().__init__(checker.inner, checker.equilibrium, start_given)
         self.weight, self._propose = weight, propose
 
     def safe_start(self, now: Situation) -> Array | None:
@@ -117,8 +114,10 @@ class _CommandPilot(AdmissiblePilot):
         return replace(best, outcome=outcome, record=record | {"fallbacks": float(failed)})
 
 
-def _nlp_proposer(steady: SteadyState, solver: Solver, horizon: float, weight: Array) -> Proposer:
-    loop, eq = steady.loop, steady.loop.equations
+def _nlp_proposer(
+    equilibrium: Equilibrium, solver: Solver, horizon: float, weight: Array
+) -> Proposer:
+    loop, eq = equilibrium.loop, equilibrium.loop.equations
     if loop.schedule:
         raise ModelError("The command governor takes no schedule. Use a ReferenceGovernor.")
     count = math.ceil(horizon / loop.sample_period - 1e-6) if loop.sample_period else _POINTS
@@ -133,14 +132,14 @@ def _nlp_proposer(steady: SteadyState, solver: Solver, horizon: float, weight: A
     inputs = [carried, own.r, own.target]
     one = ca.Function("one", inputs, [ca.vertcat(*after[:3]), loop.enforced(*at)])
     first = ca.vertcat(own.t, own.x, eq.retarget(*at._replace(u=0)))
-    ends = ca.Function("ends", inputs, [first, steady.margins(*at._replace(u=0))])
+    ends = ca.Function("ends", inputs, [first, equilibrium.margins(*at._replace(u=0))])
 
     now, v, target = (ca.MX.sym(f"in{k}", value.numel()) for k, value in enumerate(inputs))
     size = ca.MX.sym("size")
     start, resting = ends(now, v, target)
     # Twice the clearance, so that the check between the NLP's points usually passes.
-    margins = one.mapaccum(count + 1)(start, v, target)[1] - 2 * steady.clearance
-    g = ca.vertcat(ca.vec(margins), resting - 1.001 * steady.floor)
+    margins = one.mapaccum(count + 1)(start, v, target)[1] - 2 * equilibrium.clearance
+    g = ca.vertcat(ca.vec(margins), resting - 1.001 * equilibrium.floor)
     p, cost = ca.vertcat(now, target, size), ca.dot(v - target, weight @ (v - target)) / size
     problem = ca.Function("problem", [v, p], [cost, g])
     if count * one.n_instructions() < _MOST_EXPANDED:

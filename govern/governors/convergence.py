@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from ..engine.integrators import Solver
 from ..errors import InputError
 from ..loop.closed_loop import ClosedLoop
-from .base import Pilot, Routine, Situation
+from .base import Pilot, Situation
 from .line_search.scalar import ScalarGovernor, SearchPilot, TerminalSet
+from .routine import Routine
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -20,7 +20,7 @@ _CLEARANCE = 0.01  # of the steady margin; predictions keep this much for their 
 _INSIDE = 1e-6  # of the steady margin; a goal keeps this much, so that rounding cannot refuse it
 
 
-class SteadyState:
+class Equilibrium:
     """The loop at rest. A reference is admissible if each margin there is at least its `floor`."""
 
     def __init__(self, loop: ClosedLoop, margin: SteadyMargin) -> None:

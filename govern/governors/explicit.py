@@ -12,27 +12,21 @@ from numpy.typing import ArrayLike
 
 from ..engine.integrators import Solver
 from ..engine.machine import compiled
-from ..engine.prediction_program import PredictionModel, prediction_settings, situation
-from ..engine.program import STOP, Program
+from ..engine.prediction_program import PredictionModel, prediction_settings, present_point
+from ..engine.program import Program
 from ..errors import InputError, ModelError
 from ..loop.affine import is_affine
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import definite, least
+from ..loop.logic import all_of, first_of
 from ..loop.parts import Formula, require_positive
 from ..loop.signals import Expression, Signals
 from .admissible_target import AdmissiblePilot
-from .base import (
-    Governor,
-    Outcome,
-    Routine,
-    RoutinePilot,
-    Situation,
-    governor_program,
-    update_period,
-)
-from .equilibrium import SteadyMargin, SteadyState
-from .line_search.scalar import start_function
-from .line_search.search import along, moved
+from .base import Outcome, Situation
+from .equilibrium import Equilibrium, SteadyMargin
+from .governor import Governor
+from .line_search.search import along, take_step
+from .routine import Routine, RoutinePilot, start_function, update_period, write_governor_basics
 from .sets.levels import LevelSolver, LevelTable, quadratic_level
 from .sets.linear_model import LinearModel, linear_model, margin_pieces
 
@@ -41,12 +35,12 @@ _HALVINGS = 8
 
 @dataclass(frozen=True, eq=False)
 class SafeSet:
-    """lyapunov <= level. Each is a Function of a Point, as are the rest and its margins."""
+    """The set lyapunov <= level, with the equilibrium and its margins: Functions of a Point."""
 
     lyapunov: ca.Function
     level: ca.Function
     rest: ca.Function
-    steady: ca.Function
+    equilibrium_margins: ca.Function
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,12 +74,20 @@ class ExplicitGovernor(Governor):
             require_positive(self.level, "The explicit governor's level")
 
     def pilot(self, loop: ClosedLoop, solver: Solver) -> "ExplicitPilot":
-        steady, period = SteadyState(loop, self.steady_margin), update_period(loop, self.period)
+        equilibrium, period = (
+            Equilibrium(loop, self.steady_margin),
+            update_period(loop, self.period),
+        )
         # A held command's limits must hold through the hold, which a linear model can express.
-        held = loop.sampled and not loop.discrete and self.level is None and steady.dynamics.linear
+        held = (
+            loop.sampled
+            and not loop.discrete
+            and self.level is None
+            and equilibrium.dynamics.linear
+        )
         model = (
             linear_model(loop, period)
-            if held or (steady.dynamics.linear and not self.lyapunov)
+            if held or (equilibrium.dynamics.linear and not self.lyapunov)
             else None
         )
         if self.lyapunov:
@@ -96,26 +98,30 @@ class ExplicitGovernor(Governor):
             raise ModelError("The loop is not linear, so give the explicit governor its lyapunov.")
         level = self.level
         if level is None:
-            level = _closed_form_level(steady, value, model)
+            level = _closed_form_level(equilibrium, value, model)
         elif callable(level):
             level = loop.scope.evaluate(level, "The level", 1, ["x", "z", "u"])
         safe = SafeSet(
-            loop.scope.function(value), loop.scope.function(level), steady.rest, steady.margins
+            loop.scope.function(value),
+            loop.scope.function(level),
+            equilibrium.rest,
+            equilibrium.margins,
         )
         routine = Routine(
             _program(PredictionModel.of(loop, solver), safe),
             period,
-            prediction_settings(loop, solver) | {"gain": self.gain, "steady_floor": steady.floor},
+            prediction_settings(loop, solver)
+            | {"gain": self.gain, "steady_margin": equilibrium.floor},
             loop.schedule_rows,
             start_function(loop, self.start),
             Signals(kappa=""),
             most_predictions=0,
-            most_blocks=_HALVINGS + 10,
+            most_blocks=2 * _HALVINGS + 10,
             frozen=tuple(loop.all_parameters)
             if model or isinstance(self.level, float | int | LevelTable)
             else (),
         )
-        return ExplicitPilot(RoutinePilot(loop, routine), steady, self.start is not None, safe)
+        return ExplicitPilot(RoutinePilot(loop, routine), equilibrium, self.start is not None, safe)
 
     def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
         return self.pilot(loop, solver).exported(start)
@@ -123,9 +129,9 @@ class ExplicitGovernor(Governor):
 
 class ExplicitPilot(AdmissiblePilot):
     def __init__(
-        self, inner: RoutinePilot, steady: SteadyState, start_given: bool, safe: SafeSet
+        self, inner: RoutinePilot, equilibrium: Equilibrium, start_given: bool, safe: SafeSet
     ) -> None:
-        super().__init__(inner, steady, start_given)
+        super().__init__(inner, equilibrium, start_given)
         self.safe = safe
 
 
@@ -144,24 +150,21 @@ def _linear_lyapunov(loop: ClosedLoop, model: LinearModel) -> Expression:
 
 
 def _closed_form_level(
-    steady: SteadyState, value: Expression, model: LinearModel | None
+    equilibrium: Equilibrium, value: Expression, model: LinearModel | None
 ) -> Expression:
-    loop, at = steady.loop, steady.loop.scope.point
-    y, rest = ca.vertcat(at.x, at.z), steady.rest(*at)
+    loop, at = equilibrium.loop, equilibrium.loop.scope.point
+    y, rest = ca.vertcat(at.x, at.z), equilibrium.rest(*at)
     advice = "Give the explicit governor its level: LevelSolver.tabulated finds it ahead of time."
     if not is_affine(gradient := ca.gradient(value, y), y) or ca.depends_on(rest, y):
         raise ModelError(f"The Lyapunov function is not quadratic about a point of rest. {advice}")
     P = ca.densify(ca.jacobian(gradient, y))
-    if not float(definite(steady.dynamics.value(P + P.T, loop.point()))):
+    if not float(definite(equilibrium.dynamics.value(P + P.T, loop.point()))):
         raise ModelError("The Lyapunov function is not positive definite in the whole state.")
     if model:
-        margins = ca.DM(model.rows) @ ca.vertcat(y, at.r, 1) - steady.clearance[model.entries]
+        margins = ca.DM(model.rows) @ ca.vertcat(y, at.r, 1) - equilibrium.clearance[model.entries]
     else:
-        try:
-            pieces = margin_pieces(loop, loop.equations.sample(at), y)
-        except ModelError as error:
-            raise ModelError(f"{str(error).partition(', as')[0]} on the state. {advice}") from error
-        cleared = zip(pieces, steady.clearance, strict=True)
+        pieces = margin_pieces(loop, loop.equations.sample(at), y, advice)
+        cleared = zip(pieces, equilibrium.clearance, strict=True)
         margins = ca.vertcat(*(piece - spare for entry, spare in cleared for piece in entry))
     # The set lies about the function's own least point, wherever the loop rests.
     covariance = ca.ldl_solve(ca.densify(ca.SX.eye(y.numel())), *ca.ldl(P, False))
@@ -172,41 +175,47 @@ def _closed_form_level(
 
 @compiled
 def _program(model: PredictionModel, safe: SafeSet) -> Program:
-    """The square roots of the function and of its level are lengths, so kappa is their ratio.
+    """Step by the room that is left in the set, as a fraction of the way to the target.
 
-    With a quadratic function and linear limits that step is safe as it stands. Otherwise it is
-    halved until it is.
+    The square roots of the function and of its level are lengths, so room and way are both
+    measured by them. With a quadratic function and linear limits that step is safe as it stands.
+    Otherwise it is halved until it is.
     """
-    m, eq = governor_program(model), model.equations
-    m.declare(gain=1, steady_floor=safe.steady.numel_out(0), kappa=1, tries=1)
-    now = situation(m, eq)
+    m, eq = Program(), model.equations
+    write_governor_basics(m, model)
+    m.declare(
+        gain="the fraction of the room that a step takes",
+        steady_margin=("the least margins at equilibrium", safe.equilibrium_margins.numel_out(0)),
+        kappa="the fraction of the way that is being tried",
+        tries="how many steps this update has tried",
+    )
+    now = present_point(m, eq)
 
     def inside(r: Expression, z: Expression) -> Expression:
         at = now._replace(r=r, z=z)
-        rests = least(safe.steady(*at) - m["steady_floor"]) >= 0
-        return rests * (safe.lyapunov(*at) <= safe.level(*at))
+        admissible = least(safe.equilibrium_margins(*at) - m["steady_margin"]) >= 0
+        return all_of(admissible, safe.lyapunov(*at) <= safe.level(*at))
 
-    lost = ca.logic_not(inside(now.r, now.z))
-    m.block("check", {"outcome": lost * int(Outcome.INFEASIBLE)}, STOP)
+    def held_or(failure: Outcome) -> Expression:
+        return first_of((inside(now.r, now.z), Outcome.HELD), otherwise=failure)
+
+    m.block("check", {"outcome": held_or(Outcome.INFEASIBLE)}, m.STOP)
     goal = now._replace(r=m["target"])
     x, z = ca.vertsplit(safe.rest(*now), [0, now.x.numel(), safe.rest.numel_out(0)])
     radius, value = ca.sqrt(safe.level(*now)), safe.lyapunov(*now)
     way = ca.sqrt(ca.fabs(safe.lyapunov(*goal._replace(x=x, z=z))))
     way += ca.fmax(0, radius - ca.sqrt(safe.level(*goal)))
     room = m["gain"] * (radius - ca.sqrt(ca.fabs(value)))
-    kappa = ca.if_else(room >= way, 1, ca.if_else(room > 0, room / way, 0))
+    kappa = first_of((room >= way, 1), (room > 0, room / way), otherwise=0)
     m.block("update", {"kappa": kappa, "tries": 0, "level": radius**2, "end_value": value}, "try")
     r = along(m, m["kappa"])
+    z = ca.if_else(m["kappa"] > 0, eq.retarget(*now._replace(r=r)), now.z)
     m.block(
         "try",
         {"tries": m["tries"] + 1},
-        m.branch(
-            (inside(r, ca.if_else(m["kappa"], eq.retarget(*now._replace(r=r)), now.z)), "take"),
-            (m["tries"] < _HALVINGS, "halve"),
-            otherwise="hold",
-        ),
+        m.branch((inside(r, z), "take"), (m["tries"] < _HALVINGS, "halve"), otherwise="hold"),
     )
     m.block("halve", {"kappa": m["kappa"] / 2}, "try")
-    m.block("take", moved(m, m["kappa"]), STOP)
-    m.block("hold", {"kappa": 0, "outcome": lost * int(Outcome.UNSAFE)}, STOP)
+    m.block("take", take_step(m, m["kappa"]), m.STOP)
+    m.block("hold", {"kappa": 0, "outcome": held_or(Outcome.UNSAFE)}, m.STOP)
     return m

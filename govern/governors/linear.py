@@ -9,28 +9,21 @@ from numpy.typing import ArrayLike
 from ..engine.integrators import Solver
 from ..engine.machine import compiled
 from ..engine.prediction_program import PredictionModel, prediction_settings
-from ..engine.program import STOP, Program
+from ..engine.program import Program
 from ..errors import ModelError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import finite
+from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.parts import Formula
 from ..loop.signals import Array, Signals
 from .admissible_target import AdmissiblePilot
-from .base import (
-    Decision,
-    Governor,
-    Outcome,
-    Routine,
-    RoutinePilot,
-    Situation,
-    governor_program,
-    update_period,
-)
-from .equilibrium import SteadyMargin, SteadyState
-from .line_search.scalar import start_function
-from .line_search.search import moved
+from .base import Decision, Outcome, Situation
+from .equilibrium import Equilibrium, SteadyMargin
+from .governor import Governor
+from .line_search.search import take_step
+from .routine import Routine, RoutinePilot, start_function, update_period, write_governor_basics
 from .sets.admissible_set import AdmissibleSet, maximal_set
-from .sets.linear_model import linear_model
+from .sets.linear_model import ANY_LOOP, linear_model
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,10 +40,18 @@ class LinearGovernor(Governor):
     steady_margin: SteadyMargin = 1e-3
     disturbance: ArrayLike | None = None
 
-    def pilot(self, loop: ClosedLoop, solver: Solver) -> "LinearPilot":
-        steady, period = SteadyState(loop, self.steady_margin), update_period(loop, self.period)
-        safe, spare, steady.floor = maximal_set(
-            loop, linear_model(loop, period), steady.floor, steady.clearance, self.disturbance
+    def pilot(self, loop: ClosedLoop, solver: Solver, advice: str = ANY_LOOP) -> "LinearPilot":
+        """`advice` ends the error for a loop that is not linear."""
+        equilibrium, period = (
+            Equilibrium(loop, self.steady_margin),
+            update_period(loop, self.period),
+        )
+        safe, spare, equilibrium.floor = maximal_set(
+            loop,
+            linear_model(loop, period, advice),
+            equilibrium.floor,
+            equilibrium.clearance,
+            self.disturbance,
         )
         within = np.vstack([np.diag(1 / safe.reach), np.diag(-1 / safe.reach)])
         rows = np.vstack(
@@ -67,7 +68,7 @@ class LinearGovernor(Governor):
             most_blocks=len(rows) + 10,
             frozen=tuple(loop.all_parameters),
         )
-        return LinearPilot(RoutinePilot(loop, routine), steady, self.start is not None, safe)
+        return LinearPilot(RoutinePilot(loop, routine), equilibrium, self.start is not None, safe)
 
     def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
         return self.pilot(loop, solver).exported(start)
@@ -75,9 +76,9 @@ class LinearGovernor(Governor):
 
 class LinearPilot(AdmissiblePilot):
     def __init__(
-        self, inner: RoutinePilot, steady: SteadyState, start_given: bool, safe: AdmissibleSet
+        self, inner: RoutinePilot, equilibrium: Equilibrium, start_given: bool, safe: AdmissibleSet
     ) -> None:
-        super().__init__(inner, steady, start_given)
+        super().__init__(inner, equilibrium, start_given)
         self.safe = safe
 
     def toward(self, now: Situation, memory: Array) -> Decision:
@@ -112,32 +113,42 @@ class LinearPilot(AdmissiblePilot):
 
 @compiled
 def _program(model: PredictionModel) -> Program:
-    """The table's rows are (normal, offset, clearance). A start may use up the clearance."""
-    m = governor_program(model)
+    """One pass over the set's rows, each of which may shorten the step."""
+    m = Program()
+    write_governor_basics(m, model)
     point = ca.vertcat(m["x"], m["z"], m["r"])
     size = point.numel()
-    m.declare(row=size + 2, row_count=1, index=1, kappa=1, outside=1, after=1)
-    for entry in ("check", "update"):
-        begin = {"index": 1, "kappa": 1, "outside": 0, "after": m.number(f"{entry}_done")}
-        m.block(entry, begin, "row", load={"row": 0})
+    m.declare(
+        row=("one row of the table: its normal, its offset and its clearance", size + 2),
+        row_count="how many rows the table has",
+        index="how many rows have been loaded",
+        kappa="the largest step that the rows so far allow",
+        outside="whether the present point breaks one of those rows",
+    )
+    for entry, then in (("check", "checked"), ("update", "apply")):
+        begin = {"index": 1, "kappa": 1, "outside": 0}
+        m.block(entry, begin, m.call("row", then=then), load={"row": 0})
     normal, offset, clearance = m["row"][:size], m["row"][size], m["row"][size + 1]
     slack = offset - ca.dot(normal, point)
     rounding = 1e-12 * (ca.fabs(offset) + ca.dot(ca.fabs(normal), ca.fabs(point)))
-    use = ca.dot(normal[size - m["r"].numel() :], m["target"] - m["r"])
-    limit = ca.if_else(use > ca.fmax(slack, 0) + rounding, ca.fmax(slack, 0) / use, 1)
-    inside = finite(use) * (slack + clearance + 2 * rounding >= 0)
+    whole_step = ca.dot(normal[size - m["r"].numel() :], m["target"] - m["r"])  # the slack it uses
+    room = ca.fmax(slack, 0)
+    limit = ca.if_else(whole_step > room + rounding, room / whole_step, 1)
+    # The offset holds the clearance back from a step. The present point may use it.
+    inside = all_of(finite(whole_step), slack + clearance + 2 * rounding >= 0)
     m.block(
         "row",
         {
             "kappa": ca.fmin(m["kappa"], limit),
-            "outside": m["outside"] + ca.logic_not(inside),
+            "outside": any_of(m["outside"], negation(inside)),
             "index": m["index"] + 1,
         },
-        m.branch((m["index"] < m["row_count"], "row"), otherwise=m["after"]),
+        m.branch((m["index"] < m["row_count"], "row"), otherwise=m.RETURN),
         load={"row": ca.fmod(m["index"], m["row_count"]) * (size + 2)},
     )
-    m.block("check_done", {"outcome": (m["outside"] > 0) * int(Outcome.INFEASIBLE)}, STOP)
-    taken = moved(m, ca.if_else(m["outside"], 0, m["kappa"]))
-    taken["outcome"] = ca.if_else(m["outside"], int(Outcome.UNSAFE), taken["outcome"])
-    m.block("update_done", taken, STOP)
+    outcome = first_of((m["outside"], Outcome.INFEASIBLE), otherwise=Outcome.HELD)
+    m.block("checked", {"outcome": outcome}, m.STOP)
+    taken = take_step(m, ca.if_else(m["outside"], 0, m["kappa"]))
+    taken["outcome"] = first_of((m["outside"], Outcome.UNSAFE), otherwise=taken["outcome"])
+    m.block("apply", taken, m.STOP)
     return m

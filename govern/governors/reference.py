@@ -6,9 +6,10 @@ from ..engine.integrators import Solver
 from ..errors import InputError
 from ..loop.closed_loop import ClosedLoop
 from .admissible_target import AdmissiblePilot
-from .base import Routine, Situation, update_period
-from .equilibrium import SteadyMargin, SteadyState
+from .base import Situation
+from .equilibrium import Equilibrium, SteadyMargin
 from .line_search.scalar import ScalarGovernor, SearchPilot, TerminalSet
+from .routine import Routine, update_period
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,11 +32,11 @@ class ReferenceGovernor(ScalarGovernor):
                 "The horizon is shorter than the period, so part of the flight is never predicted. "
                 "Make it outlast the loop's transient."
             )
-        steady = SteadyState(loop, self.steady_margin)
-        floors = {"steady_floor": steady.floor, "clearance": steady.clearance}
-        routine = self._search(loop, solver, self.terminal, steady.margins, **floors)
+        equilibrium = Equilibrium(loop, self.steady_margin)
+        floors = {"steady_margin": equilibrium.floor, "clearance": equilibrium.clearance}
+        routine = self._search(loop, solver, self.terminal, equilibrium.margins, **floors)
         inner = SearchPilot(loop, routine, self.terminal, self.method)
-        return AdmissiblePilot(inner, steady, self.start is not None)
+        return AdmissiblePilot(inner, equilibrium, self.start is not None)
 
     def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
         self._require_fixed_effort(self.terminal)

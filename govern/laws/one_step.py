@@ -12,6 +12,7 @@ import casadi as ca
 
 from ..loop.algebra import factorised, unless
 from ..loop.input_sets import Ball, Box
+from ..loop.logic import all_of
 from ..loop.signals import Expression
 
 
@@ -54,7 +55,7 @@ def one_step_input(
     # The cost is convex, so a minimiser that ends inside just the barriers it assumed is the one.
     known, touched = (H, b, normals, arguments), arguments < 0
     guess = with_barriers(touched, *known)
-    right = ca.sum1((arguments + hold * normals @ guess < 0) != touched) == 0
+    right = all_of((arguments + hold * normals @ guess < 0) == touched)
     return unless(right, guess, best_of_all, *known)
 
 

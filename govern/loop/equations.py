@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from .logic import all_of
 from .signals import Expression
 from .tracing import Point
 
@@ -36,7 +37,7 @@ class Equations:
         return {name: self.advance.numel_in(i) for i, name in enumerate(Point._fields)}
 
     @property
-    def steady(self) -> bool:
+    def constant_period(self) -> bool:
         """Whether the law's period is a constant."""
         at = self.symbols()
         return not ca.depends_on(self.period(*at), ca.vertcat(*at[:-1]))
@@ -76,7 +77,7 @@ class Equations:
         period = self.period(*at)
         if not self.timed:
             return ca.SX(ca.inf)
-        if self.steady:  # a multiple, so that rounding does not build up
+        if self.constant_period:  # a multiple, so that rounding does not build up
             return (ca.floor(at.t / period + 1e-6) + 1) * period
         return at.t + period
 
@@ -93,7 +94,7 @@ def definite(matrix: Expression) -> Expression:
         return ca.SX(0)
     sizes = ca.sqrt(ca.diag(matrix))
     symmetric = least(ca.vec(1e-12 * sizes @ sizes.T - ca.fabs(matrix - matrix.T))) >= 0
-    return symmetric * (least(ca.ldl(matrix, False)[0]) > 0)
+    return all_of(symmetric, least(ca.ldl(matrix, False)[0]) > 0)
 
 
 def least(values: Expression) -> Expression:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import casadi as ca
 
 from .equations import definite
+from .logic import all_of
 from .signals import Expression, Parameter
 
 
@@ -16,7 +17,7 @@ def requirements(parameter: Parameter, value: Expression) -> Iterator[tuple[str,
     if parameter.within:
         low, high = parameter.within
         text = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-        yield text, (ca.mmin(value) >= low) * (ca.mmax(value) <= high)
+        yield text, all_of(ca.mmin(value) >= low, ca.mmax(value) <= high)
     if parameter.definite:
         yield "symmetric and positive definite", definite(value)
     if parameter.semidefinite:

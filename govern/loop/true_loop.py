@@ -1,4 +1,4 @@
-"""The loop that a simulation flies: the design's law on the true plant."""
+"""The loop that is simulated: the design's law on the true plant, or else on its own."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ from .signals import Array, Signals
 
 
 @dataclass(frozen=True, eq=False)
-class FlownEquations:
+class TrueEquations:
     """Equations whose x is the true state, and whose p ends with the truth's noise."""
 
     loop: Equations
@@ -32,10 +32,10 @@ class FlownEquations:
 
 
 @dataclass(frozen=True, eq=False)
-class Flown:
+class TrueLoop:
     """Those equations with their numbers and names."""
 
-    equations: FlownEquations
+    equations: TrueEquations
     plant: Plant
     p: Array
     noise: Schedule | None
@@ -44,12 +44,12 @@ class Flown:
     outputs: list[Output]
 
 
-def flown(loop: ClosedLoop, truth: Truth | None, arrival: ca.Function) -> Flown:
+def true_loop(loop: ClosedLoop, truth: Truth | None, arrival: ca.Function) -> TrueLoop:
     if truth is not None:
         return _on_truth(loop, truth, arrival)
     state, command = (loop.scope.function(v) for v in (loop.scope.point.x, loop.scope.point.u))
-    return Flown(
-        FlownEquations(loop.equations, 0, arrival, state, state, command),
+    return TrueLoop(
+        TrueEquations(loop.equations, 0, arrival, state, state, command),
         loop.plant,
         loop.p,
         None,
@@ -59,7 +59,7 @@ def flown(loop: ClosedLoop, truth: Truth | None, arrival: ca.Function) -> Flown:
     )
 
 
-def _on_truth(loop: ClosedLoop, truth: Truth, arrival: ca.Function) -> Flown:
+def _on_truth(loop: ClosedLoop, truth: Truth, arrival: ca.Function) -> TrueLoop:
     plant, design = truth.plant, loop.equations
     if plant.input.size != loop.plant.input.size:
         raise ModelError("The true plant must take the same input as the design's plant.")
@@ -78,12 +78,14 @@ def _on_truth(loop: ClosedLoop, truth: Truth, arrival: ca.Function) -> Flown:
     really, seemingly = at._replace(x=observe, p=p), at._replace(x=sense, p=p)
 
     def seen(formula: ca.Function | None) -> ca.Function | None:
+        """A formula of the law, which reads the sensed state."""
         return formula and scope.function(formula(*seemingly))
 
     def judged(formula: ca.Function, own: ca.Function) -> ca.Function:
+        """The design's formula on the real state, followed by the truth's own."""
         return scope.function(ca.vertcat(formula(*really), own(*at)))
 
-    # The truth's boundaries come first, so that an impact is not told as the model's failure.
+    # The truth's boundaries come first, so that an impact is reported as one.
     domain = ca.vertcat(trace_domain(scope, plant.domain)(*at), design.domain(*really))
     equations = replace(
         design,
@@ -102,8 +104,8 @@ def _on_truth(loop: ClosedLoop, truth: Truth, arrival: ca.Function) -> Flown:
         outputs=judged(design.outputs, trace_outputs(scope, truth.outputs, False)),
         accumulated=judged(design.accumulated, trace_outputs(scope, truth.outputs, True)),
     )
-    return Flown(
-        FlownEquations(
+    return TrueLoop(
+        TrueEquations(
             equations,
             noise.size,
             scope.function(arrival(*really)),

@@ -1,4 +1,4 @@
-"""Find models and studies. A bundled model and a user's file come in by the same door."""
+"""Find models and studies. A bundled model and a user's file are loaded alike."""
 
 import atexit
 import hashlib
@@ -47,7 +47,9 @@ class Model:
     def schema(self) -> type[Scenario]:
         schema = getattr(self.module, "Scenario", Scenario)
         if not (isinstance(schema, type) and issubclass(schema, Scenario)):
-            raise ModelError(f"{self.name}: Its Scenario must be a subclass of govern.Scenario.")
+            raise ModelError(
+                f"{self.name}: Its Scenario must be a subclass of govern.Scenario.", file=self.name
+            )
         return schema
 
     @property
@@ -55,7 +57,8 @@ class Model:
         build = getattr(self.module, "build", None)
         if not callable(build):
             raise ModelError(
-                f"{self.name}: It needs a function build(scenario) that gives a Design."
+                f"{self.name}: It needs a function build(scenario) that gives a Design.",
+                file=self.name,
             )
         return build  # type: ignore[no-any-return]
 
@@ -69,7 +72,7 @@ def find_model(name: str, folder: Path) -> Model:
         try:
             model, module = _execute(path)
         except InputError as error:
-            raise type(error)(str(error), "model") from error
+            raise type(error)(str(error), "model", error.file) from error
         _loaded[model] = module
         return model
     known = bundled_models()

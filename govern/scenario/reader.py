@@ -31,9 +31,12 @@ def read_bytes(path: Path) -> bytes:
             data = file.read(MOST_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
-        raise InputError(f"{path}: It cannot be read: {cause}. Check the path.") from error
+        raise InputError(
+            f"{path}: It cannot be read: {cause}. Check the path.", file=str(path)
+        ) from error
     if len(data) > MOST_BYTES:
-        raise InputError(f"{path}: It is over the limit of {MOST_BYTES:,} bytes. Check the path.")
+        cause = f"It is over the limit of {MOST_BYTES:,} bytes"
+        raise InputError(f"{path}: {cause}. Check the path.", file=str(path))
     return data
 
 

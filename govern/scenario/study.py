@@ -71,7 +71,7 @@ class Study:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self.origin}, setting {error}") from error
+            raise InputError(f"{self.origin}, setting {error}", file=self.origin) from error
 
     @contextmanager
     def located(self) -> Iterator[None]:
@@ -79,9 +79,10 @@ class Study:
         try:
             yield
         except InputError as error:
-            if error.message.startswith(self.origin):
+            if error.file == self.origin:
                 raise
-            raise type(error)(f"{self.origin}{self._place(error.key)}: {error.message}") from error
+            message = f"{self.origin}{self._place(error.key)}: {error.message}"
+            raise type(error)(message, file=self.origin) from error
 
     def _place(self, key: str | None) -> str:
         if key is None:
@@ -161,7 +162,8 @@ def _open(name: str) -> Study:
         document = canonical(model.schema, document, written)
     except InputError as error:
         if path.suffix == ".py":
-            raise type(error)(f"{name}: {error.message.removeprefix(name + ': ')}") from error
+            message = error.message if error.file == name else f"{name}: {error.message}"
+            raise type(error)(message, file=name) from error
         raise type(error)(f"{name}{_line(lines, error.key)}: {error}") from error
     places = {path: f"{_line(lines, key)}: {key}" for path, key in written.items()}
     return Study(path.stem, name, model, document, places)

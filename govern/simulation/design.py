@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from ..engine.integrators import Solver
 from ..errors import InputError, ModelError
-from ..governors.base import Governor
+from ..governors.governor import Governor
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import least
 from ..loop.parts import Formula, Truth, require_positive
 from ..loop.signals import Array, Signals, signals_of
-from ..loop.true_loop import Flown, flown
+from ..loop.true_loop import TrueLoop, true_loop
 from .trajectory import Trajectory
 
 Vector: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
@@ -125,30 +125,30 @@ class Design:
         return [(t, pack(r, "The target")) for t, r in [(0.0, self.target), *self.target_changes]]
 
     @cached_property
-    def flown(self) -> Flown:
+    def true_loop(self) -> TrueLoop:
         scope = self.loop.scope
         arrival = scope.function(least(scope.margin(self.arrival, "The arrival test")))
-        return flown(self.loop, self.truth, arrival)
+        return true_loop(self.loop, self.truth, arrival)
 
     @cached_property
     def columns(self) -> tuple[Signals, dict[str, list[str]]]:
-        """The recorded signals, in the order of a flight's rows, and their names by group."""
+        """The recorded signals, in the order of the simulator's rows, and their names by group."""
 
         def named(signals: Signals, prefix: str = "") -> list[tuple[str, str, int]]:
             return [(prefix + s.name, s.unit, s.size) for s in signals]
 
-        plant, law, flown = self.loop.plant, self.loop.law, self.flown
-        outputs = sorted(flown.outputs, key=lambda output: output.accumulated)
+        plant, law, true = self.loop.plant, self.loop.law, self.true_loop
+        outputs = sorted(true.outputs, key=lambda output: output.accumulated)
         groups = {
             "state": named(plant.state),
             "input": named(plant.input),
             "reference": named(law.reference),
             "memory": named(law.memory),
             "output": [(output.name, output.unit, 1) for output in outputs],
-            "margin": [(f"{c.name}_margin", c.unit, 1) for c in flown.constraints],
+            "margin": [(f"{c.name}_margin", c.unit, 1) for c in true.constraints],
         }
         if self.truth:
             groups["applied"] = named(plant.input, "applied_")
-            groups["truth"] = named(flown.plant.state, "true_")
+            groups["truth"] = named(true.plant.state, "true_")
         signals = signals_of([("time", "s", 1), *(entry for g in groups.values() for entry in g)])
         return signals, {group: [entry[0] for entry in g] for group, g in groups.items()}

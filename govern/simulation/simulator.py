@@ -1,4 +1,4 @@
-"""Fly a design: the true plant, the law and the governor."""
+"""Simulate a design: the true plant, the law and the governor."""
 
 import math
 import re
@@ -18,7 +18,7 @@ from ..loop.signals import Array, finite_array
 from ..loop.status import Status
 from ..loop.tracing import explained
 from .design import Design
-from .simulator_program import ROWS, End, flight_program
+from .simulator_program import ROWS, StopReason, simulator_program
 from .trajectory import Margin, Trajectory
 
 Progress = Callable[[float], None]
@@ -36,10 +36,10 @@ def simulate(design: Design, progress: Progress | None = None) -> Trajectory:
     """
     _require_feasible_start(design)
     solver = design.solver
-    trajectory = _Run(design, solver, progress).fly()
-    if trajectory.status == Status.SOLVER_FAILED and not design.flown.equations.loop.discrete:
+    trajectory = _Run(design, solver, progress).simulate()
+    if trajectory.status == Status.SOLVER_FAILED and not design.true_loop.equations.loop.discrete:
         tighter = replace(solver, tolerance=max(solver.tolerance * TIGHTER, FINEST_TOLERANCE))
-        trajectory = _Run(design, tighter, progress).fly()
+        trajectory = _Run(design, tighter, progress).simulate()
     if design.metrics and trajectory.status != Status.INFEASIBLE:
         with explained("The design's metrics"):
             metrics = {**trajectory.metrics, **design.metrics(trajectory)}
@@ -68,15 +68,15 @@ class _Run:
     def __init__(self, design: Design, solver: Solver, progress: Progress | None) -> None:
         self.began = time.perf_counter()
         self.design, self.solver, self.progress = design, solver, progress
-        loop, flown = design.loop, design.flown
+        loop, true = design.loop, design.true_loop
         self.pilot = design.governor.pilot(loop, solver) if design.governor else None
         self.duration = design.duration
-        if flown.plant.period:
+        if true.plant.period:
             self.duration = (
-                math.ceil(design.duration / flown.plant.period - 1e-9) * flown.plant.period
+                math.ceil(design.duration / true.plant.period - 1e-9) * true.plant.period
             )
         self.signals, self.groups = design.columns
-        self.output_step = design.output_step or flown.plant.period or self.duration / 2000
+        self.output_step = design.output_step or true.plant.period or self.duration / 2000
         self._require_bounded_work()
         self.rows: list[Array] = []
         self.log: list[tuple[float, Array, Outcome, Any]] = []
@@ -84,7 +84,7 @@ class _Run:
         self.machine = self._machine()
 
     def _require_bounded_work(self) -> None:
-        loop, noise = self.design.loop, self.design.flown.noise
+        loop, noise = self.design.loop, self.design.true_loop.noise
         for period, most, what in (
             (self.output_step, MOST_VALUES // self.signals.size, "output samples"),
             (loop.sample_period or loop.law.update_period, MOST_SAMPLES, "samples of the law"),
@@ -98,35 +98,35 @@ class _Run:
                 )
 
     def _machine(self) -> Machine:
-        design, flown, loop = self.design, self.design.flown, self.design.loop
+        design, true, loop = self.design, self.design.true_loop, self.design.loop
         truth, target = design.truth, design.targets[0][1]
-        x = flown.plant.state.pack(truth.start, "The true start") if truth else design.x0
-        noise = finite_array(flown.noise.rows, "The noise") if flown.noise else np.empty(0)
-        scale, buffer = loop.scale(flown.plant), np.zeros(ROWS * self.signals.size)
+        x = true.plant.state.pack(truth.start, "The true start") if truth else design.x0
+        noise = finite_array(true.noise.rows, "The noise") if true.noise else np.empty(0)
+        scale, buffer = loop.scale(true.plant), np.zeros(ROWS * self.signals.size)
         largest = max(np.abs(r).max(initial=0) for _, r in design.targets)
         return Machine(
-            flight_program(flown.equations, self.solver.method, truth is not None),
+            simulator_program(true.equations, self.solver.method, truth is not None),
             np.concatenate([buffer, loop.schedule_rows.ravel(), noise.ravel()]),
             x=x,
             r=target,
             target=target,
-            p=flown.p,
+            p=true.p,
             schedule_at=buffer.size,
             schedule_rows=len(loop.schedule_rows),
             noise_at=buffer.size + loop.schedule_rows.size,
             noise_rows=len(noise),
-            noise_period=flown.noise.period if flown.noise else 1,
+            noise_period=true.noise.period if true.noise else 1,
             output_step=self.output_step,
             event_by=np.inf,
             scale=scale,
-            bound=_UNBOUNDED * np.maximum(scale[: x.size], max(np.abs(x).max(), largest)),
+            state_bound=_UNBOUNDED * np.maximum(scale[: x.size], max(np.abs(x).max(), largest)),
             tolerance=self.solver.tolerance,
             max_steps=self.solver.max_steps,
             h=1e-3 * self.output_step,
-            worst=np.inf,
+            lowest=np.inf,
         )
 
-    def fly(self) -> Trajectory:
+    def simulate(self) -> Trajectory:
         machine, pilot, design = self.machine, self.pilot, self.design
         machine.run("begin")
         # A sampled law hears of a new target at its next sample.
@@ -134,13 +134,13 @@ class _Run:
         changes = [(math.ceil(t / grid - 1e-9) * grid if grid else t, r) for t, r in design.targets]
         decision: Decision | None = None
         now = 0.0
-        while not machine.scalar("end"):
+        while not machine.scalar("stop_reason"):
             if now >= self.duration * (1 - 1e-13):
                 self._run("close")
                 break
             reference = machine["r"]
             while changes and now >= changes[0][0] * (1 - 1e-13):
-                machine.set(target=changes.pop(0)[1], inside=0)
+                machine.set(target=changes.pop(0)[1], arrived=0)
             if pilot is None:
                 reference = machine["target"]
             elif now >= len(self.log) * pilot.period * (1 - 1e-13):
@@ -163,7 +163,9 @@ class _Run:
                 break
             stops = [self.duration, *(t for t, _ in changes[:1])]
             now = min(stops + ([len(self.log) * pilot.period] if pilot else []))
-            self._run("fly", stop_time=now, stop_inside=design.stop_on_arrival and not changes)
+            self._run(
+                "simulate", stop_time=now, stop_on_arrival=design.stop_on_arrival and not changes
+            )
         return self._trajectory(decision)
 
     def _run(self, block: str, **values: float) -> None:
@@ -181,22 +183,22 @@ class _Run:
         self.machine.set(rows=0)
 
     def _status(self, decision: Decision | None, last: Array) -> tuple[Status, str]:
-        machine, end = self.machine, int(self.machine.scalar("end"))
+        machine, end = self.machine, int(self.machine.scalar("stop_reason"))
         if decision and decision.outcome == Outcome.INFEASIBLE:
             return Status.INFEASIBLE, decision.reason
-        if end >= End.BOUNDARY:
-            boundary = self.design.flown.boundaries[end - End.BOUNDARY]
+        if end >= StopReason.BOUNDARY:
+            boundary = self.design.true_loop.boundaries[end - StopReason.BOUNDARY]
             return boundary.status, boundary.message
-        if end == End.UNBOUNDED:
+        if end == StopReason.UNBOUNDED:
             return Status.DIVERGED, ""
-        if end == End.NOT_FINITE:
+        if end == StopReason.NOT_FINITE:
             return Status.SOLVER_FAILED, (
                 "The plant or the law gave NaN or infinity, or a hold that is not above 0. Look "
                 "for a division by zero, or a root or logarithm of a negative number."
             )
-        if end == End.STUCK:
+        if end == StopReason.STUCK:
             return Status.SOLVER_FAILED, ""
-        if machine.scalar("inside"):
+        if machine.scalar("arrived"):
             return Status.ARRIVED, ""
         if decision and decision.goal is not None:
             x = last[1 : 1 + self.design.x0.size]
@@ -213,7 +215,7 @@ class _Run:
 
     def _trajectory(self, decision: Decision | None) -> Trajectory:
         self._collect_rows()
-        machine, flown = self.machine, self.design.flown
+        machine, true = self.machine, self.design.true_loop
         values = np.concatenate(self.rows)
         if len(values) > 1 and values[-1, 0] == values[-2, 0]:
             values = np.delete(values, -2, axis=0)
@@ -223,18 +225,18 @@ class _Run:
             values[:, [s.name not in real for s in self.signals for _ in range(s.size)]] = np.nan
         margins: dict[bool, dict[str, Margin]] = {False: {}, True: {}}
         for c, worst, t in zip(
-            flown.constraints, machine["worst"], machine["worst_time"], strict=True
+            true.constraints, machine["lowest"], machine["lowest_t"], strict=True
         ):
             if status == Status.INFEASIBLE and c not in self.design.loop.state_limits:
                 continue
             broken = not worst >= -c.tolerance
             margins[c.advisory][c.name] = Margin(float(worst), c.unit, float(t), broken)
         metrics: dict[str, Any] = {
-            "arrival_time_s": machine.scalar("entered_at") if status == Status.ARRIVED else None,
+            "arrival_time_s": machine.scalar("arrived_at") if status == Status.ARRIVED else None,
             "delta_v_m_s": None,
             "end_time_s": machine.scalar("t"),
         }
-        totals = [output for output in flown.outputs if output.accumulated]
+        totals = [output for output in true.outputs if output.accumulated]
         for output, total in zip(totals, machine["totals"], strict=True):
             metrics[re.sub(r"\W+", "_", f"{output.name} {output.unit}").strip("_")] = float(total)
         decisions = self._decisions()

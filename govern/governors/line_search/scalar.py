@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from ...engine.integrators import Solver
 from ...engine.nlp import Nlp
 from ...engine.prediction_program import Ending, PredictionModel, prediction_settings
-from ...engine.program import STOP
 from ...errors import InputError, suggestion
 from ...loop.closed_loop import ClosedLoop
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Array, Signals
-from ..base import Decision, Governor, Routine, RoutinePilot, Situation, update_period
+from ..base import Decision, Situation
+from ..governor import Governor
+from ..routine import Routine, RoutinePilot, start_function, update_period
 from ..sets.levels import LevelSolver, LevelTable
 from .search import SearchModel, search_program
 
@@ -80,17 +81,19 @@ class ScalarGovernor(Governor):
         loop: ClosedLoop,
         solver: Solver,
         terminal: TerminalSet | None,
-        steady: ca.Function | None = None,
+        equilibrium_margins: ca.Function | None = None,
         **settings: ArrayLike,
     ) -> Routine:
-        """The Routine. With `steady`, the margins at rest, it also enforces the constraints."""
+        """The Routine. With `equilibrium_margins` it also enforces the constraints."""
         level = terminal.level if terminal else 0.0
         formula = None if isinstance(level, LevelSolver) or not callable(level) else level
         model = SearchModel(
-            PredictionModel.of(loop, solver, bool(steady), terminal.lyapunov if terminal else None),
+            PredictionModel.of(
+                loop, solver, bool(equilibrium_margins), terminal.lyapunov if terminal else None
+            ),
             terminal is not None,
             loop.trace(formula, "The terminal level", 1, ["x", "z", "u"]) if formula else None,
-            steady or loop.scope.function(ca.SX(0, 1)),
+            equilibrium_margins or loop.scope.function(ca.SX(0, 1)),
             loop.trace(self.distance, "The governor's distance", 1, ["u"]),
         )
         scan_points = self.scan_points if self.method == "scan" else 1
@@ -108,7 +111,7 @@ class ScalarGovernor(Governor):
             start_function(loop, self.start),
             Signals(kappa="", predictions="", failures=""),
             most_predictions=scan_points + self.bisections,
-            most_blocks=holds + 10,
+            most_blocks=holds * (solver.substeps + 3) + 10 + 2 * (scan_points + self.bisections),
             frozen=tuple(loop.all_parameters) if isinstance(level, LevelTable) else (),
             reachable=model.level and loop.scope.function(model.level(*loop.scope.point) > 0),
         )
@@ -126,14 +129,6 @@ class ScalarGovernor(Governor):
                 "as LevelSolver.tabulated makes.",
                 "governor.level_method",
             )
-
-
-def start_function(loop: ClosedLoop, start: Formula | ArrayLike | None) -> ca.Function:
-    """A governor's first reference as a Function of a Point. With none given it is the target."""
-    if start is None or callable(start):
-        formula = start or (lambda s: s.target)
-        return loop.trace(formula, "The governor's start", loop.law.reference.size, ["z", "r", "u"])
-    return loop.scope.function(loop.law.reference.pack(start, "The governor's start"))
 
 
 class SearchPilot(RoutinePilot):
@@ -199,20 +194,17 @@ class _Slack(ca.Callback):  # type: ignore[misc]
             settings = {"full_horizon": 1, "predictions": 0, "failures": 0}
             machine.memory[:] = self._memory
             machine.set(floor=machine["clearance"])
-            stop = machine.code.program.number(STOP)
-            self._pilot.run(
-                "propose", self._now, machine.memory, kappa=kappa, after=stop, **settings
-            )
+            self._pilot.run("judge", self._now, machine.memory, kappa=kappa, **settings)
             for name in self.counts:
                 self.counts[name] += machine.scalar(name)
             if machine.scalar("passed") and kappa <= 1:
                 self._best = max(self._best, kappa)
-            slacks = [machine.scalar("steady_slack"), *(machine["lowest"] - machine["floor"])]
+            slacks = [machine.scalar("equilibrium_slack"), *(machine["lowest"] - machine["floor"])]
             if self._terminal:
                 level, value = np.maximum(
                     [machine.scalar("level"), machine.scalar("end_value")], 1e-300
                 )
                 slacks.append(math.log(level) - math.log(value))
-            flown = machine.scalar("ending") <= Ending.VIOLATED
-            self._known[kappa] = float(np.clip(min(slacks), -50, 50)) if flown else -50.0
+            completed = machine.scalar("ending") <= Ending.VIOLATED
+            self._known[kappa] = float(np.clip(min(slacks), -50, 50)) if completed else -50.0
         return self._known[kappa]

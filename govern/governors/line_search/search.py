@@ -1,15 +1,36 @@
-"""The search for the largest safe step kappa along the line from the reference to the target."""
+"""The search for the largest safe step along the line from the reference to the target.
+
+A step is the fraction kappa of the way that is left. The block "update" stands for this Python:
+
+    low, high = 0, top                    # the largest kappa that passed, the least that failed
+    for kappa in even steps down from top:            # with one scan point, only top itself
+        if judge(kappa):
+            low = kappa
+            break
+        high = kappa
+    for _ in range(bisections):                       # unless top passed
+        kappa = a point between low and high
+        low, high = (kappa, high) if judge(kappa) else (low, kappa)
+    move the reference by low
+
+Only a kappa whose own prediction passed is ever applied. So the search is safe even where a small
+step fails and a larger one passes; there it may only miss the largest.
+"""
 
 from dataclasses import dataclass
 
 import casadi as ca
 
 from ...engine.machine import compiled
-from ...engine.prediction_program import Ending, PredictionModel, situation
-from ...engine.program import STOP, Program
+from ...engine.prediction_program import Ending, PredictionModel, present_point
+from ...engine.program import Program
 from ...loop.equations import least
+from ...loop.logic import all_of, any_of, first_of, negation
 from ...loop.signals import Expression
-from ..base import Outcome, governor_program
+from ..base import Outcome
+from ..routine import write_governor_basics
+
+_SMALLEST_KAPPA = 2.0**-40
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +40,13 @@ class SearchModel:
     prediction: PredictionModel
     terminal: bool  # whether a prediction must end in the terminal set
     level: ca.Function | None  # None: the caller sets the variable `level` at each pause
-    steady: ca.Function  # margins at rest, which must reach the variable `steady_floor`
+    equilibrium_margins: ca.Function  # each must reach the variable `steady_margin`
     distance: ca.Function  # from r to target
+
+    @property
+    def constrained(self) -> bool:
+        """Whether the loop's constraints are this governor's to keep."""
+        return bool(self.prediction.margins.numel_out(0))
 
 
 def along(m: Program, kappa: Expression) -> Expression:
@@ -28,73 +54,98 @@ def along(m: Program, kappa: Expression) -> Expression:
     return ca.if_else(kappa == 1, m["target"], m["r"] + kappa * (m["target"] - m["r"]))
 
 
-def moved(m: Program, kappa: Expression) -> dict[str, Expression]:
-    """The assignments that take a step. Its outcome is HELD, MOVED or REACHED."""
-    return {"kappa": kappa, "r": along(m, kappa), "outcome": (kappa > 0) + (kappa == 1)}
+def take_step(m: Program, kappa: Expression) -> dict[str, Expression]:
+    """The assignments that move the reference by kappa."""
+    outcome = first_of(
+        (kappa == 1, Outcome.REACHED), (kappa > 0, Outcome.MOVED), otherwise=Outcome.HELD
+    )
+    return {"kappa": kappa, "r": along(m, kappa), "outcome": outcome}
 
 
 @compiled
 def search_program(model: SearchModel) -> Program:
-    """Try kappa = top k / scan_points for k downward, then bisect above the first that passes.
+    m = Program()
+    write_governor_basics(m, model.prediction)
+    m.declare(
+        horizon="how many seconds each prediction lasts",
+        top="the largest kappa to try",
+        scan_points="how many even steps down from `top` to try",
+        bisections="how many bisections follow the scan",
+        delta="the least distance that is worth a step",
+        steady_margin=("the least margins at equilibrium", model.equilibrium_margins.numel_out(0)),
+        clearance=("what each margin keeps for the prediction's own error", m["floor"].numel()),
+        full_horizon="whether to predict to the horizon even when the answer is known",
+        kappa="the step that is being judged, and at the end the one that was taken",
+        equilibrium_slack="by how much that step's equilibrium exceeds the steady margins",
+        passed="whether that step is safe",
+        low="the largest kappa that has passed, or 0",
+        high="the least kappa that has failed, or `top`",
+        scans_left="how many scan points are left",
+        bisections_left="how many bisections are left",
+        predictions="how many predictions this update has made",
+        failures="how many of those could not be completed",
+    )
+    _write_judge(m, model)
+    _write_check(m, model)
+    _write_update(m, model)
+    return m
 
-    With one scan point this is plain bisection. Only a kappa whose own prediction passed is ever
-    applied, so the search is safe even where feasibility is not monotone.
-    """
-    m = governor_program(model.prediction)
-    eq = model.prediction.equations
-    constrained = model.prediction.margins.numel_out(0) > 0
-    m.declare(horizon=1, top=1, scan_points=1, bisections=1, delta=1, full_horizon=1)
-    m.declare(steady_floor=model.steady.numel_out(0), steady_slack=1, clearance=m["floor"].numel())
-    m.declare(kappa=1, low=1, high=1, scans_left=1, bisections_left=1, after=1)
-    m.declare(passed=1, predictions=1, failures=1)
-    now = situation(m, eq)
 
-    # "propose" judges `kappa`, leaves `passed`, and jumps to the block whose number is in `after`.
-    at = now._replace(r=along(m, m["kappa"]))
-    slack = least(model.steady(*at) - m["steady_floor"])
+def _write_judge(m: Program, model: SearchModel) -> None:
+    """The call "judge" sets `passed` for `kappa`: first by its equilibrium, then by prediction."""
+    at = present_point(m, model.prediction.equations)._replace(r=along(m, m["kappa"]))
+    slack = least(model.equilibrium_margins(*at) - m["steady_margin"])
+    may_stop = negation(m["full_horizon"])
     m.block(
-        "propose",
+        "judge",
         {
             "candidate": at.r,
-            "steady_slack": slack,
+            "equilibrium_slack": slack,
             "span": m["horizon"],
-            # Stopping early trusts the terminal set to keep the constraints, so do it only if
-            # they are not this governor's to keep.
-            "stop_inside": model.terminal and not constrained and ca.logic_not(m["full_horizon"]),
-            "stop_outside": ca.logic_not(m["full_horizon"]),
-            "caller": m.number("predicted"),
+            # A prediction that stops in the terminal set leaves the constraints to that set. A
+            # governor that must keep them itself predicts to the horizon.
+            "stop_inside": all_of(model.terminal, not model.constrained, may_stop),
+            "stop_outside": may_stop,
             "passed": 0,
         }
         | ({"level": model.level(*at)} if model.level else {}),
-        m.branch((ca.logic_or(slack >= 0, m["full_horizon"]), "predict"), otherwise=m["after"]),
-        pause=True,
+        m.branch(
+            (any_of(slack >= 0, m["full_horizon"]), m.call("predict", then="judged")),
+            otherwise=m.RETURN,
+        ),
     )
-    passed = (m["ending"] <= int(Ending.ENTERED)) * (m["steady_slack"] >= 0)
+    conditions = [m["ending"] <= int(Ending.ENTERED), m["equilibrium_slack"] >= 0]
     if model.terminal:
-        passed *= (m["level"] > 0) * (m["end_value"] <= m["level"])
+        conditions += [m["level"] > 0, m["end_value"] <= m["level"]]
     m.block(
-        "predicted",
+        "judged",
         {
-            "passed": passed,
+            "passed": all_of(*conditions),
             "predictions": m["predictions"] + 1,
             "failures": m["failures"] + (m["ending"] == int(Ending.FAILED)),
         },
-        m["after"],
+        m.RETURN,
     )
 
+
+def _write_check(m: Program, model: SearchModel) -> None:
+    """Whether `r` is safe to start from. A start may lie on a limit, so it needs no clearance."""
     m.block(
         "check",
-        # A start may lie on a limit, so it needs no clearance.
-        {"kappa": 0, "floor": 0, "passed": 1, "after": m.number("checked")},
-        "propose" if constrained else "checked",
+        {"kappa": 0, "floor": 0, "passed": 1},
+        m.call("judge", then="checked") if model.constrained else "checked",
     )
-    m.block("checked", {"outcome": ca.if_else(m["passed"], 0, int(Outcome.INFEASIBLE))}, STOP)
+    outcome = first_of((m["passed"], Outcome.HELD), otherwise=Outcome.INFEASIBLE)
+    m.block("checked", {"outcome": outcome}, m.STOP)
 
-    there = ca.sum1(m["r"] != m["target"]) == 0
+
+def _write_update(m: Program, model: SearchModel) -> None:
+    at_target = all_of(m["r"] == m["target"])
+    judge = m.call("judge", then="narrow")
     m.block(
         "update",
         {
-            "kappa": ca.if_else(there, 1, m["top"]),
+            "kappa": ca.if_else(at_target, 1, m["top"]),
             "floor": m["clearance"],
             "low": 0,
             "high": m["top"],
@@ -102,31 +153,39 @@ def search_program(model: SearchModel) -> Program:
             "bisections_left": m["bisections"],
             "predictions": 0,
             "failures": 0,
-            "after": m.number("narrow"),
-            "outcome": int(Outcome.REACHED),
+            "outcome": Outcome.REACHED,
         },
-        m.branch((there, STOP), otherwise="propose"),
+        m.branch((at_target, m.STOP), otherwise=judge),
     )
+
     low = ca.if_else(m["passed"], m["kappa"], m["low"])
     high = ca.if_else(m["passed"], m["high"], m["kappa"])
-    scans = ca.if_else(m["passed"], 0, ca.fmax(m["scans_left"] - 1, 0))
-    done = ca.logic_or(low >= high, (scans == 0) * (m["bisections_left"] <= 0))
-    # Halving cannot step less than 2^-bisections of the way, which may be too far for a distant
-    # target. Where limits are kept, kappa falls faster, and is then bisected in its logarithm.
-    geometric = ca.if_else(low, ca.sqrt(low * high), ca.fmax(high * ca.fmin(high, 0.5), 2.0**-40))
-    middle = geometric if constrained else (low + high) / 2
+    scans_left = ca.if_else(m["passed"], 0, ca.fmax(m["scans_left"] - 1, 0))
+    scanning = scans_left > 0
+    done = any_of(low >= high, all_of(negation(scanning), m["bisections_left"] <= 0))
+    next_scan_point = m["top"] * scans_left / m["scan_points"]
     m.block(
         "narrow",
         {
             "low": low,
             "high": high,
-            "scans_left": scans,
-            "bisections_left": m["bisections_left"] - (scans == 0),
-            "kappa": ca.if_else(scans, m["top"] * scans / m["scan_points"], middle),
+            "scans_left": scans_left,
+            "bisections_left": ca.if_else(scanning, m["bisections_left"], m["bisections_left"] - 1),
+            "kappa": ca.if_else(scanning, next_scan_point, _between(low, high, model)),
         },
-        m.branch((done, "apply"), otherwise="propose"),
+        m.branch((done, "apply"), otherwise=judge),
     )
-    small = model.distance(*now._replace(target=along(m, m["low"]))) < m["delta"]
-    kappa = ca.if_else(small * (m["low"] < 1), 0, m["low"])
-    m.block("apply", moved(m, kappa), STOP)
-    return m
+
+    now = present_point(m, model.prediction.equations)
+    too_short = model.distance(*now._replace(target=along(m, m["low"]))) < m["delta"]
+    m.block("apply", take_step(m, ca.if_else(all_of(too_short, m["low"] < 1), 0, m["low"])), m.STOP)
+
+
+def _between(low: Expression, high: Expression, model: SearchModel) -> Expression:
+    """The next kappa of the bisection."""
+    if not model.constrained:
+        return (low + high) / 2  # as in the convergence governor's paper
+    # Ten halvings reach only a thousandth of the way, which is too far if the target is distant.
+    # So square kappa (1/2, 1/4, 1/16, ...) until one passes, and then bisect its logarithm.
+    smaller = ca.fmax(high * ca.fmin(high, 0.5), _SMALLEST_KAPPA)
+    return ca.if_else(low > 0, ca.sqrt(low * high), smaller)

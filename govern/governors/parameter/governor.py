@@ -21,7 +21,9 @@ from ...errors import InfeasibleError, InputError, ModelError
 from ...loop.closed_loop import ClosedLoop
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Array, Signals
-from ..base import Decision, Governor, Outcome, Pilot, Routine, RoutinePilot, Situation
+from ..base import Decision, Outcome, Pilot, Situation
+from ..governor import Governor
+from ..routine import Routine, RoutinePilot
 from .fleet import Fleet
 from .problem import Axis, Grid, Problem
 from .reasons import why_infeasible

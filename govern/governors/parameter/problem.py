@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...errors import InputError, ModelError, suggestion
 from ...loop.equations import finite
+from ...loop.logic import all_of
 from ...loop.parts import Constraint, Formula, require_positive
 from ...loop.signals import Array, Expression, finite_array
 from ...loop.tracing import Point
@@ -76,7 +77,7 @@ class Axis:
     def holds(self, value: Expression) -> Expression:
         index = self.index(value)
         near = ca.fabs(value - self.value(index)) <= ON_GRID * self.step
-        return near * (index >= 0) * (index < self.count)
+        return near * (index >= 0) * (index < self.count)  # entry by entry, on numbers too
 
     def snapped(self, value: Expression, target: Expression) -> Expression:
         """The target itself in place of its grid point, so that the two can be equal."""
@@ -155,7 +156,7 @@ class Problem:
         cost = member.trace(self.cost, "The governor's cost", 1)(*fresh)
         inside = finite(ca.vertcat(at.x, cost))
         for edge in ca.vertsplit(eq.domain(*fresh)) if member.boundaries else []:
-            inside *= edge > 0
+            inside = all_of(inside, edge > 0)
         slacks[False].append((Constraint("domain", lambda s: 0), ca.if_else(inside, 1, -ca.inf)))
         alone, paired = (ca.vertcat(ca.SX(0, 1), *(e for _, e in slacks[k])) for k in (False, True))
         column = ca.vertcat(at.x, at.r, at.target, *own)

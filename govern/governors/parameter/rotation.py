@@ -6,11 +6,13 @@ from itertools import product
 import casadi as ca
 
 from ...engine.machine import compiled
-from ...engine.prediction_program import PredictionModel, scheduled_row, situation
-from ...engine.program import STOP, Program
+from ...engine.prediction_program import PredictionModel, present_point, scheduled_row
+from ...engine.program import Program
 from ...loop.equations import least
+from ...loop.logic import all_of, any_of, first_of, negation
 from ...loop.signals import Expression
-from ..base import Outcome, governor_program
+from ..base import Outcome
+from ..routine import write_governor_basics
 from .problem import Axis, MemberModel, unpacked
 
 # An update predicts every member, but only the pairs that hold the mover or one of the next few.
@@ -79,13 +81,28 @@ def rotation_program(model: RotationModel) -> Program:
     A Program cannot index its variables, so `crowd`, which holds the members, is turned until the
     mover is first. The table holds the schedule and, from `floors_at`, the floors.
     """
-    m, one, count = governor_program(model.prediction), model.member, len(model.own)
+    m, one, count = Program(), model.member, len(model.own)
     eq, moves, entries = model.prediction.equations, _moves(one.references), one.references
-    m.declare(horizon=1, grids=6 * entries, floors_at=1, floor_rows=1, floors=one.floors)
-    m.declare(crowd=one.width * count, trials=one.width * len(moves), k=1)
-    m.declare(turn=1, turns_left=1, checking=1, costs=len(moves) + 1, broken=len(moves) + 1)
-    m.declare(due=1, cost=1, predictions=1)
-    at = situation(m, eq)
+    write_governor_basics(m, model.prediction)
+    m.declare(
+        horizon="how many steps each prediction lasts",
+        grids=("the numbers of each Grid", 6 * entries),
+        floors_at="where the tightened floors begin in the table",
+        floor_rows="for how many rows of the schedule there are floors",
+        floors=("the floor of each constraint at the predicted step", one.floors),
+        crowd=("every member, as columns, with the mover first", one.width * count),
+        trials=("the mover under each reference that it tries", one.width * len(moves)),
+        k="the predicted step",
+        turn="the number of the mover",
+        turns_left="how many more places `crowd` must be turned",
+        due="the member that moves at the next update",
+        checking="whether this is a check of `r`, in which nobody moves",
+        costs=("the cost of each trial, and then that of all the others", len(moves) + 1),
+        broken=("how often each trial, and then the others, broke a limit", len(moves) + 1),
+        cost="the cost J of the reference that was chosen",
+        predictions="how many predictions this update has made",
+    )
+    at = present_point(m, eq)
     period = eq.period(*at)
     axes = [Axis(*ca.vertsplit(numbers)) for numbers in ca.vertsplit(m["grids"], 6)]
     crowd, trials = (ca.reshape(m[name], one.width, -1) for name in ("crowd", "trials"))
@@ -97,15 +114,15 @@ def rotation_program(model: RotationModel) -> Program:
 
     def on_grid(vector: Expression) -> Expression:
         held = [axes[j % entries].holds(v) for j, v in enumerate(ca.vertsplit(vector))]
-        return ca.mmin(ca.vertcat(*held))
+        return all_of(*held)
 
     m.block(
         "check",
         {"checking": 1, "turn": 0, "predictions": 0, "outcome": int(Outcome.INFEASIBLE)},
-        m.branch((on_grid(ca.vertcat(m["r"], m["target"])), "gather"), otherwise=STOP),
+        m.branch((on_grid(ca.vertcat(m["r"], m["target"])), "gather"), otherwise=m.STOP),
     )
     # Turns are counted, not read from the time, so that none is lost if updates are skipped.
-    due = ca.fmod(m["due"] + (step >= 1), count)
+    due = ca.if_else(step >= 1, ca.fmod(m["due"] + 1, count), m["due"])
     m.block("update", {"checking": 0, "turn": m["due"], "due": due, "predictions": 0}, "gather")
     m.block(
         "gather",
@@ -123,21 +140,23 @@ def rotation_program(model: RotationModel) -> Program:
         floors = {"floors": m["floors_at"] + row * one.floors} if one.floors else {}
         return scheduled_row(m, eq, m["t"] + k * period) | floors
 
-    free = ca.logic_not(m["checking"]) * (step >= 1)
+    free = all_of(negation(m["checking"]), step >= 1)
     proposed = [_neighbour(one, axes, crowd[:, 0], move, free) for move in moves]
     W = [*map(penalty, proposed), sum(map(penalty, ca.horzsplit(crowd)[1:]))]
     m.block(
         "propose",
         {"trials": ca.horzcat(*proposed), "costs": ca.vertcat(*W), "broken": 0, "k": 0},
-        m.branch((m["checking"], "look"), otherwise="ready"),
+        m.branch((m["checking"], "predict_members"), otherwise="ready"),
         load=fetch(0),
     )
-    m.block("ready", {}, "look", pause=True)  # a check runs straight through all its passes
+    m.block(
+        "ready", {}, "predict_members", pause=True
+    )  # a check runs straight through all its passes
     shared = [m["p"][place] for place in model.shared]
     common = ca.vertcat(m["t"] + m["k"] * period, *shared, m["scheduled"], m["floors"])
     tried, moved, costs, broken = _advance(one, count)(trials, crowd, common)
     m.block(
-        "look",
+        "predict_members",
         {
             "trials": tried,
             "crowd": moved,
@@ -145,33 +164,37 @@ def rotation_program(model: RotationModel) -> Program:
             "broken": m["broken"] + broken,
             "k": m["k"] + 1,
         },
-        m.branch((m["k"] < m["horizon"], "look"), otherwise="choose"),
+        m.branch((m["k"] < m["horizon"], "predict_members"), otherwise="choose"),
         load=fetch(ca.fmin(m["k"] + 1, m["horizon"])),
     )
 
     best, lowest, found = one.reference(trials[:, 0]), m["costs"][0], ca.SX(0)
     for index, trial in enumerate(ca.horzsplit(trials)):
-        passed = m["broken"][index] + m["broken"][-1] == 0
-        better = passed * ca.logic_or(ca.logic_not(found), m["costs"][index] < lowest)
+        passed = all_of(m["broken"][index] == 0, m["broken"][-1] == 0)
+        better = all_of(passed, any_of(negation(found), m["costs"][index] < lowest))
         best = ca.if_else(better, one.reference(trial), best)
-        lowest, found = ca.if_else(better, m["costs"][index], lowest), ca.logic_or(found, passed)
+        lowest, found = ca.if_else(better, m["costs"][index], lowest), any_of(found, passed)
     old = ca.vertsplit(m["r"], entries)
     r = ca.vertcat(*(ca.if_else(m["turn"] == i, best, old[i]) for i in range(count)))
-    outcome = ca.if_else(
-        ca.sum1(r != m["target"]) == 0, int(Outcome.REACHED), ca.sum1(r != m["r"]) > 0
+    outcome = first_of(
+        (all_of(m["checking"], found), Outcome.HELD),
+        (m["checking"], Outcome.INFEASIBLE),
+        (negation(found), Outcome.UNSAFE),
+        (all_of(r == m["target"]), Outcome.REACHED),
+        (any_of(r != m["r"]), Outcome.MOVED),
+        otherwise=Outcome.HELD,
     )
-    failure = ca.if_else(m["checking"], int(Outcome.INFEASIBLE), int(Outcome.UNSAFE))
-    more = m["checking"] * found * (m["turn"] + WATCHED < count - 1)  # a check covers every pair
+    more = all_of(m["checking"], found, m["turn"] + WATCHED < count - 1)  # a check covers all pairs
     m.block(
         "choose",
         {
             "r": r,
-            "outcome": ca.if_else(found, outcome * ca.logic_not(m["checking"]), failure),
+            "outcome": outcome,
             "cost": lowest + m["costs"][-1],
             "predictions": m["predictions"] + 1,
-            "turn": m["turn"] + more * WATCHED,
+            "turn": ca.if_else(more, m["turn"] + WATCHED, m["turn"]),
         },
-        m.branch((more, "gather"), otherwise=STOP),
+        m.branch((more, "gather"), otherwise=m.STOP),
     )
     return m
 
@@ -189,6 +212,6 @@ def _neighbour(
         if move[j]:
             index = axis.index(r[j]) + move[j]
             index = ca.if_else(axis.cyclic, ca.fmod(index + axis.count, axis.count), index)
-            allowed = free * (index >= 0) * (index < axis.count)
+            allowed = all_of(free, index >= 0, index < axis.count)
             r[j] = ca.if_else(allowed, axis.snapped(axis.value(index), target[j]), r[j])
     return ca.vertcat(member[: model.states], *r, member[model.states + len(r) :])

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.machine import Machine, compiled
-from ...engine.program import STOP, Program
+from ...engine.program import Program
 from ...loop.equations import least
+from ...loop.logic import all_of, any_of
 from ...loop.signals import Array
 from ..base import Situation
 from .problem import MemberModel, Problem
@@ -26,17 +27,31 @@ def _coupling(model: MemberModel) -> tuple[list[int], list[int]]:
 
 @compiled
 def _tables_program(model: MemberModel) -> Program:
-    """The block "fly" predicts `left` options. "match" tries one against a list of `left` others.
-
-    Each variable that ends in `_at` is an address in the table, and the others move along it.
-    """
+    """The block "predict" predicts a list of options. "match" tries one against such a list."""
     m = Program()
     states, read = _coupling(model)
     own, paired = model.step.numel_out(2), model.pair.numel_out(0)
-    m.declare(left=1, k=1, horizon=1, source=1, path=1, result=1, commons_at=1, read_at=1)
-    m.declare(member=model.width, common=model.step.numel_in(1), seen=len(states), sums=1 + own)
-    m.declare(a=len(states), b=len(states), read=len(read), path_a=1, path_b=1, worst=paired)
-    m.declare(exact=1)
+    m.declare(
+        left="how many options are still to do",
+        k="the predicted step",
+        horizon="how many steps each prediction lasts",
+        source="the address of the next option to read",
+        result="the address of its result",
+        path="the address of the next point of the path that is being written",
+        commons_at="where the rows of `common` begin in the table",
+        read_at="where the rows of `read` begin in the table",
+        member=("the member that is being predicted", model.width),
+        common=("what all members share at this step", model.step.numel_in(1)),
+        seen=("the entries of its state that the pair constraints read", len(states)),
+        sums=("its cost so far, and then the least of each of its own slacks", 1 + own),
+        a=("`seen` of the first member of a pair", len(states)),
+        b=("`seen` of the second", len(states)),
+        path_a="where the first one's path begins in the table",
+        path_b="where the second one's does",
+        read=("the entries of `common` that the pair constraints read", len(read)),
+        worst=("the least of each slack of the pair", paired),
+        exact="whether to go on once the pair has broken a limit",
+    )
     k, running = m["k"], m["k"] < m["horizon"]
     ahead = ca.fmin(k + 1, m["horizon"])
 
@@ -44,14 +59,14 @@ def _tables_program(model: MemberModel) -> Program:
         return ca.if_else(ca.fabs(new) >= 0, ca.fmin(old, new), -ca.inf)
 
     m.block(
-        "fly",
+        "predict",
         {"k": 0, "sums": ca.vertcat(0, ca.inf * ca.SX.ones(own))},
-        "fly_step",
+        "predict_step",
         load={"member": m["source"], "common": m["commons_at"]},
     )
     after, cost, slacks = model.step(m["member"], m["common"])
     m.block(
-        "fly_step",
+        "predict_step",
         {
             "member": ca.vertcat(after, m["member"][model.states :]),
             "seen": ca.vertcat(ca.SX(0, 1), *(m["member"][j] for j in states)),
@@ -59,18 +74,18 @@ def _tables_program(model: MemberModel) -> Program:
             "k": k + 1,
             "path": m["path"] + len(states),
         },
-        m.branch((running, "fly_step"), otherwise="flown"),
+        m.branch((running, "predict_step"), otherwise="predicted"),
         store={"seen": m["path"]},
         load={"common": m["commons_at"] + ahead * m["common"].numel()},
     )
     m.block(
-        "flown",
+        "predicted",
         {
             "left": m["left"] - 1,
             "source": m["source"] + model.width,
             "result": m["result"] + 1 + own,
         },
-        m.branch((m["left"] > 1, "fly"), otherwise=STOP),
+        m.branch((m["left"] > 1, "predict"), otherwise=m.STOP),
         store={"sums": m["result"]},
     )
     if not paired:
@@ -87,7 +102,7 @@ def _tables_program(model: MemberModel) -> Program:
     worst = lowered(m["worst"], model.pair(a, b, common))
     m.block("match", {"k": 0, "worst": ca.inf}, "match_start", load={"path_b": m["source"]})
     m.block("match_start", {}, "match_step", load=rows(0))
-    going = running * ca.logic_or(m["exact"], least(worst) >= 0)
+    going = all_of(running, any_of(m["exact"], least(worst) >= 0))
     m.block(
         "match_step",
         {"worst": worst, "k": k + 1},
@@ -97,7 +112,7 @@ def _tables_program(model: MemberModel) -> Program:
     m.block(
         "matched",
         {"left": m["left"] - 1, "source": m["source"] + 1, "result": m["result"] + paired},
-        m.branch((m["left"] > 1, "match"), otherwise=STOP),
+        m.branch((m["left"] > 1, "match"), otherwise=m.STOP),
         store={"worst": m["result"]},
     )
     return m
@@ -142,7 +157,7 @@ class Tables:
         self._write("commons", commons)
         self._write("read", commons[:, self._read])
         sums = self._run(
-            "fly", members, W.size, 1 + model.step.numel_out(2), path=self._at["paths"]
+            "predict", members, W.size, 1 + model.step.numel_out(2), path=self._at["paths"]
         )
         self.slacks = sums[:, 1:].reshape(*self.shape, -1)
         self.cost = W + sums[:, 0].reshape(self.shape)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ...errors import ModelError
 from ...loop.closed_loop import ClosedLoop
 from ...loop.signals import Array, finite_array
-from ..equilibrium import SteadyMargin, SteadyState
+from ..equilibrium import Equilibrium, SteadyMargin
 from .inequalities import REACH, Inequalities
 from .linear_model import LinearModel, linear_model
 
@@ -64,8 +64,8 @@ def admissible_set(
     entries, one on each, or a matrix E for E w with every |w_i| <= 1. A loop under continuous
     feedback needs a `period`, which is the step of the computation.
     """
-    steady, model = SteadyState(loop, steady_margin), linear_model(loop, period)
-    return maximal_set(loop, model, steady.floor, 0 * steady.floor, disturbance)[0]
+    equilibrium, model = Equilibrium(loop, steady_margin), linear_model(loop, period)
+    return maximal_set(loop, model, equilibrium.floor, 0 * equilibrium.floor, disturbance)[0]
 
 
 def maximal_set(

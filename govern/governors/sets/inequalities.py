@@ -39,7 +39,7 @@ def _empty() -> InfeasibleError:
 
 
 class Inequalities:
-    """Rows normal @ v <= offset, each with a number `spare` of the caller's."""
+    """Rows normal @ v <= offset, each with the clearance that its offset holds back."""
 
     def __init__(self, scale: Array) -> None:
         self.scale = scale
@@ -53,8 +53,8 @@ class Inequalities:
     def offsets(self) -> Array:
         return self.rows[:, -2]
 
-    def add(self, normal: Array, offset: float, spare: float) -> bool:
-        """Return whether the row is news."""
+    def add(self, normal: Array, offset: float, clearance: float) -> bool:
+        """Return True if the row was added, and False if the others already imply it."""
         if np.abs(normal) @ self.scale * REACH <= abs(offset):
             if offset < 0:
                 raise _empty()
@@ -63,7 +63,7 @@ class Inequalities:
         top = highest(normal, self.normals, self.offsets, self.scale)
         if top is not None and normal @ top <= offset + 1e-9 * abs(offset):
             return False
-        self.rows = np.vstack([self.rows, [*normal + 0.0, offset, spare]])
+        self.rows = np.vstack([self.rows, [*normal + 0.0, offset, clearance]])
         return True
 
     def prune(self) -> None:

@@ -14,6 +14,7 @@ from ...engine.nlp import Nlp
 from ...errors import InputError, ModelError
 from ...loop.closed_loop import ClosedLoop
 from ...loop.equations import least
+from ...loop.logic import all_of
 from ...loop.parts import Formula
 from ...loop.signals import Array, Expression
 
@@ -45,7 +46,9 @@ class LevelTable:
         level = ca.SX(0)
         for cell, value in np.ndenumerate(self.levels):
             for entry, (edges, k) in enumerate(zip(self.edges, cell, strict=True)):
-                value = value * (s.r[entry] >= edges[k]) * (s.r[entry] <= edges[k + 1])
+                value = ca.if_else(
+                    all_of(s.r[entry] >= edges[k], s.r[entry] <= edges[k + 1]), value, 0
+                )
             level = ca.fmax(level, value)
         return level
 

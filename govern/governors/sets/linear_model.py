@@ -18,6 +18,7 @@ from ..dynamics import LoopDynamics
 
 _TURN = 0.25  # radians of the fastest mode in one piece of a continuous response
 _MOST_PIECES = 400
+ANY_LOOP = "Use a ReferenceGovernor, which takes any loop and any constraint."
 
 
 def linear_loop(
@@ -95,7 +96,9 @@ class LinearModel:
         return int(self.rest.shape[0] - self.rest.shape[1])
 
 
-def margin_pieces(loop: ClosedLoop, at: Point, symbols: Expression) -> list[list[Expression]]:
+def margin_pieces(
+    loop: ClosedLoop, at: Point, symbols: Expression, advice: str
+) -> list[list[Expression]]:
     """For each enforced margin at this point of the loop's own symbols, its affine pieces."""
 
     def nominal(factor: Expression) -> float:
@@ -108,13 +111,13 @@ def margin_pieces(loop: ClosedLoop, at: Point, symbols: Expression) -> list[list
             if not (pieces := affine_pieces(margin, symbols, nominal)):
                 raise ModelError(
                     f"The constraint {constraint.name} is not made of linear limits, as "
-                    "`limit - fabs(y)` is. Use a ReferenceGovernor, which takes any constraint."
+                    f"`limit - fabs(y)` is. {advice}"
                 )
             found.append(pieces)
     return found
 
 
-def linear_model(loop: ClosedLoop, period: float | None) -> LinearModel:
+def linear_model(loop: ClosedLoop, period: float | None, advice: str = ANY_LOOP) -> LinearModel:
     """`period` is needed only under continuous feedback; a sampled loop has its own."""
     dynamics, eq, at = LoopDynamics(loop), loop.equations, loop.scope.point
     held = loop.sampled and not loop.discrete
@@ -125,16 +128,14 @@ def linear_model(loop: ClosedLoop, period: float | None) -> LinearModel:
             ca.vertcat(eq.command(*at), eq.advance(*at)), ca.vertcat(at.x, at.z, at.r, at.u)
         )
     ):
-        raise ModelError(
-            "The loop is not linear and time-invariant. Use a ReferenceGovernor, which takes any."
-        )
+        raise ModelError(f"The loop is not linear and time-invariant. {advice}")
     dynamics.require_stable(loop.point())
 
     def matrix(value: Expression) -> Array:
         return dynamics.value(ca.horzcat(ca.jacobian(value, symbols), value), loop.point())
 
     closed = at if held else eq.sample(at)
-    pieces = margin_pieces(loop, closed, symbols)
+    pieces = margin_pieces(loop, closed, symbols, advice)
     rows = matrix(ca.vertcat(*(piece for entry in pieces for piece in entry)))
     entries = np.array([k for k, entry in enumerate(pieces) for _ in entry])
     nx, ny, size = at.x.numel(), dynamics.y.numel(), symbols.numel() + 1

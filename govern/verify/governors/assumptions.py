@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ...governors.base import Governor, Outcome
+from ...governors.base import Outcome
 from ...governors.command import CommandGovernor
 from ...governors.convergence import ConvergenceGovernor
 from ...governors.explicit import ExplicitGovernor, ExplicitPilot
+from ...governors.governor import Governor
 from ...governors.linear import LinearGovernor, LinearPilot
 from ...governors.reference import ReferenceGovernor
 from ...loop.status import Status
@@ -34,18 +35,18 @@ def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkabl
 
 def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterator[Checkable]:
     loop, solver = design.loop, design.solver
-    steady = None
+    equilibrium = None
     along_a_line = not isinstance(governor, CommandGovernor)
     if isinstance(governor, CommandGovernor):
         governor = governor.scalar()
     if isinstance(governor, ReferenceGovernor | LinearGovernor | ExplicitGovernor):
         pilot = governor.pilot(loop, solver)
-        steady = pilot.steady
+        equilibrium = pilot.equilibrium
         if along_a_line:
             yield CustomClaim("admissible_way", partial(admissible_way, design, run, pilot))
         if isinstance(governor, ReferenceGovernor) and governor.terminal is None:
             yield CustomClaim(
-                "horizon", partial(long_enough, design, run, steady, governor.horizon)
+                "horizon", partial(long_enough, design, run, equilibrium, governor.horizon)
             )
         if isinstance(governor, LinearGovernor) and isinstance(pilot, LinearPilot):
             yield invariant_set(design, pilot.safe, pilot.period, governor.disturbance)
@@ -58,7 +59,7 @@ def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterato
         lyapunov = loop.trace(terminal.lyapunov, "The terminal set's function")
         sets = LevelSets(design, run, lyapunov, partial(terminal.level_at, loop))
         yield from sets.claims("A1")
-        yield sets.small_steps(terminal.lyapunov, governor.horizon, steady)
+        yield sets.small_steps(terminal.lyapunov, governor.horizon, equilibrium)
 
 
 def _constraints_kept(run: Trajectory) -> Finding:

@@ -11,7 +11,7 @@ from ...engine.prediction import Predictor
 from ...engine.prediction_program import Ending
 from ...governors.admissible_target import AdmissiblePilot
 from ...governors.base import Situation
-from ...governors.equilibrium import SteadyState
+from ...governors.equilibrium import Equilibrium
 from ...governors.sets.admissible_set import AdmissibleSet, disturbance_matrix
 from ...governors.sets.inequalities import REACH, highest
 from ...governors.sets.linear_model import linear_model
@@ -33,31 +33,31 @@ def admissible_way(
     """A governor that steps along a line stops for good where that line is not admissible."""
     statement = "At rest, every reference on the line to each goal keeps the limits."
     loop, fraction, parts = design.loop, ca.SX.sym("fraction"), []
-    steady = pilot.steady
+    equilibrium = pilot.equilibrium
     for number, (since, target) in enumerate(design.targets, 1):
         row = min(int(np.searchsorted(run.t, since)), len(run.t) - 1)
         now = Situation(run.t[row], run.x[row], run.z[row], target, target)
         # A row at the time of an update holds the reference after it.
         earlier = run.decisions["reference"][run.decisions["t"] < since]
         now = replace(now, r=earlier[-1] if since else pilot.first_reference(now))
-        goal = steady.nearest(now, np.eye(target.size))
-        at = steady.under(now.r + fraction * (goal - now.r), now)
-        for c in dict.fromkeys(steady.entries):
+        goal = equilibrium.nearest(now, np.eye(target.size))
+        at = equilibrium.under(now.r + fraction * (goal - now.r), now)
+        for c in dict.fromkeys(equilibrium.entries):
             margin = ca.SX(loop.trace(c.margin, c.name)(*at) + c.tolerance)
             name, text = f"{c.name}, target {number}", f"At rest on the way, {c.name} is kept."
-            exact = steady.dynamics.time_invariant and not c.tolerance
+            exact = equilibrium.dynamics.time_invariant and not c.tolerance
             claim = Claim(
                 name, margin, box(fraction, 0, 1), unit=c.unit, statement=text, prove=exact
             )
             parts.append(claim.check(budget))
     finding = combine("admissible_way", statement, parts)
-    if not steady.dynamics.time_invariant:
+    if not equilibrium.dynamics.time_invariant:
         return finding.noting("The loop varies with time. This holds for when each target is set.")
     return finding
 
 
 def long_enough(
-    design: Design, run: Trajectory, steady: SteadyState, horizon: float, budget: Budget
+    design: Design, run: Trajectory, equilibrium: Equilibrium, horizon: float, budget: Budget
 ) -> Finding:
     statement = (
         f"What passes the governor's prediction keeps the limits {_LONGER} times as long, when "
@@ -76,13 +76,17 @@ def long_enough(
 
     def held(span: float, *case: Any) -> float:
         """In steady margins."""
-        return float(np.clip(np.min(lowest(fine, _LONGER * span, *case) / steady.floor), -1e6, 1e6))
+        return float(
+            np.clip(np.min(lowest(fine, _LONGER * span, *case) / equilibrium.floor), -1e6, 1e6)
+        )
 
     def margin(span: float, t: float, x: Array, z: Array | None, r: Array) -> float:
         """A pair that the governor would refuse cannot break the claim."""
-        if not steady.admits(r, Situation(t, x, np.empty(0), r, r)):
+        if not equilibrium.admits(r, Situation(t, x, np.empty(0), r, r)):
             return 1e6
-        within = np.min((lowest(own, span, t, x, z, r) - steady.clearance / 2) / steady.floor)
+        within = np.min(
+            (lowest(own, span, t, x, z, r) - equilibrium.clearance / 2) / equilibrium.floor
+        )
         return float(min(-within, 1e6)) if within < 0 else held(span, t, x, z, r)
 
     # A sampled prediction must begin at a sample.
@@ -104,7 +108,7 @@ def long_enough(
         times = points(ca.SX.sym("time_s"), run.t[rows])
         unit = "steady margins"
         claims = [NumericClaim("the run", flown, times, statement="Along the run.", unit=unit)]
-        if steady.dynamics.time_invariant:
+        if equilibrium.dynamics.time_invariant:
             spans = [
                 box(ca.SX.sym(name, v.shape[1]), v.min(axis=0), v.max(axis=0), signals.labels)
                 for name, v, signals in (
@@ -121,7 +125,7 @@ def long_enough(
         return combine("horizon", statement, parts)
 
     finding = check(horizon)
-    if finding.verdict == Verdict.REFUTED and not steady.dynamics.time_invariant:
+    if finding.verdict == Verdict.REFUTED and not equilibrium.dynamics.time_invariant:
         return finding.noting(
             "The loop varies with time, so a reference that passed once can become unsafe. Use a "
             "horizon that spans the variation, or limits that hold at all times."

@@ -13,7 +13,7 @@ from ...engine.prediction import Predictor
 from ...engine.prediction_program import Ending
 from ...governors.base import Situation
 from ...governors.dynamics import LoopDynamics
-from ...governors.equilibrium import SteadyState
+from ...governors.equilibrium import Equilibrium
 from ...loop.affine import is_affine
 from ...loop.signals import Array
 from ...loop.tracing import Point
@@ -159,26 +159,28 @@ class LevelSets:
         )
 
     def small_steps(
-        self, lyapunov: Callable[..., ca.SX], horizon: float, steady: SteadyState | None
+        self, lyapunov: Callable[..., ca.SX], horizon: float, equilibrium: Equilibrium | None
     ) -> Checkable:
         """A2: from anywhere in a set, a small step toward the target passes the governor's test.
 
-        With `steady`, that test includes the limits.
+        With `equilibrium`, that test includes the limits.
         """
-        return CustomClaim("A2", partial(self._small_steps, lyapunov, horizon, steady))
+        return CustomClaim("A2", partial(self._small_steps, lyapunov, horizon, equilibrium))
 
     def _small_steps(
         self,
         lyapunov: Callable[..., ca.SX],
         horizon: float,
-        steady: SteadyState | None,
+        equilibrium: Equilibrium | None,
         budget: Budget,
     ) -> Finding:
         statement = f"From those sets, a step of {_SMALL_STEP:g} of the whole way is feasible."
         if (region := self.region()) is None:
             return _unknown(statement)
         loop, states, target = self.loop, self.at.x.numel(), self.design.targets[-1][1]
-        predict = Predictor(loop, self.design.solver, constrained=bool(steady), lyapunov=lyapunov)
+        predict = Predictor(
+            loop, self.design.solver, constrained=bool(equilibrium), lyapunov=lyapunov
+        )
         length = _SMALL_STEP * np.linalg.norm(target - self.references[0])
 
         def margin(key: Array, y: Array) -> float:
@@ -189,14 +191,16 @@ class LevelSets:
             if not (end.ending == Ending.COMPLETED and level > 0):
                 return -1.0
             margins = [1 - end.value / level]
-            if steady:
-                margins += [*(end.lowest - steady.clearance) / steady.floor]
+            if equilibrium:
+                margins += [*(end.lowest - equilibrium.clearance) / equilibrium.floor]
                 now = Situation(0.0, y[:states], y[states:], r, r)
-                margins += [*steady.slack(r, now).full().ravel()]
+                margins += [*equilibrium.slack(r, now).full().ravel()]
             return float(np.min(margins))
 
         finding = NumericClaim("A2", margin, region, statement=statement).check(budget)
-        advice = "Lengthen the horizon" + (", or lower the level to leave room." if steady else ".")
+        advice = "Lengthen the horizon" + (
+            ", or lower the level to leave room." if equilibrium else "."
+        )
         return finding if finding.passed else finding.noting(advice)
 
 

@@ -7,6 +7,7 @@ from govern.models.barrier_transfer import paper
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_the_page_of_all_five_papers(tmp_path):
     result = govern.reproduce(out=tmp_path)
     papers = result.summary["papers"]
@@ -35,6 +36,7 @@ def test_a_difference_with_no_reason_fails(tmp_path, monkeypatch, capsys):
     assert "not shown" not in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.regression
 @pytest.mark.parametrize(("ours", "ok"), [("1.60354e-07", True), ("1.7e-07", False)])
 def test_a_row_with_a_known_reason_fails_if_it_moves(monkeypatch, ours, ok):
     row = govern.Reproduced("Figure 4: c0 at the target", "3.97023e-07", ours, False, "A misprint.")

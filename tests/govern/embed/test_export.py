@@ -308,6 +308,7 @@ def test_a_file_name_becomes_a_harmless_prefix(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.regression
 def test_the_box_law_exports(check_export):
     settings = ["limits.max_acceleration_km_s2=[1e-3, 8e-4, 9e-4]", "law.reset_period_s=600"]
     export = check_export("barrier-transfer-flight", settings)

@@ -1,0 +1,94 @@
+"""A Program as C99: CasADi's code for each block, and a `switch` in a bounded loop."""
+
+import re
+
+import casadi as ca
+
+from .program import Block, Program
+
+
+def c_source(program: Program, prefix: str) -> str:
+    """C99 for `int <prefix>_run(memory, work, table, table_size, budget, pausing)`.
+
+    It runs at most `budget` blocks. It returns 1 if an address was outside the table, 2 at a
+    pause, and else 0. `work` needs `work_size` doubles.
+    """
+    program.require_complete()
+    generator = ca.CodeGenerator(
+        "code.c", {"prefix": prefix, "with_export": False, "casadi_int": "int"}
+    )
+    cases = []
+    for number, block in sorted(program.blocks.items()):
+        generator.add(block.function)
+        cases.append(_c_case(number, block))
+    functions = [block.function for block in program.blocks.values()]
+    driver = _DRIVER.format(
+        prefix=prefix,
+        const="" if any(block.stored for block in program.blocks.values()) else "const ",
+        arguments=max(f.sz_arg() for f in functions),
+        results=max(f.sz_res() for f in functions),
+        integers=max(1, *(f.sz_iw() for f in functions)),
+        longest=_longest_result(program),
+        cases="".join(cases),
+    )
+    # CasADi prefixes only its internal names.
+    return re.sub(r"\b(?=block_\d)", f"{prefix}_", generator.dump() + driver)
+
+
+def work_size(program: Program) -> int:
+    """Room for the longest result of a block, and then for CasADi's own scratch space."""
+    return _longest_result(program) + int(max(b.function.sz_w() for b in program.blocks.values()))
+
+
+def _longest_result(program: Program) -> int:
+    return int(max(block.function.numel_out(0) for block in program.blocks.values()))
+
+
+def _c_case(number: int, block: Block) -> str:
+    lines = [f"{block.function.name()}(arg, res, iw, scratch, 0);"]
+    position = 1
+    for span in block.assigned:
+        length = span.stop - span.start
+        if length:
+            lines.append(f"move(memory + {span.start}, work + {position}, {length});")
+        position += length
+    for index, span in enumerate(block.stored + block.loaded):
+        length, address = span.stop - span.start, f"work[{position + index}]"
+        ends = [f"table + (long) {address}", f"memory + {span.start}"]
+        to, source = ends if index < len(block.stored) else ends[::-1]
+        lines.append(f"if (!({address} >= 0 && {address} + {length} <= table_size)) return 1;")
+        lines.append(f"move({to}, {source}, {length});")
+    lines.append("memory[0] = work[0];")
+    if block.pause:
+        lines.append("if (pausing) return 2;")
+    lines.append("break;")
+    label = re.sub(r"\W", " ", block.name, flags=re.ASCII)
+    return f"    case {number}: /* {label} */\n" + "".join(f"      {line}\n" for line in lines)
+
+
+_DRIVER = """
+static void move(double* to, const double* from, int count) {{
+  int i;
+  for (i = 0; i < count; ++i) to[i] = from[i];
+}}
+
+int {prefix}_run(double* memory, double* work, {const}double* table, long table_size,
+    long budget, int pausing) {{
+  const double* arg[{arguments}];
+  double* res[{results}];
+  int iw[{integers}];
+  double* scratch = work + {longest};
+  (void) table;
+  (void) table_size;
+  (void) pausing;
+  for (; budget > 0; --budget) {{
+    arg[0] = memory;
+    res[0] = work;
+    switch ((int) memory[0]) {{
+{cases}    default:
+      return 0;
+    }}
+  }}
+  return 0;
+}}
+"""

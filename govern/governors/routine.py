@@ -1,0 +1,132 @@
+"""A governor with bounded work, as the one Program that a study runs and an export writes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import casadi as ca
+from numpy.typing import ArrayLike
+
+from ..engine.machine import Code, Machine
+from ..engine.prediction_program import Ending, PredictionModel, write_prediction
+from ..engine.program import Program
+from ..errors import InputError
+from ..loop.closed_loop import ClosedLoop
+from ..loop.parts import Formula, require_positive
+from ..loop.signals import Array, Signals
+from .base import Decision, Outcome, Pilot, Situation
+
+
+@dataclass(frozen=True, eq=False)
+class Routine:
+    """A governor as a Program that began with `write_governor_basics`.
+
+    Its blocks "check" (is `r` safe to start from?) and "update" read `t`, `x`, `z`, `r`, `target`
+    and `p`. They leave `r`, `outcome` and the variables in `record`. It pauses before each
+    prediction. Other variables keep their values from one update to the next.
+    """
+
+    code: Code
+    period: float
+    settings: Mapping[str, ArrayLike]  # the values that its variables start with
+    table: Array  # the loop's schedule, then whatever else it loads
+    start: ca.Function  # the first reference, as a Function of a Point
+    record: Signals
+    most_predictions: int  # in one update
+    most_blocks: int  # between two pauses, for a sampled law
+    frozen: tuple[str, ...] = ()  # parameters that its numbers were worked out for, ahead of time
+    reachable: ca.Function | None = None  # of a Point: 1 if its r could ever be taken, or else 0
+    keeps_limits: bool = False  # whatever the target
+
+    def machine(self) -> Machine:
+        return Machine(self.code, self.table, **self.settings)
+
+
+class RoutinePilot(Pilot):
+    """Runs a Routine: one call of compiled code for each update."""
+
+    def __init__(self, loop: ClosedLoop, routine: Routine) -> None:
+        self.loop, self.routine, self.period = loop, routine, routine.period
+        self.machine = routine.machine()
+        self._fresh = self.machine.memory.copy()
+
+    @property
+    def compiled_seconds(self) -> float:
+        return self.machine.seconds
+
+    def init(self, now: Situation) -> Decision:
+        at = self.loop.point(t=now.t, x=now.x, target=now.target)
+        first = restarted(self.loop, now, self.routine.start(*at).full().ravel())
+        checked = self.run("check", first, self._fresh)
+        if checked.outcome == Outcome.INFEASIBLE:
+            return checked
+        return replace(self.step(first, self._fresh), first=first.r)
+
+    def step(self, now: Situation, memory: Array) -> Decision:
+        return self.run("update", now, memory)
+
+    def run(self, block: str, now: Situation, memory: Array, **values: ArrayLike) -> Decision:
+        machine = self.machine
+        machine.memory[:] = memory
+        machine.start(block, t=now.t, x=now.x, z=now.z, r=now.r, target=now.target, **values)
+        self.finish()
+        return Decision(
+            machine["r"],
+            Outcome(int(machine.scalar("outcome"))),
+            {name: machine.scalar(name) for name in self.routine.record.names},
+            machine.memory.copy(),
+        )
+
+    def finish(self) -> None:
+        while not self.machine.stopped:
+            self.machine.resume(pausing=False)
+
+
+def restarted(loop: ClosedLoop, now: Situation, reference: Array) -> Situation:
+    """The situation as a run starts under the given reference."""
+    at = loop.point(t=now.t, x=now.x, r=reference, target=now.target)
+    z = loop.equations.fresh_memory(at).full().ravel()
+    return Situation(now.t, now.x, z, reference, now.target)
+
+
+def write_governor_basics(m: Program, model: PredictionModel) -> None:
+    """Add the prediction, and the block "lead", by which an export allows for an update's delay.
+
+    "lead" predicts `delay` seconds under the present reference, and goes on to "update" from there.
+    """
+    write_prediction(m, model)
+    m.declare(outcome="the Outcome of the update", delay="the seconds until the update acts")
+    m.block(
+        "lead",
+        {"candidate": m["r"], "span": m["delay"], "stop_inside": 0, "stop_outside": 0},
+        m.call("predict", then="led"),
+    )
+    completed = m["ending"] <= int(Ending.VIOLATED)
+    m.block(
+        "led",
+        {"t": m["end_t"], "x": m["end_x"], "z": m["end_z"], "outcome": Outcome.UNSAFE},
+        m.branch((completed, "update"), otherwise=m.STOP),
+    )
+
+
+def start_function(loop: ClosedLoop, start: Formula | ArrayLike | None) -> ca.Function:
+    """A governor's first reference as a Function of a Point. With none given it is the target."""
+    if start is None or callable(start):
+        formula = start or (lambda s: s.target)
+        return loop.trace(formula, "The governor's start", loop.law.reference.size, ["z", "r", "u"])
+    return loop.scope.function(loop.law.reference.pack(start, "The governor's start"))
+
+
+def update_period(loop: ClosedLoop, period: float | None) -> float:
+    """A governor's period, checked against the law's. It defaults to the law's sample period."""
+    sample = loop.sample_period
+    if period is None:
+        if sample is None:
+            raise InputError("A governor of a continuous loop needs a period.", "governor.period")
+        return sample
+    require_positive(period, "The governor's period")
+    if sample and abs(period / sample - max(1, round(period / sample))) > 1e-9 * period / sample:
+        raise InputError(
+            f"{period:g} s is not a whole number of the law's {sample:g} s samples. Make it one.",
+            "governor.period",
+        )
+    return period
