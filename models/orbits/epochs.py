@@ -11,7 +11,9 @@ SCALES = ("TT", "UTC", "TAI", "GPS", "TDB")
 _TT_AHEAD_OF = {"TT": 0.0, "TAI": 32.184, "GPS": 51.184}  # in s
 _MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
 _CLOCK = re.compile(r"(?:T|\s+|,\s*)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(AM|PM)?$")
-_OFFSET = re.compile(r"(.*(?::\d\d|T\d{2,6})(?:[.,]\d+)?)\s*(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?")
+_OFFSET = re.compile(
+    r"(.*(?::\d\d|T\d{2,6})(?:[.,]\d+)?(?: ?[AP]M)?) ?(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?"
+)
 _FORMS = (
     "Write it as 2027-03-01T12:00:00, 2027-060T12:00:00 or 1 Mar 2027 12:00, and then its scale "
     f"({', '.join(SCALES)}), or Z or an offset such as +02:00 for UTC."

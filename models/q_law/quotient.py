@@ -58,14 +58,20 @@ def _semi_major_axis(x: Expression) -> Expression:
 
 def _size_residuals(side: int, x: Expression, y: Expression, s: Any) -> list[Expression]:
     """For a, or with a `side` of -1 or 1 for the periapsis or the apoapsis."""
-    radius, a, e = _semi_major_axis(x), _semi_major_axis(y), _size(y[1:3])
-    rate = 2 * a * ca.sqrt(a * (1 + e) / (s.mu * (1 - e)))
-    if side:  # an apsis moves fastest under thrust along the track at the other one
-        radius *= 1 + side * ca.norm_2(x[1:3])
-        rate = 4 * a * ca.sqrt(a * (1 + side * e) / (s.mu * (1 - side * e)))
-    error = radius - s.r[0]
-    scaling = ca.sqrt(1 + (error / (3 * s.r[0])) ** 4)  # or else Q would fall as a escapes
-    return [ca.sqrt(s.weights[0] * scaling) * error / rate]
+    a, e = _semi_major_axis(y), _size(y[1:3])
+
+    def residual(error: Expression, rate: Expression) -> Expression:
+        scaling = ca.sqrt(1 + (error / (3 * s.r[0])) ** 4)  # or else Q would fall as a escapes
+        return ca.sqrt(s.weights[0] * scaling) * error / rate
+
+    def rate(side: int) -> Expression:  # an apsis moves fastest under thrust at the other one
+        return 4 * a * ca.sqrt(a * (1 + side * e) / (s.mu * (1 - side * e)))
+
+    if not side:
+        return [residual(_semi_major_axis(x) - s.r[0], rate(1) / 2)]
+    own, other = (_semi_major_axis(x) * (1 + k * ca.norm_2(x[1:3])) - s.r[0] for k in (side, -side))
+    # If the other apsis is in the way it must move too, or the law would stick on a circle.
+    return [residual(own, rate(side)), residual(ca.fmax(side * other, 0), rate(-side))]
 
 
 def _plane_rates(y: Expression, s: Any, node: Expression, tilt: Expression) -> Expression:
