@@ -43,10 +43,9 @@ def warnings(test: ArrivalTest, loop: ClosedLoop, c0: float) -> Iterator[str]:
 def with_cause_told(test: ArrivalTest, run: Trajectory) -> Trajectory:
     """The run, with J2 named in its message where that is why it failed."""
     scenario, law = test.scenario, test.scenario.law
-    told = with_drift_told(scenario, run, test.target, (True, True), _Q_LAW)
     circular = run.status == Status.SINGULAR and run["e"][-1] < 2 * SINGULAR
-    if told is not run or not (circular or run.status == Status.TIMEOUT):
-        return told
+    if not (circular or run.status == Status.TIMEOUT):
+        return run
     swing, e = eccentricity_swing(scenario, run.x[-1]), min(test.start[1], test.target[1])
     cause = f"J2 swings e by about {swing:.2g} within each orbit, which is more than"
     if swing > e:
@@ -56,6 +55,7 @@ def with_cause_told(test: ArrivalTest, run: Trajectory) -> Trajectory:
     ):
         cause += f" the {height:.2g} at which its barrier begins. Raise limits.min_eccentricity."
     else:
-        return run
+        return with_drift_told(scenario, run, test.target, (True, True), _Q_LAW)
     event = "The eccentricity reached 0" if circular else "The run ended before arrival"
-    return replace(run, message=f"{event}. {cause}")
+    run = replace(run, message=f"{event}. {cause}")
+    return with_drift_told(scenario, run, test.target, (True, True), cause)
