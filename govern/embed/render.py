@@ -191,9 +191,7 @@ def _context(
             "table": routine.table,
             "every": every,
             "predictions": routine.most_predictions,
-            "budget": routine.most_blocks
-            + _most_delay(routine, every) * (design.solver.substeps + 3)
-            + 10,
+            "budget": routine.slice_blocks(loop.sample_period, _most_delay(routine, every)),
             "most_delay": _most_delay(routine, every),
             "watched": [program.spans[name].start for name in watched],
         }

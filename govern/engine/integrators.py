@@ -15,11 +15,17 @@ from ..loop.algebra import factorised, free_symbols, runge_kutta_slopes
 from ..loop.equations import finite
 from ..loop.parts import require_positive
 from ..loop.signals import Expression
+from .interpolant import Interpolant, weighted_sum
 
 Method: TypeAlias = Literal["rodas4", "dopri5", "dop853"]
 StepMethod: TypeAlias = Method | Literal["rk4"]
 Rate: TypeAlias = Callable[[Expression, Expression], Expression]
+_PROBE = 0.25  # of a step: where its interpolant is checked, near the steepest of its error
+_INTERPOLANT_SLACK = 30  # times the tolerance; unlike a step's error, this one does not build up
 _INLINED_OPERATIONS = 6000  # above this, stages call the rate instead of repeating it
+
+
+MOST_SUBSTEPS = 32  # a plant that needs more in one hold is stiff
 
 
 @dataclass(frozen=True)
@@ -28,8 +34,9 @@ class Solver:
 
     `method` is "rodas4" (Rosenbrock, safe on stiff loops), or the explicit "dopri5" or "dop853".
     `max_steps` bounds one prediction, and the way from one output sample to the next. A sampled
-    law is predicted by at least `substeps` classical Runge-Kutta steps in each hold; a governed
-    Design takes more if its plant is fast.
+    law is predicted by at least `substeps` classical Runge-Kutta steps in each hold, and by more
+    where their error asks for it. A governed Design raises `substeps` if its plant is fast. Above
+    32 the plant counts as stiff, and Rosenbrock steps take their place.
     """
 
     method: Method = "rodas4"
@@ -48,7 +55,7 @@ class Step(NamedTuple):
     y: Expression  # at the end of the step
     error: Expression  # at most 1 if the step may be accepted; never NaN
     order: int
-    inside: Callable[[Expression], Expression]  # y at a fraction of the step
+    inside: Interpolant  # called, it gives y at a fraction of the step
 
     def growth(self, after_rejection: Expression) -> Expression:
         """The factor for the next step's length. Just after a rejection it does not grow."""
@@ -63,45 +70,36 @@ def adaptive_step(
     y: Expression,
     h: Expression,
     allowed: Expression,
+    followed: int | None = None,
 ) -> Step:
-    """Try a step of length h. `allowed` is the error allowed in each of the first entries of y."""
-    if method == "rk4":
-        return runge_kutta(rate, t, y, h)
-    stages = {"rodas4": 6, "dopri5": 7, "dop853": 16}[method]
+    """Try a step of length h. `allowed` is the error allowed in each entry of y.
+
+    Margins are judged on the interpolant, so its error counts too, in the first `followed` entries.
+    That is estimated from its defect: how far its slope is from the rate, inside the step. "rk4",
+    the classical method, has no other estimate.
+    """
+    stages, order = {"rk4": (5, 4), "rodas4": (7, 4), "dopri5": (8, 5), "dop853": (17, 8)}[method]
     rate_of, jacobian_of = _shared(rate, y.numel(), stages, method == "rodas4")
-    if method == "rodas4":
-        end, error, inside = _rodas4(rate_of, jacobian_of, t, y, h, allowed)
+    if method == "rk4":
+        attempt = _Attempt(runge_kutta(rate_of, t, y, h).inside, ca.SX(0), lambda slope: h * slope)
+    elif method == "rodas4":
+        attempt = _rodas4(rate_of, jacobian_of, t, y, h, allowed)
     else:
-        end, error, inside = _dormand_prince(method, rate_of, t, y, h, allowed)
-    error = ca.if_else(finite(ca.vertcat(end, error)), error, 1e10)
-    order = {"rodas4": 4, "dopri5": 5, "dop853": 8}[method]
-    return Step(end, error, order, inside)
+        attempt = _dormand_prince(method, rate_of, t, y, h, allowed)
+    inside = attempt.inside
+    defect = inside.slope(_PROBE) / h - rate_of(t + _PROBE * h, inside(_PROBE))
+    between = _norm(attempt.response(defect), allowed[:followed])
+    errors = ca.vertcat(attempt.error, between if method == "rk4" else between / _INTERPOLANT_SLACK)
+    error = ca.if_else(finite(ca.vertcat(inside.end, errors)), ca.mmax(errors), 1e10)
+    return Step(inside.end, error, order, inside)
 
 
 def runge_kutta(rate: Rate, t: Expression, y: Expression, h: Expression) -> Step:
     """One classical fourth-order step, with no estimate of its error."""
     slope, k1, k4 = runge_kutta_slopes(rate, t, y, h)
     change = h * slope
-    terms = [change, h * k1 - change, 2 * change - h * (k1 + k4)]
-    return Step(y + change, 0, 4, lambda s: y + _nested(terms, [s, 1 - s, s]))
-
-
-def deepest_dip(
-    start: Expression, middle: Expression, end: Expression, floor: Expression
-) -> Expression:
-    """The fraction of a step at which some margin may dip furthest below its floor.
-
-    A parabola through each margin's three values only says where to look. Its own least value
-    would be wrong at a kink, such as that of a saturated input.
-    """
-    where, deepest = ca.SX(0.5), ca.SX(0)
-    for first, mid, last, low in zip(*map(ca.vertsplit, (start, middle, end, floor)), strict=True):
-        curve, slope = 2 * (first - 2 * mid + last), 4 * mid - 3 * first - last
-        vertex = -slope / (2 * curve)
-        depth = (low - first - slope * vertex / 2) / curve + 0.25
-        found = (curve > 0) * (vertex > 0) * (vertex < 1) * (depth > deepest)
-        where, deepest = ca.if_else(found, vertex, where), ca.if_else(found, depth, deepest)
-    return where
+    inside = Interpolant(y, y + change, [change, h * k1 - change, 2 * change - h * (k1 + k4)])
+    return Step(inside.end, 0, 4, inside)
 
 
 def _shared(rate: Rate, size: int, stages: int, stiff: bool) -> tuple[Rate, Rate]:
@@ -121,12 +119,10 @@ def _norm(error: Expression, allowed: Expression) -> Expression:
     return ca.sqrt(ca.sumsqr(error[:size] / allowed) / size)
 
 
-def _mix(weights: Sequence[float], stages: Sequence[Expression]) -> Expression:
-    terms = (float(w) * k for w, k in zip(weights, stages, strict=False) if w)
-    return sum(terms, ca.SX.zeros(stages[0].numel()))
-
-
-_Attempt: TypeAlias = tuple[Expression, Expression, Callable[[Expression], Expression]]
+class _Attempt(NamedTuple):
+    inside: Interpolant
+    error: Expression  # at the end of the step
+    response: Callable[[Expression], Expression]  # the error in y that an error in its rate causes
 
 
 def _dormand_prince(
@@ -137,28 +133,22 @@ def _dormand_prince(
     scheme = RK45 if method == "dopri5" else DOP853
     k = [f(t, y)]
     for weights, node in zip(scheme.A[1:], scheme.C[1:], strict=True):
-        k.append(f(t + float(node) * h, y + h * _mix(weights, k)))
-    change = h * _mix(scheme.B, k)
+        k.append(f(t + float(node) * h, y + h * weighted_sum(weights, k)))
+    change = h * weighted_sum(scheme.B, k)
     k.append(f(t + h, y + change))
     if method == "dopri5":
-        powers = [h * _mix(column, k) for column in scheme.P.T]
-        error = _norm(h * _mix(scheme.E, k), allowed)
-        return y + change, error, lambda s: y + _nested(powers, [s] * 4)
-    fifth, third = (_norm(h * _mix(weights, k), allowed) for weights in (scheme.E5, scheme.E3))
+        powers = [h * weighted_sum(column, k) for column in scheme.P.T]
+        error = _norm(h * weighted_sum(scheme.E, k), allowed)
+        return _Attempt(Interpolant(y, y + change, powers, False), error, lambda slope: h * slope)
+    fifth, third = (
+        _norm(h * weighted_sum(weights, k), allowed) for weights in (scheme.E5, scheme.E3)
+    )
     error = fifth**2 / ca.sqrt(fifth**2 + 0.01 * third**2 + 1e-300)
     terms = [change, h * k[0] - change, 2 * change - h * (k[0] + k[-1])]
     for weights, node in zip(scheme.A_EXTRA, scheme.C_EXTRA, strict=True):
-        k.append(f(t + float(node) * h, y + h * _mix(weights, k)))
-    terms += [h * _mix(weights, k) for weights in scheme.D]
-    return y + change, error, lambda s: y + _nested(terms, [s, 1 - s] * 3 + [s])
-
-
-def _nested(terms: Sequence[Expression], factors: Sequence[Expression]) -> Expression:
-    """factors[0] (terms[0] + factors[1] (terms[1] + ...))."""
-    total = 0
-    for term, factor in zip(reversed(terms), reversed(factors), strict=True):
-        total = factor * (term + total)
-    return total
+        k.append(f(t + float(node) * h, y + h * weighted_sum(weights, k)))
+    terms += [h * weighted_sum(weights, k) for weights in scheme.D]
+    return _Attempt(Interpolant(y, y + change, terms), error, lambda slope: h * slope)
 
 
 # RODAS, from Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
@@ -178,7 +168,7 @@ _C = (
     (-2.430093356833875, -0.2063599157091915),
     (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
     (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616),
-    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543136188,
+    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136,
      -6.058818238834054),
 )  # fmt: skip
 _DENSE = (
@@ -200,13 +190,14 @@ def _rodas4(
     first = f(t, y) + _TIME_WEIGHTS[0] * drift
     k, stage = [solve(first)], y
     for a, c, node, weight in zip(_A, _C, _NODES[1:], _TIME_WEIGHTS[1:], strict=True):
-        stage = y + _mix(a, k)
-        k.append(solve(f(t + node * h, stage) + _mix(c, k) / h + weight * drift))
+        stage = y + weighted_sum(a, k)
+        k.append(solve(f(t + node * h, stage) + weighted_sum(c, k) / h + weight * drift))
     # The factors have no pivoting, so their own error counts against the step too.
     error = _norm(k[-1], allowed) + _norm(solve(W @ k[0] - first), allowed)
     end = stage + k[-1]
-    terms = [end - y, *(_mix(weights, k) for weights in _DENSE)]
-    return end, error, lambda s: y + _nested(terms, [s, 1 - s, s])
+    terms = [end - y, *(weighted_sum(weights, k) for weights in _DENSE)]
+    # A stiff mode forgets an error in its rate long before the step is over, and W allows for that.
+    return _Attempt(Interpolant(y, end, terms), error, solve)
 
 
 def _finite_or_zero(entries: Sequence[Expression]) -> Expression:

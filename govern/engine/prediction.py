@@ -58,7 +58,9 @@ class Predictor:
         lyapunov: Formula | None = None,
     ) -> None:
         self._loop = loop
-        code = _prediction_program(PredictionModel.of(loop, solver, constrained, lyapunov))
+        code = _prediction_program(
+            PredictionModel.of(loop, solver, constrained, lyapunov, measures=True)
+        )
         self._machine = Machine(code, loop.schedule_rows, **prediction_settings(loop, solver))
 
     def __call__(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -15,12 +14,16 @@ from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.parts import Formula
 from ..loop.signals import Expression
 from ..loop.tracing import Point
-from .integrators import Method, Solver
+from .enclosure import Enclosable
+from .integrators import MOST_SUBSTEPS, Method, Solver
 from .program import Program
-from .stepper import Stepper, declare_stepper, lowered
+from .stepper import ABOVE_ZERO, Event, Stepper, declare_stepper, fresh_start, lowered
+from .switches import MOST_SWITCHES
 
 TIGHTER = 0.01  # a failed integration is tried once more, at this fraction of the tolerance
 FINEST_TOLERANCE = 1e-13
+# In a hold. The first is on the defect of a classical step, which is some ten times its error.
+_CLASSICAL_TOLERANCE, _STIFF_TOLERANCE = 1e-5, 1e-7
 
 
 class Ending(IntEnum):
@@ -31,7 +34,7 @@ class Ending(IntEnum):
     ENTERED = 2  # it entered the terminal set, and may stop there
     VIOLATED = 3
     LEFT_DOMAIN = 4
-    FAILED = 5  # a NaN, or no steps left
+    FAILED = 5  # a NaN, no steps left, or a margin that could not be shown to hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,9 @@ class PredictionModel:
     method: Method
     substeps: int
     margins: ca.Function  # each entry must stay at or above the variable `floor`
+    tolerances: tuple[float, ...]  # those of the constraints, which the margins include
     lyapunov: ca.Function  # the terminal set is where this is at most the variable `level`
+    measures: bool  # whether, unless `stop_outside` is set, it finds each margin's least value
 
     @classmethod
     def of(
@@ -51,6 +56,7 @@ class PredictionModel:
         solver: Solver,
         constrained: bool = False,
         lyapunov: Formula | None = None,
+        measures: bool = False,
     ) -> "PredictionModel":
         if loop.law.trigger:
             raise ModelError("A law with a trigger cannot be predicted. Sample it instead.")
@@ -59,10 +65,36 @@ class PredictionModel:
         return cls(
             loop.equations,
             solver.method,
-            solver.substeps,
+            min(solver.substeps, MOST_SUBSTEPS + 1),
             loop.enforced if constrained else loop.scope.function(ca.SX(0, 1)),
+            tuple(float(c.tolerance) for c in loop.enforced_entries if constrained),
             loop.trace(lyapunov or (lambda s: 0), "The terminal set's function", 1, ["u"]),
+            measures,
         )
+
+    @property
+    def stiff(self) -> bool:
+        """Whether the plant is too fast for explicit steps in a hold."""
+        return self.substeps > MOST_SUBSTEPS
+
+    def most_steps(self, holds: Expression) -> Expression:
+        """The bound on a sampled prediction's steps. Each jump in the rate takes a few dozen."""
+        return 2000 + holds * (500 if self.stiff else 16 * self.substeps)
+
+    def most_halvings(self, holds: Expression) -> Expression:
+        """The bound on the halvings of each margin in a sampled prediction."""
+        return 2000 + holds * (200 if self.measures else 16 * self.substeps)
+
+    def most_blocks(self, holds: int) -> int:
+        """The most blocks that a sampled prediction can run."""
+        if self.equations.discrete:
+            return holds + 10
+        quantities = self.margins.numel_out(0) + 1 + MOST_SWITCHES
+        # A step has up to four scans. A halving adds two pieces, and widths regrow in as many.
+        blocks = (
+            3 * holds + 20 * self.most_steps(holds) + 3 * quantities * self.most_halvings(holds)
+        )
+        return int(min(blocks, 2**30))
 
 
 def prediction_settings(loop: ClosedLoop, solver: Solver) -> dict[str, ArrayLike]:
@@ -121,7 +153,6 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
         candidate=("the reference to predict under", n["r"]),
         span="how many seconds to predict",
         level="the level of the terminal set",
-        floor=("the least that each margin may be", limits),
         stop_inside="whether to stop on entering the terminal set",
         stop_outside="whether to stop once a margin is below its floor",
         ending="the Ending of the last prediction",
@@ -132,39 +163,45 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
         end_value="the terminal set's function there",
         holds="how many holds of a sampled law have been predicted",
         next_sample="when the law is next sampled or updated",
-        retried="whether this is the second try, at a tighter tolerance",
+        tight="whether this prediction is made at a tighter tolerance",
+        start_tight="whether to use that tolerance at once, and not only after a failure",
     )
     start = present_point(m, eq)._replace(r=m["candidate"])
     moved = any_of(m["candidate"] != m["r"])
     m.block(
-        "predict", {"retried": 0}, "predict_start", load=scheduled_row(m, eq, m["t"]), pause=True
-    )
-    m.block(
+        "predict",
+        {"tight": m["start_tight"]},
         "predict_start",
-        {
-            "end_t": m["t"],
-            "end_x": m["x"],
-            "end_z": ca.if_else(moved, eq.retarget(*start), m["z"]),
-            "lowest": ca.inf,
-            "event_by": ca.inf,
-            "h": m["span"] if eq.sampled else 1e-6 * m["span"],
-        }
-        | dict.fromkeys(("holds", "steps", "rejected", "stuck", "found_event"), 0),
-        "predict_sample",
+        load=scheduled_row(m, eq, m["t"]),
+        pause=True,
     )
     at = start._replace(t=m["end_t"], x=m["end_x"], z=m["end_z"], u=m["end_u"])
     (_write_sampled if eq.sampled else _write_continuous)(m, model, at)
+    m.block(
+        "predict_start",
+        fresh_start()
+        | ({} if eq.discrete else {"halvings": 0})
+        | {
+            "end_t": m["t"],
+            "end_x": m["x"],
+            "end_z": ca.if_else(moved, eq.retarget(*start), m["z"]),
+            "holds": 0,
+            "h": m["span"] if eq.sampled else 1e-6 * m["span"],
+        },
+        "predict_sample",
+    )
 
 
 def _ending(
     m: Program, model: PredictionModel, at: Point, lowest: Expression, finished: Expression
 ) -> Expression:
     broken = least(lowest - m["floor"]) < 0
+    outside = any_of(m["found_event"], least(model.equations.domain(*at)) <= 0)
     return first_of(
         (negation(finite(ca.vertcat(at.x, at.z))), Ending.FAILED),
-        (any_of(m["found_event"], _outside_domain(model, at)), Ending.LEFT_DOMAIN),
+        (outside, Ending.LEFT_DOMAIN),
         (all_of(broken, any_of(m["stop_outside"], finished)), Ending.VIOLATED),
-        (m["stuck"], Ending.FAILED),
+        (any_of(m["stuck"], all_of(m["unshown"], negation(broken))), Ending.FAILED),
         (all_of(m["stop_inside"], model.lyapunov(*at) <= m["level"]), Ending.ENTERED),
         (finished, Ending.COMPLETED),
         (m["holds"] >= m["max_steps"], Ending.FAILED),
@@ -172,60 +209,81 @@ def _ending(
     )
 
 
-def _outside_domain(model: PredictionModel, at: Point) -> Expression:
-    return least(model.equations.domain(*at)) <= 0
-
-
-def _stepper(m: Program, model: PredictionModel, at: Point, **choices: Any) -> Stepper:
-    return Stepper(
+def _write_stepper(m: Program, model: PredictionModel, at: Point, **choices: Any) -> None:
+    eq = model.equations
+    Stepper(
         program=m,
-        equations=model.equations,
+        equations=eq,
         at=at,
         names=("end_t", "end_x", "end_z"),
         margins=model.margins,
-        floor=m["floor"],
-        event=partial(_outside_domain, model),
+        margin_tolerances=ca.SX(ca.DM(model.tolerances)),
+        measure=all_of(model.measures, negation(m["stop_outside"])),
+        events=[Event(lambda point: least(eq.domain(*point)), ABOVE_ZERO)],
         **choices,
-    )
+    ).write()
+
+
+def _tightened(m: Program, tolerance: Expression) -> Expression:
+    return ca.if_else(m["tight"], ca.fmax(tolerance * TIGHTER, FINEST_TOLERANCE), tolerance)
 
 
 def _write_sampled(m: Program, model: PredictionModel, at: Point) -> None:
     """Sample the law, check that point, and hold the command. The last point is not held."""
     eq, inputs = model.equations, at.u.numel()
-    # The law's guard has integrated this hold already. That will do if no margin is followed.
-    by_guard = bool(eq.guarded) and model.substeps == 1 and not model.margins.numel_out(0)
+    # A law's guard has integrated the hold already, which will do if no margin is followed.
+    by_guard = model.substeps == 1 and not model.margins.numel_out(0)
     guarded = eq.guarded(*at) if eq.guarded and by_guard else None
     fresh = eq.sample(at) if guarded is None else at._replace(u=guarded[:inputs])
-    margins, period = model.margins(*fresh), eq.period(*fresh)
-    followed = lowered(m, (at.t, margins))
-    ending = _ending(m, model, fresh, followed["lowest"], (m["holds"] + 1e-6) * period >= m["span"])
+    period = eq.period(*fresh)
+    values = lowered(m, at.t, model.margins(*fresh))
+    ending = _ending(m, model, fresh, values["lowest"], (m["holds"] + 1e-6) * period >= m["span"])
+    values |= {"ending": ending, "end_value": model.lyapunov(*fresh), "holds": m["holds"] + 1}
     running, next_sample = ending == 0, m["t"] + (m["holds"] + 1) * period
-    checked = followed | {
-        "ending": ending,
-        "end_value": model.lyapunov(*fresh),
-        "holds": m["holds"] + 1,
-    }
+
+    known = ca.SX(0)  # whether the end of the hold is known with no call of the stepper
     if eq.discrete or guarded is not None:
-        x = eq.advance(*fresh) if guarded is None else guarded[inputs:]
-        after = {"end_t": next_sample, "end_x": x, "end_z": eq.update(*fresh)}
-        m.block(
-            "predict_sample",
-            checked | {name: ca.if_else(running, v, m[name]) for name, v in after.items()},
-            m.branch((running, "predict_sample"), otherwise=m.RETURN),
-            load=scheduled_row(m, eq, next_sample),
+        path = ca.vertsplit(
+            eq.advance(*fresh) if guarded is None else guarded[inputs:], at.x.numel()
         )
+        known = all_of(running, eq.discrete or _inside_domain(eq, fresh, next_sample, path))
+        after = {"end_t": next_sample, "end_x": path[-1], "end_z": eq.update(*fresh)}
+        values |= {name: ca.if_else(known, value, m[name]) for name, value in after.items()}
+    if eq.discrete:
+        again = m.branch((running, "predict_sample"), otherwise=m.RETURN)
+        m.block("predict_sample", values, again, load=scheduled_row(m, eq, next_sample))
         return
+
     m.declare(next_z=("the law's memory from its next sample on", at.z.numel()))
-    held = {"end_u": fresh.u, "next_z": eq.update(*fresh), "next_sample": next_sample}
+    step = m.call("step", then="predict_stepped")
     m.block(
         "predict_sample",
-        checked | held | {"margins": margins, "steps": 0},
-        m.branch((running, m.call("step", then="predict_stepped")), otherwise=m.RETURN),
+        values | {"end_u": fresh.u, "next_z": eq.update(*fresh), "next_sample": next_sample},
+        m.branch((known, "predict_sample"), (running, step), otherwise=m.RETURN),
     )
-    longest = eq.period(*at) / model.substeps
-    choices = {"until": m["next_sample"], "tolerance": m["tolerance"], "longest_step": longest}
-    _stepper(m, model, at, method="rk4", **choices).write()
+    holds = ca.ceil(m["span"] / eq.period(*at) - 1e-6)
+    tolerance = ca.fmax(m["tolerance"], _STIFF_TOLERANCE) if model.stiff else _CLASSICAL_TOLERANCE
+    _write_stepper(
+        m,
+        model,
+        at,
+        method="rodas4" if model.stiff else "rk4",
+        until=m["next_sample"],
+        tolerance=_tightened(m, tolerance),
+        most_steps=model.most_steps(holds),
+        longest_step=ca.inf if model.stiff else eq.period(*at) / model.substeps,
+        most_halvings=model.most_halvings(holds),
+    )
     m.block("predict_stepped", {"end_z": m["next_z"]}, "predict_sample")
+
+
+def _inside_domain(
+    eq: Equations, at: Point, until: Expression, path: list[Expression]
+) -> Expression:
+    """Whether one plain bound shows that a hold stays in the domain. `path` is from the guard."""
+    t, x = ca.SX.sym("t"), ca.SX.sym("x", at.x.numel())
+    domain = Enclosable([least(eq.domain(*at._replace(t=t, x=x)))], t, x)
+    return domain.over([0], (at.t, until), [at.x, *path])[0].value.lo > 0
 
 
 def _write_continuous(m: Program, model: PredictionModel, at: Point) -> None:
@@ -239,29 +297,28 @@ def _write_continuous(m: Program, model: PredictionModel, at: Point) -> None:
 
     due = all_of(eq.timed, ca.fabs(ca.remainder(at.t, period)) <= 1e-9 * period)
     updated = eq.closed(at._replace(z=ca.if_else(due, eq.update(*closed), at.z)))
-    margins = model.margins(*updated)
-    values = lowered(m, (at.t, margins))
+    values = lowered(m, at.t, model.margins(*updated))
     values |= checked(updated, values["lowest"])
     step = m.call("step", then="predict_stepped")
     m.block(
         "predict_sample",
-        values | {"end_z": updated.z, "next_sample": eq.next_sample(at), "margins": margins},
+        values | {"end_z": updated.z, "next_sample": eq.next_sample(at)},
         m.branch((values["ending"] == 0, step), otherwise="predict_end"),
     )
-    tighter = ca.fmax(m["tolerance"] * TIGHTER, FINEST_TOLERANCE)
-    _stepper(
+    _write_stepper(
         m,
         model,
         at,
         method=model.method,
         until=ca.fmin(horizon, m["next_sample"]),
-        tolerance=ca.if_else(m["retried"], tighter, m["tolerance"]),
+        tolerance=_tightened(m, m["tolerance"]),
+        most_steps=m["max_steps"],
         stop=lambda point, lowest: checked(point, lowest)["ending"],
-    ).write()
-    values = checked(closed, m["lowest"])
-    running = values["ending"] == 0
-    m.block(
-        "predict_stepped", values, m.branch((running, "predict_sample"), otherwise="predict_end")
+        most_halvings=4000,
+        refund=256,
     )
-    again = all_of(m["ending"] == int(Ending.FAILED), negation(m["retried"]))
-    m.block("predict_end", {"retried": 1}, m.branch((again, "predict_start"), otherwise=m.RETURN))
+    values = checked(closed, m["lowest"])
+    jump = m.branch((values["ending"] == 0, "predict_sample"), otherwise="predict_end")
+    m.block("predict_stepped", values, jump)
+    again = all_of(m["ending"] == int(Ending.FAILED), negation(m["tight"]))
+    m.block("predict_end", {"tight": 1}, m.branch((again, "predict_start"), otherwise=m.RETURN))

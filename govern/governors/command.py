@@ -100,12 +100,12 @@ class _CommandPilot(AdmissiblePilot):
 
         tried = [self.inner.step(now, memory)]
         failed = False
-        if tried[0].outcome != Outcome.REACHED:
+        if not np.array_equal(tried[0].reference, now.target):
             proposal = self._propose(now)
             if proposal is not None:
                 tried.append(self.inner.step(replace(now, target=proposal), memory))
             failed = proposal is None or tried[-1].record["kappa"] < 0.999
-        best = min(tried, key=distance)
+        best = min(tried, key=lambda one: (one.outcome == Outcome.UNSAFE, distance(one)))
         outcome = best.outcome
         if best is not tried[0] and outcome == Outcome.REACHED:
             outcome = Outcome.MOVED  # to the proposal, which is not the target

@@ -35,7 +35,7 @@ class Equilibrium:
             raise InputError(f"steady_margin and the constraints differ in {name}. {advice}")
         if not all(0 < value < np.inf for value in margins.values()):
             raise InputError("A steady margin must be a finite number above 0.")
-        self.entries = [c for c in kept for _ in range(loop.trace(c.margin, c.name).numel_out(0))]
+        self.entries = loop.enforced_entries
         self.floor = np.array([margins[c.name] for c in self.entries], dtype=float)
         # A constraint with a tolerance is one that the law itself may ride, as in saturation.
         self.clearance = np.where([c.tolerance for c in self.entries], 0, _CLEARANCE * self.floor)

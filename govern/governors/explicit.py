@@ -107,8 +107,9 @@ class ExplicitGovernor(Governor):
             equilibrium.rest,
             equilibrium.margins,
         )
+        prediction = PredictionModel.of(loop, solver)
         routine = Routine(
-            _program(PredictionModel.of(loop, solver), safe),
+            _program(prediction, safe),
             period,
             prediction_settings(loop, solver)
             | {"gain": self.gain, "steady_margin": equilibrium.floor},
@@ -117,6 +118,7 @@ class ExplicitGovernor(Governor):
             Signals(kappa=""),
             most_predictions=0,
             most_blocks=2 * _HALVINGS + 10,
+            prediction=prediction,
             frozen=tuple(loop.all_parameters)
             if model or isinstance(self.level, float | int | LevelTable)
             else (),

@@ -106,7 +106,8 @@ class GovernorProgram(Program):
         self._loop, self._solver, self._horizon, self._record = loop, solver, horizon, record
         self._most_predictions, self._most_blocks = most_predictions, most_blocks
         self._period, self._start = update_period(loop, period), start_function(loop, start)
-        write_governor_basics(self, PredictionModel.of(loop, solver, constrained=True))
+        self._prediction = PredictionModel.of(loop, solver, constrained=True)
+        write_governor_basics(self, self._prediction)
         self.block("check", {}, self.predict(self["r"], then="checked"))
         outcome = first_of((self.prediction_passed, Outcome.HELD), otherwise=Outcome.INFEASIBLE)
         self.block("checked", {"outcome": outcome}, self.STOP)
@@ -138,12 +139,15 @@ class GovernorProgram(Program):
         return Routine(
             Code(self),
             self._period,
-            prediction_settings(loop, self._solver),
+            prediction_settings(loop, self._solver)
+            | {"max_steps": max(self._solver.max_steps, holds + 1)},
             loop.schedule_rows,
             self._start,
             Signals(**dict.fromkeys(self._record, "")),
             self._most_predictions,
-            most_blocks=holds * (self._solver.substeps + 3) + 10 + self._most_blocks,
+            self._most_blocks,
+            self._prediction,
+            self._horizon,
         )
 
 
@@ -153,7 +157,7 @@ class _BudgetedPilot(RoutinePilot):
     def finish(self) -> None:
         routine, machine = self.routine, self.machine
         for _ in range(max(routine.most_predictions, 1) + 1):
-            paused = machine.resume(budget=routine.most_blocks)
+            paused = machine.resume(budget=routine.slice_blocks(self.loop.sample_period))
             if machine.stopped:
                 return
             if not paused:

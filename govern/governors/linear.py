@@ -57,8 +57,9 @@ class LinearGovernor(Governor):
         rows = np.vstack(
             [np.column_stack([safe.normals, safe.offsets, spare]), [[*row, 1, 0] for row in within]]
         )
+        prediction = PredictionModel.of(loop, solver)
         routine = Routine(
-            _program(PredictionModel.of(loop, solver)),
+            _program(prediction),
             period,
             prediction_settings(loop, solver) | {"row_count": len(rows)},
             rows,
@@ -66,6 +67,7 @@ class LinearGovernor(Governor):
             Signals(kappa=""),
             most_predictions=0,
             most_blocks=len(rows) + 10,
+            prediction=prediction,
             frozen=tuple(loop.all_parameters),
         )
         return LinearPilot(RoutinePilot(loop, routine), equilibrium, self.start is not None, safe)

@@ -1,5 +1,6 @@
 """A governor with bounded work, as the one Program that a study runs and an export writes."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -32,10 +33,19 @@ class Routine:
     start: ca.Function  # the first reference, as a Function of a Point
     record: Signals
     most_predictions: int  # in one update
-    most_blocks: int  # between two pauses, for a sampled law
+    most_blocks: int  # of its own between two pauses, beside those of a prediction
+    prediction: PredictionModel
+    horizon: float = 0.0  # the seconds that a prediction of an update lasts
     frozen: tuple[str, ...] = ()  # parameters that its numbers were worked out for, ahead of time
     reachable: ca.Function | None = None  # of a Point: 1 if its r could ever be taken, or else 0
     keeps_limits: bool = False  # whatever the target
+
+    def slice_blocks(self, hold: float | None, delay: int = 0) -> int:
+        """The most blocks between two pauses, for a law with this hold and a delay of so many."""
+        if hold is None:
+            return 2**30  # under continuous feedback the solver's max_steps is the bound
+        holds = max(math.ceil(self.horizon / hold), delay) + 1
+        return self.most_blocks + self.prediction.most_blocks(holds)
 
     def machine(self) -> Machine:
         return Machine(self.code, self.table, **self.settings)
@@ -97,7 +107,7 @@ def write_governor_basics(m: Program, model: PredictionModel) -> None:
     m.declare(outcome="the Outcome of the update", delay="the seconds until the update acts")
     m.block(
         "lead",
-        {"candidate": m["r"], "span": m["delay"], "stop_inside": 0, "stop_outside": 0},
+        {"candidate": m["r"], "span": m["delay"], "floor": -ca.inf, "stop_inside": 0},
         m.call("predict", then="led"),
     )
     completed = m["ending"] <= int(Ending.VIOLATED)

@@ -187,6 +187,12 @@ class ClosedLoop:
         return self.scope.function(ca.vertcat(ca.SX(0, 1), *entries))
 
     @cached_property
+    def enforced_entries(self) -> list[Constraint]:
+        """The constraint behind each entry of `enforced`."""
+        kept = (c for c in self.constraints if not c.advisory)
+        return [c for c in kept for _ in range(self.scope.evaluate(c.margin, c.name).numel())]
+
+    @cached_property
     def state_limits(self) -> list[Constraint]:
         """The enforced constraints that neither the law nor the reference can affect at once."""
         at = self.scope.point

@@ -19,7 +19,7 @@ class Equations:
     scheduled: int  # how many entries at the end of p come from a schedule
     advance: ca.Function
     command: ca.Function
-    guarded: ca.Function | None  # the command, then the state that its guard predicted
+    guarded: ca.Function | None  # the command, then the path that its guard predicted
     period: ca.Function
     initial: ca.Function
     memory_rate: ca.Function | None

@@ -12,14 +12,18 @@ _HALVINGS = 8
 def guarded(
     command: Expression, at: Point, period: Expression, guard: ca.Function, advance: ca.Function
 ) -> Expression:
-    """The command to apply, followed by the state that it is predicted to lead to.
+    """The command to apply, followed by the path that it is predicted to lead along.
 
     It is the first of u, u/2, ..., u/256 that does not raise `guard` over one hold, or else 0.
+    The path is the last three control points of a cubic Bezier curve, so it ends with the state.
     """
     size = at.u.numel()
-    slope = runge_kutta_slopes(lambda t, x: advance(*at._replace(t=t, x=x)), at.t, at.x, period)[0]
+    slope, first_slope, last_slope = runge_kutta_slopes(
+        lambda t, x: advance(*at._replace(t=t, x=x)), at.t, at.x, period
+    )
     after = at._replace(t=at.t + period, x=at.x + period * slope)
-    result = ca.vertcat(guard(*after) <= guard(*at), after.x)
+    path = at.x + period / 3 * first_slope, after.x - period / 3 * last_slope, after.x
+    result = ca.vertcat(guard(*after) <= guard(*at), *path)
     others = free_symbols(result, at.u)
     # One subroutine for all the trials keeps the exported code small.
     trial = ca.Function("trial", [at.u, others], [result], {"never_inline": True, "cse": True})

@@ -12,13 +12,14 @@ import numpy as np
 from ..engine.integrators import Solver
 from ..engine.machine import Machine
 from ..engine.prediction_program import FINEST_TOLERANCE, TIGHTER
+from ..engine.stepper import fresh_start
 from ..errors import InfeasibleError, InputError
 from ..governors.base import Decision, Outcome, Situation
 from ..loop.signals import Array, finite_array
 from ..loop.status import Status
 from ..loop.tracing import explained
 from .design import Design
-from .simulator_program import ROWS, StopReason, simulator_program
+from .simulator_program import EVENTS, ROWS, StopReason, simulator_program
 from .trajectory import Margin, Trajectory
 
 Progress = Callable[[float], None]
@@ -117,13 +118,13 @@ class _Run:
             noise_rows=len(noise),
             noise_period=true.noise.period if true.noise else 1,
             output_step=self.output_step,
-            event_by=np.inf,
+            floor=[-constraint.tolerance for constraint in true.constraints],
             scale=scale,
             state_bound=_UNBOUNDED * np.maximum(scale[: x.size], max(np.abs(x).max(), largest)),
             tolerance=self.solver.tolerance,
             max_steps=self.solver.max_steps,
             h=1e-3 * self.output_step,
-            lowest=np.inf,
+            **fresh_start(),
         )
 
     def simulate(self) -> Trajectory:
@@ -224,13 +225,17 @@ class _Run:
             real = {"time", *self.groups["state"], *self.groups.get("truth", ())}
             values[:, [s.name not in real for s in self.signals for _ in range(s.size)]] = np.nan
         margins: dict[bool, dict[str, Margin]] = {False: {}, True: {}}
-        for c, worst, t in zip(
-            true.constraints, machine["lowest"], machine["lowest_t"], strict=True
+        count = len(true.constraints)
+        sampled = np.zeros(count + len(EVENTS)) if true.plant.period else machine["sampled"]
+        for c, worst, t, only_sampled in zip(
+            true.constraints, machine["lowest"], machine["lowest_t"], sampled[:count], strict=True
         ):
             if status == Status.INFEASIBLE and c not in self.design.loop.state_limits:
                 continue
             broken = not worst >= -c.tolerance
-            margins[c.advisory][c.name] = Margin(float(worst), c.unit, float(t), broken)
+            margins[c.advisory][c.name] = Margin(
+                float(worst), c.unit, float(t), broken, bool(only_sampled)
+            )
         metrics: dict[str, Any] = {
             "arrival_time_s": machine.scalar("arrived_at") if status == Status.ARRIVED else None,
             "delta_v_m_s": None,
@@ -246,6 +251,7 @@ class _Run:
             "compiled": machine.compiled,
             "steps": int(machine.scalar("all_steps")),
             "tolerance": self.solver.tolerance,
+            "sampled_events": [e for e, flag in zip(EVENTS, sampled[count:], strict=False) if flag],
             "compiled_s": machine.seconds + (self.pilot.compiled_seconds if self.pilot else 0),
             "median_update_s": np.median(self.update_seconds) if self.update_seconds else None,
             "total_s": time.perf_counter() - self.began,

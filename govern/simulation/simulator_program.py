@@ -21,7 +21,7 @@ import casadi as ca
 from ..engine.integrators import Method
 from ..engine.machine import compiled
 from ..engine.program import Program
-from ..engine.stepper import Stepper, declare_stepper, lowered
+from ..engine.stepper import ABOVE_ZERO, Event, Stepper, declare_stepper, lowered
 from ..loop.equations import finite, least
 from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.signals import Expression
@@ -29,6 +29,7 @@ from ..loop.tracing import Point
 from ..loop.true_loop import TrueEquations
 
 ROWS = 1024  # recorded before the caller must empty the table
+EVENTS = ("the arrival test", "the model's domain", "the law's trigger")
 
 
 class StopReason(IntEnum):
@@ -83,6 +84,7 @@ def _declare(m: Program, true: TrueEquations) -> None:
         state_bound=("the size of each state beyond which the run has diverged", n["x"]),
         totals=("the accumulated outputs", eq.accumulated.numel_out(0)),
         sensed=("the state as the governor sees it", true.sense.numel_out(0)),
+        margins=("each constraint's margin now", eq.margins.numel_out(0)),
         arrived="whether the arrival test holds",
         arrived_at="when the arrival test last began to hold",
         stop_on_arrival="whether arriving ends the run",
@@ -155,7 +157,7 @@ def _write_observation(m: Program, true: TrueEquations, at: Point, with_truth: b
     step = m.call("step", then="stepped")
     m.block(
         "observe",
-        lowered(m, (at.t, margins))
+        lowered(m, at.t, margins)
         | {
             "margins": margins,
             "arrived": arrived,
@@ -204,11 +206,13 @@ def _write_integration(m: Program, true: TrueEquations, at: Point, method: Metho
     def triggered(point: Point) -> Expression:
         return eq.trigger(*point) < 0 if eq.trigger else 0
 
-    def event(point: Point) -> Expression:
-        arrival_changed = (true.arrival(*point) >= 0) != m["arrived"]
-        outside = least(eq.domain(*point)) <= 0
-        return any_of(outside, _unbounded(m, point), triggered(point), arrival_changed)
-
+    # In the order of EVENTS. The arrival test may cease to hold, as well as begin to.
+    side, goal = ca.if_else(m["arrived"], 1, -1), ca.if_else(m["arrived"], 0, ABOVE_ZERO)
+    events = [
+        Event(lambda point: side * true.arrival(*point), goal),
+        Event(lambda point: least(eq.domain(*point)), ABOVE_ZERO),
+        Event(lambda point: eq.trigger(*point) if eq.trigger else ca.SX(1)),
+    ]
     Stepper(
         program=m,
         equations=eq,
@@ -217,11 +221,16 @@ def _write_integration(m: Program, true: TrueEquations, at: Point, method: Metho
         names=("t", "x", "z"),
         until=until,
         tolerance=m["tolerance"],
-        margins=eq.margins,
-        floor=m["lowest"],
-        event=event,
-        resolution=1e-8 * m["output_step"] + 1e-13 * at.t,
+        most_steps=m["max_steps"],
         integrals="totals",
+        stop=lambda point, _: _unbounded(m, point),
+        margins=eq.margins,
+        margin_tolerances=-m["floor"],
+        measure=True,
+        events=events,
+        resolution=1e-8 * m["output_step"] + 1e-13 * at.t,
+        most_halvings=20_000,
+        refund=256,
     ).write()
     m.block(
         "stepped",

@@ -23,12 +23,16 @@ def time_unit(span: float) -> tuple[str, float]:
 
 @dataclass(frozen=True)
 class Margin:
-    """The least value that a constraint's margin took, between samples too, and when."""
+    """The least value that a constraint's margin took, between samples too, and when.
+
+    `sampled` is True if some of the run could not be bounded, and the margin was only sampled there.
+    """
 
     worst_margin: float
     unit: str
     time_s: float
     violated: bool
+    sampled: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,7 +89,11 @@ class ScalarGovernor(Governor):
         formula = None if isinstance(level, LevelSolver) or not callable(level) else level
         model = SearchModel(
             PredictionModel.of(
-                loop, solver, bool(equilibrium_margins), terminal.lyapunov if terminal else None
+                loop,
+                solver,
+                bool(equilibrium_margins),
+                terminal.lyapunov if terminal else None,
+                measures=self.method == "nlp",
             ),
             terminal is not None,
             loop.trace(formula, "The terminal level", 1, ["x", "z", "u"]) if formula else None,
@@ -110,8 +114,10 @@ class ScalarGovernor(Governor):
             loop.schedule_rows,
             start_function(loop, self.start),
             Signals(kappa="", predictions="", failures=""),
-            most_predictions=scan_points + self.bisections,
-            most_blocks=holds * (solver.substeps + 3) + 10 + 2 * (scan_points + self.bisections),
+            most_predictions=scan_points + self.bisections + 1,  # the last is of the held reference
+            most_blocks=10 + 2 * (scan_points + self.bisections),
+            prediction=model.prediction,
+            horizon=self.horizon,
             frozen=tuple(loop.all_parameters) if isinstance(level, LevelTable) else (),
             reachable=model.level and loop.scope.function(model.level(*loop.scope.point) > 0),
         )
@@ -191,7 +197,7 @@ class _Slack(ca.Callback):  # type: ignore[misc]
     def _slack(self, kappa: float) -> float:
         if kappa not in self._known:
             machine = self._pilot.machine
-            settings = {"full_horizon": 1, "predictions": 0, "failures": 0}
+            settings = {"full_horizon": 1, "predictions": 0, "failures": 0, "holding": 0}
             machine.memory[:] = self._memory
             machine.set(floor=machine["clearance"])
             self._pilot.run("judge", self._now, machine.memory, kappa=kappa, **settings)

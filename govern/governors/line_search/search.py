@@ -11,7 +11,12 @@ A step is the fraction kappa of the way that is left. The block "update" stands 
     for _ in range(bisections):                       # unless top passed
         kappa = a point between low and high
         low, high = (kappa, high) if judge(kappa) else (low, kappa)
-    move the reference by low
+    if low > 0:
+        move the reference by low
+    elif not judge(0):                                # the reference in force, with no clearance
+        report that no reference is safe
+
+If the reference is the target already, only that last check is made.
 
 Only a kappa whose own prediction passed is ever applied. So the search is safe even where a small
 step fails and a larger one passes; there it may only miss the largest.
@@ -75,6 +80,7 @@ def search_program(model: SearchModel) -> Program:
         steady_margin=("the least margins at equilibrium", model.equilibrium_margins.numel_out(0)),
         clearance=("what each margin keeps for the prediction's own error", m["floor"].numel()),
         full_horizon="whether to predict to the horizon even when the answer is known",
+        holding="whether the reference in force is being judged again",
         kappa="the step that is being judged, and at the end the one that was taken",
         equilibrium_slack="by how much that step's equilibrium exceeds the steady margins",
         passed="whether that step is safe",
@@ -94,7 +100,8 @@ def search_program(model: SearchModel) -> Program:
 def _write_judge(m: Program, model: SearchModel) -> None:
     """The call "judge" sets `passed` for `kappa`: first by its equilibrium, then by prediction."""
     at = present_point(m, model.prediction.equations)._replace(r=along(m, m["kappa"]))
-    slack = least(model.equilibrium_margins(*at) - m["steady_margin"])
+    # A held reference needs only to be safe. Its equilibrium was admissible when it was taken.
+    slack = ca.if_else(m["holding"], 0, least(model.equilibrium_margins(*at) - m["steady_margin"]))
     may_stop = negation(m["full_horizon"])
     m.block(
         "judge",
@@ -106,6 +113,7 @@ def _write_judge(m: Program, model: SearchModel) -> None:
             # governor that must keep them itself predicts to the horizon.
             "stop_inside": all_of(model.terminal, not model.constrained, may_stop),
             "stop_outside": may_stop,
+            "start_tight": m["holding"],  # so that the prediction's own error raises no alarm
             "passed": 0,
         }
         | ({"level": model.level(*at)} if model.level else {}),
@@ -132,7 +140,7 @@ def _write_check(m: Program, model: SearchModel) -> None:
     """Whether `r` is safe to start from. A start may lie on a limit, so it needs no clearance."""
     m.block(
         "check",
-        {"kappa": 0, "floor": 0, "passed": 1},
+        {"kappa": 0, "floor": 0, "holding": 0, "passed": 1},
         m.call("judge", then="checked") if model.constrained else "checked",
     )
     outcome = first_of((m["passed"], Outcome.HELD), otherwise=Outcome.INFEASIBLE)
@@ -145,7 +153,7 @@ def _write_update(m: Program, model: SearchModel) -> None:
     m.block(
         "update",
         {
-            "kappa": ca.if_else(at_target, 1, m["top"]),
+            "kappa": m["top"],
             "floor": m["clearance"],
             "low": 0,
             "high": m["top"],
@@ -153,9 +161,9 @@ def _write_update(m: Program, model: SearchModel) -> None:
             "bisections_left": m["bisections"],
             "predictions": 0,
             "failures": 0,
-            "outcome": Outcome.REACHED,
+            "holding": 0,
         },
-        m.branch((at_target, m.STOP), otherwise=judge),
+        m.branch((at_target, "hold"), otherwise=judge),
     )
 
     low = ca.if_else(m["passed"], m["kappa"], m["low"])
@@ -173,12 +181,27 @@ def _write_update(m: Program, model: SearchModel) -> None:
             "bisections_left": ca.if_else(scanning, m["bisections_left"], m["bisections_left"] - 1),
             "kappa": ca.if_else(scanning, next_scan_point, _between(low, high, model)),
         },
-        m.branch((done, "apply"), otherwise=judge),
+        m.branch((done, "choose"), otherwise=judge),
     )
 
     now = present_point(m, model.prediction.equations)
     too_short = model.distance(*now._replace(target=along(m, m["low"]))) < m["delta"]
-    m.block("apply", take_step(m, ca.if_else(all_of(too_short, m["low"] < 1), 0, m["low"])), m.STOP)
+    stay = any_of(m["low"] == 0, all_of(too_short, m["low"] < 1))
+    m.block("choose", {}, m.branch((stay, "hold"), otherwise="move"))
+    m.block("move", take_step(m, m["low"]), m.STOP)
+
+    m.block("hold", {"kappa": 0, "floor": 0, "holding": 1}, m.call("judge", then="held"))
+    outcome = first_of(
+        (negation(m["passed"]), Outcome.UNSAFE),
+        (at_target, Outcome.REACHED),
+        otherwise=Outcome.HELD,
+    )
+    short_step_is_safer = all_of(negation(m["passed"]), m["low"] > 0)
+    m.block(
+        "held",
+        {"kappa": at_target, "outcome": outcome},
+        m.branch((short_step_is_safer, "move"), otherwise=m.STOP),
+    )
 
 
 def _between(low: Expression, high: Expression, model: SearchModel) -> Expression:

@@ -138,6 +138,7 @@ def _rotation(problem: Problem, loop: ClosedLoop, solver: Solver) -> Routine:
         Signals(cost="", predictions=""),
         most_predictions=1,
         most_blocks=(problem.horizon + fleet.count + 8) * math.ceil(fleet.count / WATCHED),
+        prediction=model.prediction,
     )
 
 

@@ -1,0 +1,30 @@
+"""Where a rate may jump: the comparisons inside it."""
+
+import casadi as ca
+
+from ..loop.graph import Graph
+from ..loop.signals import Expression
+
+MOST_SWITCHES, _MOST_OPERATIONS = 24, 40  # the larger ones belong to a law's inner workings
+
+
+def switches(rate: Expression, t: Expression, y: Expression) -> list[Expression]:
+    """Short expressions at whose change of sign the rate may jump, or kink with the time alone.
+
+    A pulse between two of a step's stages would not show in its error. The stepper finds it as a
+    switch that changes sign and changes back.
+    """
+    graph = Graph(ca.cse(ca.densify(rate)).nonzeros(), ca.vertcat(t, y))
+    found: dict[frozenset[int], Expression] = {}
+    for node in sorted(graph.varying):
+        operation, operands = graph.operations[node], graph.operands[node]
+        kink = operation in (ca.OP_FMIN, ca.OP_FMAX)
+        if not (kink or operation in (ca.OP_LT, ca.OP_LE, ca.OP_SIGN)):
+            continue
+        sides = [graph.nodes[operand] for operand in operands]
+        difference = sides[0] - sides[1] if len(sides) == 2 else sides[0]
+        if len(graph.below(node)) <= _MOST_OPERATIONS and not (
+            kink and ca.depends_on(difference, y)
+        ):
+            found.setdefault(frozenset(operands), difference)
+    return list(found.values())[:MOST_SWITCHES]
