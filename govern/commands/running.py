@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from ..loop.mistakes import explained
 from ..loop.status import Status
-from ..loop.tracing import explained
 from ..output.folder import Folder, require_writable, write_folder
 from ..output.panels import margin_panels, signal_panels
 from ..output.report import Section, report_files

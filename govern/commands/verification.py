@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from ..errors import ModelError
+from ..loop.mistakes import explained
 from ..loop.status import Status
-from ..loop.tracing import explained
 from ..output.finding_pages import claim_sections, verdict_advice, verdict_headline
 from ..output.folder import Folder, require_writable, write_folder
 from ..output.report import report_files

@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import time
+import uuid
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike
 from ..loop.signals import Array
 from . import compiler
 from .c_source import c_source, work_size
+from .c_support import without_c_form
 from .program import Program
 
 _BLOCKS_AT_A_TIME = 200_000  # then Python gets a turn, so that Ctrl-C is heard
@@ -32,7 +34,13 @@ class Code:
 
     @cached_property
     def entry(self) -> Callable[..., int] | None:
-        library = compiler.load(c_source(self.program, "govern"))
+        if operation := without_c_form(self.program):
+            compiler.warn_once(
+                f"The model holds {operation}, which has no C form. So govern runs it interpreted "
+                "and much slower, and cannot export it."
+            )
+            return None
+        library = compiler.load(c_source(self.program, "govern"), "govern_run")
         if library is None:
             return None
         run, pointer, count = library.govern_run, ctypes.c_void_p, ctypes.c_long
@@ -158,7 +166,7 @@ def _fingerprint(value: object) -> str:
     if isinstance(value, ca.Function):
         # Kept on the object, which never changes: serialising costs more than a short run.
         if "fingerprint" not in vars(value):
-            vars(value)["fingerprint"] = hashlib.sha256(value.serialize().encode()).hexdigest()
+            vars(value)["fingerprint"] = _checksum(value)
         return str(vars(value)["fingerprint"])
     if is_dataclass(value):
         parts = tuple(getattr(value, field.name) for field in fields(value))
@@ -167,3 +175,10 @@ def _fingerprint(value: object) -> str:
         return f"({','.join(map(_fingerprint, value))})"
     assert value is None or isinstance(value, str | int | float), f"cannot key on {type(value)}"
     return repr(value)
+
+
+def _checksum(function: ca.Function) -> str:
+    try:
+        return hashlib.sha256(function.serialize().encode()).hexdigest()
+    except RuntimeError:  # a Python Callback cannot be serialised, so it equals only itself
+        return uuid.uuid4().hex

@@ -21,9 +21,9 @@ from ..engine.program import Jump, Program
 from ..errors import InputError, ModelError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.logic import first_of
+from ..loop.mistakes import explained
 from ..loop.parts import Formula, require_positive
 from ..loop.signals import Array, Expression, Signals
-from ..loop.tracing import explained
 from .base import Decision, Outcome, Pilot, Situation
 from .routine import Routine, RoutinePilot, start_function, update_period, write_governor_basics
 

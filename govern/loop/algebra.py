@@ -6,8 +6,6 @@ import casadi as ca
 
 from .signals import Expression
 
-_TESTS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
-
 
 def factorised(W: Expression) -> Callable[[Expression], Expression]:
     """A solver for W x = b by Gaussian elimination with no pivoting.
@@ -75,15 +73,3 @@ def free_symbols(value: Expression, *bound: Expression) -> Expression:
     """The column of the symbols in a value that are not among those `bound`."""
     own = {symbol.element_hash() for symbol in ca.symvar(ca.veccat(*bound))}
     return ca.vertcat(ca.SX(0, 1), *(s for s in ca.symvar(value) if s.element_hash() not in own))
-
-
-def is_truth_value(entry: Expression) -> bool:
-    """Whether a scalar is made of comparisons, and so is never below 0."""
-    waiting = [entry]
-    while waiting:
-        node = waiting.pop()
-        if node.op() in (ca.OP_MUL, ca.OP_FMIN, ca.OP_FMAX):
-            waiting += [node.dep(0), node.dep(1)]
-        elif node.op() not in _TESTS and not node.is_constant():
-            return False
-    return not entry.is_constant()

@@ -1,20 +1,17 @@
-"""Turn a formula into a CasADi Function, and tell its mistakes in the user's terms."""
+"""Turn a formula into a checked CasADi Function."""
 
 import math
-import traceback
-import warnings
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..errors import InputError, ModelError, suggestion
-from .algebra import is_truth_value
+from ..errors import ModelError, suggestion
+from .mistakes import FLOAT_OF_SYMBOL, defining_line, explained
 from .parts import Formula
 from .signals import Expression, Signals
+from .truth_values import ADVICE, holds_truth_value
 
 
 class Point(NamedTuple):
@@ -77,11 +74,12 @@ class Scope:
 
     def margin(self, formula: Formula, what: str, size: int | None = None) -> Expression:
         """The checked expression of a formula whose sign is its meaning."""
-        value = self.evaluate(formula, what, size)
-        if any(is_truth_value(entry) for entry in value.nonzeros()):
+        value = self.evaluate(formula, what, size, margin=True)
+        signals = ca.vertcat(*self.point[:-1])
+        if any(holds_truth_value(entry, signals) for entry in value.nonzeros()):
             raise ModelError(
-                f"{what} is a comparison, which is 0 or 1 and so never negative. Write it as a "
-                "margin: `b - a` for `a <= b`, and a list of margins for `and`."
+                f"{what}{defining_line(formula)} is a comparison, or can only take the value of "
+                f"one, which is 0 or 1 and so never negative. {ADVICE}"
             )
         return value
 
@@ -89,13 +87,18 @@ class Scope:
         return ca.Function("formula", list(self.point), [ca.densify(ca.SX(value))])
 
     def evaluate(
-        self, formula: Formula, what: str, size: int | None = None, without: Collection[str] = ()
+        self,
+        formula: Formula,
+        what: str,
+        size: int | None = None,
+        without: Collection[str] = (),
+        margin: bool = False,
     ) -> Expression:
         """The formula's checked expression. It may not read the fields of Point in `without`."""
         if not callable(formula):
             raise ModelError(f"{what} must be a function of one argument, as in `lambda s: ...`.")
         with explained(what):
-            value = _column(formula(Values(self._values)))
+            value = _column(formula(Values(self._values)), margin)
         if size is not None and value.numel() != size:
             raise ModelError(f"{what} gives {value.numel()} values, but needs {size}.")
         probe = ca.Function("probe", list(self.point), [value], {"allow_free": True})
@@ -109,15 +112,16 @@ class Scope:
                 raise ModelError(f"{what} may not depend on the {_MEANINGS.get(field, field)}.")
         if _holds_nan(probe):
             raise ModelError(
-                f"{what} holds a NaN. float() and the math module turn a symbol into NaN: use "
-                "CasADi's functions, such as casadi.sin."
+                f"{what}{defining_line(formula)} holds a NaN. Perhaps {FLOAT_OF_SYMBOL}"
             )
         return value
 
 
-def _column(value: Any) -> Expression:
+def _column(value: Any, margin: bool) -> Expression:
+    if margin and (isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_):
+        raise ModelError(f"it is a comparison, which is 0 or 1 and so never negative. {ADVICE}")
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
-        return ca.vertcat(ca.SX(0, 1), *(_column(entry) for entry in value))
+        return ca.vertcat(ca.SX(0, 1), *(_column(entry, margin) for entry in value))
     if value is None or isinstance(value, ca.MX | str | dict):
         raise ModelError(
             f"it returned {type(value).__name__}. Return expressions of the formula's argument."
@@ -134,49 +138,3 @@ def _holds_nan(function: ca.Function) -> bool:
         for k in range(function.n_instructions())
         if function.instruction_id(k) == ca.OP_CONST
     )
-
-
-@contextmanager
-def explained(what: str) -> Iterator[None]:
-    """Report an error in the user's code as a ModelError, with its line and the likely remedy."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", message=r"(?is).*numpy.*casadi|.*casadi.*numpy")
-            yield
-    except Exception as error:
-        if isinstance(error, InputError) and (error.key or not isinstance(error, ModelError)):
-            raise
-        raise ModelError(f"{what}{_users_line(error)}: {_diagnosis(error)}") from error
-
-
-def _users_line(error: BaseException) -> str:
-    if isinstance(error, SyntaxError):
-        return f" ({Path(error.filename or '').name}, line {error.lineno})"
-    toolkit = Path(__file__).parent.parent
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = Path(frame.filename)
-        if not (path.is_relative_to(toolkit) or {"site-packages", "lib"} & set(path.parts)):
-            return f" ({path.name}, line {frame.lineno})"
-    return ""
-
-
-def _diagnosis(error: Exception) -> str:
-    text = str(error).strip()
-    if isinstance(error, ModelError):
-        return text
-    if "truth value" in text.lower() or "__nonzero__" in text:
-        return (
-            "a Python if, and, or, min or max was applied to a symbol. Use casadi.if_else, "
-            "casadi.logic_and, casadi.fmin or casadi.fmax."
-        )
-    frames = traceback.extract_tb(error.__traceback__)
-    if "numpy" in text.lower() or any("numpy" in Path(f.filename).parts for f in frames):
-        return (
-            "a NumPy function was applied to a symbol, or failed. On symbols use CasADi's own, "
-            f"such as casadi.sin, casadi.norm_2 or casadi.vertcat ({text.splitlines()[0][:120]})."
-        )
-    last = text.splitlines()[-1] if text else ""
-    last = last.split(": ", 1)[-1] if ".cpp:" in last or ".hpp:" in last else last
-    if "dimension" in text.lower():
-        return f"the dimensions do not match. {last}"
-    return f"{type(error).__name__}: {last}"

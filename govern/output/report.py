@@ -3,11 +3,12 @@
 import base64
 import io
 import re
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..loop.tracing import explained
+from ..loop.mistakes import explained
 from ..scenario.study import Study
 from ..simulation.design import Panel
 from .folder import Content
@@ -30,6 +31,8 @@ _STYLE = {
     "legend.edgecolor": "#e4e7eb",
     "agg.path.chunksize": 10000,
 }
+# A style is set for the whole process. Two threads would each restore the other's, and leave it.
+_drawing = threading.RLock()
 # Cells that are coloured by their word.
 _TONES = {"good": {"met", "met, at the limit", "proved", "tested", "arrived", "agrees"}}
 _TONES["bad"] = {"VIOLATED", "refuted", "unknown", "DIFFERS"}
@@ -91,7 +94,7 @@ def render(panel: Panel) -> bytes:
     from matplotlib.figure import Figure
 
     data = io.BytesIO()
-    with style.context(["default", _STYLE]):
+    with _drawing, style.context(["default", _STYLE]):
         figure = Figure(
             figsize=(11, 5.6) if panel.wide else (5.4, 3.3), dpi=160, layout="constrained"
         )

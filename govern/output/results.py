@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..loop.mistakes import explained
 from ..loop.signals import Array, Signals
 from ..loop.status import Status
-from ..loop.tracing import explained
 from ..scenario.study import Study
 from ..simulation.design import Design
 from ..simulation.trajectory import Margin, Trajectory

@@ -1,12 +1,11 @@
 """Find models and studies. A bundled model and a user's file are loaded alike."""
 
-import atexit
 import hashlib
 import importlib
 import pkgutil
-import shutil
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
@@ -15,7 +14,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import InputError, ModelError, suggestion
-from ..loop.tracing import explained
+from ..loop.mistakes import explained
 from .reader import read_bytes
 from .schema import Scenario
 
@@ -35,12 +34,11 @@ class Model:
         if not self.files:
             return importlib.import_module(f"govern.models.{self.name.replace('-', '_')}")
         if self not in _loaded:
-            folder = Path(tempfile.mkdtemp(prefix="govern-model-"))
-            atexit.register(shutil.rmtree, folder, ignore_errors=True)
-            for name, data in self.files:
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (folder / name).write_bytes(data)
-            _loaded[self] = _execute(folder / self.name)[1]
+            with tempfile.TemporaryDirectory(prefix="govern-model-") as scratch:
+                for name, data in self.files:
+                    Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
+                    Path(scratch, name).write_bytes(data)
+                _loaded[self] = _execute(Path(scratch, self.name))[1]
         return _loaded[self]
 
     @property
@@ -64,6 +62,7 @@ class Model:
 
 
 _loaded: dict[Model, ModuleType] = {}
+_importing = threading.RLock()  # sys.path and sys.modules belong to all threads
 
 
 def find_model(name: str, folder: Path) -> Model:
@@ -84,6 +83,11 @@ def find_model(name: str, folder: Path) -> Model:
 
 
 def _execute(path: Path) -> tuple[Model, ModuleType]:
+    with _importing:
+        return _execute_alone(path)
+
+
+def _execute_alone(path: Path) -> tuple[Model, ModuleType]:
     source = read_bytes(path)
     folder = path.resolve().parent
     module = ModuleType(f"govern_model_{hashlib.sha256(source).hexdigest()[:16]}")

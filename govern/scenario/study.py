@@ -14,7 +14,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from ..errors import InputError, ModelError, suggestion
-from ..loop.tracing import explained
+from ..loop.mistakes import explained
 from ..simulation.design import Design
 from .catalogue import Model, bundled_studies, find_model
 from .keys import Slot, canonical, inner_table, parse_setting, slot, spelt, split_unit

@@ -15,9 +15,9 @@ from ..engine.prediction_program import FINEST_TOLERANCE, TIGHTER
 from ..engine.stepper import fresh_start
 from ..errors import InfeasibleError, InputError
 from ..governors.base import Decision, Outcome, Situation
+from ..loop.mistakes import explained
 from ..loop.signals import Array, finite_array
 from ..loop.status import Status
-from ..loop.tracing import explained
 from .design import Design
 from .simulator_program import EVENTS, ROWS, StopReason, simulator_program
 from .trajectory import Margin, Trajectory

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError
+from ..loop.mistakes import defining_line, require_never_converted
 from .chart import Chart
 from .findings import Budget, Finding, Verdict, combine
 from .intervals.interval import Array
@@ -53,6 +54,7 @@ class Claim:
 
     def __post_init__(self) -> None:
         _require_region(self.name, self.region)
+        require_never_converted(self.region.symbols, f"The claim {self.name}")
         margins = as_margins(self.inequality, f"The claim {self.name}")
         everything = ca.vertcat(margins, *self.show.values())
         require_bound(everything, self.region.symbols, f"The claim {self.name}")
@@ -151,17 +153,21 @@ class NumericClaim:
         chart = Chart(self.region or points(ca.SX.sym("unused"), [0.0]))
         witnesses = Witnesses(chart, {})
         cuts = np.cumsum([len(factor.names) for factor in chart.region.factors])[:-1]
-        calls = 0
+        answers: list[float] = []
 
         def evaluate(function: Callable[..., float], point: Array) -> float:
-            nonlocal calls
-            calls += 1
             arguments = np.split(chart.place(point), cuts) if self.region else []
-            return self._number(function(*arguments))
+            answers.append(self._number(function(*arguments)))
+            return answers[-1]
 
         objective = Objective(lambda at: np.array([evaluate(self.margin, p) for p in at.T]))
         rows = as_rows(self.suspects, len(chart.region.names), f"The suspects of {self.name}")
         seen = search(objective, chart, budget or Budget(), rows)
+        if chart.free and set(answers) == {0.0, 1.0}:
+            raise ModelError(
+                f"The function of the claim {self.name}{defining_line(self.margin)} gave only 0 and "
+                "1, as a truth value does. It must return a margin, negative where the claim fails."
+            )
 
         def at(point: Array | None, value: float | None, verdict: Verdict, *notes: str) -> Finding:
             return Finding(
@@ -171,7 +177,7 @@ class NumericClaim:
                 worst_margin=value,
                 unit=self.unit,
                 witness=witnesses.named(point) if self.region and point is not None else None,
-                effort={**(seen.effort if self.region else {}), "evaluations": calls},
+                effort={**(seen.effort if self.region else {}), "evaluations": len(answers)},
                 notes=notes,
             )
 

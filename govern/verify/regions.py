@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError
-from ..loop.algebra import is_truth_value
+from ..loop.mistakes import calling_line, require_never_converted
+from ..loop.truth_values import holds_truth_value
 from .intervals.interval import Array
 
 
@@ -56,6 +57,7 @@ class Region:
 
     def where(self, *conditions: ca.SX) -> Region:
         """The part in which each condition holds: `a <= b`, or a margin that is at least 0."""
+        require_never_converted(self.symbols, "A condition")
         added = [as_margins(condition, "A condition") for condition in conditions]
         return Region(self.factors, ca.vertcat(self.conditions, *added))
 
@@ -153,12 +155,13 @@ def as_margins(inequality: Any, what: str) -> ca.SX:
                 f"{what} has an entry that is the constant 0, which is also what CasADi makes of "
                 "a comparison that is always false. Correct that entry, or leave it out."
             )
-        if is_truth_value(entry) and not entry.is_op(ca.OP_LE):
-            raise ModelError(
-                f"{what} is a strict, equality or logical test. Write `a <= b`, `a >= b` or a "
-                "margin that is at least 0; stack several with vertcat."
-            )
         margins.append(entry.dep(1) - entry.dep(0) if entry.is_op(ca.OP_LE) else entry)
+        if holds_truth_value(margins[-1], ca.veccat(*ca.symvar(entry))):
+            raise ModelError(
+                f"{what}{calling_line()} is a strict, equality or logical test, or can only take "
+                "the value of one. Write `a <= b`, `a >= b` or a margin that is at least 0; stack "
+                "several with vertcat."
+            )
     return ca.vertcat(*margins)
 
 

@@ -1,7 +1,10 @@
 """Run cases in other processes: on this machine's cores, or on a Dask cluster."""
 
+import multiprocessing
 import os
+import shutil
 import signal
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -27,11 +30,18 @@ def runner(workers: int | None, scheduler: str | None, cases: int) -> Iterator[R
     """A function that runs numbered cases and yields their rows as they finish."""
     if workers is not None and (scheduler or not 1 <= workers <= MOST_WORKERS):
         raise InputError(f"Give --workers from 1 to {MOST_WORKERS}, or --scheduler, but not both.")
+    if not scheduler and multiprocessing.current_process().daemon:
+        yield _in_this_process  # a daemon may not start processes
+        return
     pool = _Cluster(scheduler) if scheduler else _Cores(workers, cases)
     try:
         yield pool.run
     finally:
         pool.close()
+
+
+def _in_this_process(study: Study, cases: Iterable[Case]) -> Iterator[tuple[int, Row]]:
+    return ((number, run_case(study, settings)) for number, settings in cases)
 
 
 class _Cores:
@@ -46,8 +56,15 @@ class _Cores:
 
         if self._pool is None:
             threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+            # Workers are killed at the end, so their temporary files are this process's to remove.
+            self._scratch = tempfile.TemporaryDirectory(
+                prefix="govern-", ignore_cleanup_errors=True
+            )
             self._pool = loky.ProcessPoolExecutor(
-                self._count, initializer=_start_worker, initargs=(os.getpid(),), env=threads
+                self._count,
+                initializer=_start_worker,
+                initargs=(os.getpid(), self._scratch.name),
+                env=threads | {"TMPDIR": self._scratch.name},
             )
         return self._pool.submit(run_case, study, case[1])
 
@@ -55,6 +72,7 @@ class _Cores:
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
             self._pool = None
+            self._scratch.cleanup()
 
     def run(self, study: Study, cases: Iterable[Case]) -> Iterator[tuple[int, Row]]:
         from loky import BrokenProcessPool
@@ -89,10 +107,11 @@ class _Cores:
         return failed_row(CRASHED, _DIED)
 
 
-def _start_worker(parent: int) -> None:
+def _start_worker(parent: int, scratch: str) -> None:
     def leave_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(0.3)
+        shutil.rmtree(scratch, ignore_errors=True)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle

@@ -86,7 +86,7 @@ class Fleet:
         a, b = np.random.default_rng(0).normal(size=(2, other.numel()))
         functions = []
         for pair in self.pairs:
-            margin = scope.evaluate(pair.margin, f"The constraint {pair.name}")
+            margin = scope.margin(pair.margin, f"The constraint {pair.name}")
             if ca.depends_on(margin, barred):
                 raise ModelError(f"{pair.name} may read only two states and shared parameters.")
             function = ca.Function("pair", [at.x, other, p], [ca.densify(margin)])

@@ -1,0 +1,48 @@
+"""Find the operations of a model that CasADi cannot write as C."""
+
+from collections.abc import Iterator
+
+import casadi as ca
+
+from .program import Program
+
+_NOT_IN_LIBM = {ca.OP_ERFINV: "erfinv"}
+# By the class of the Function: those whose C would be an #error, or would not link.
+_KINDS = {
+    "CallbackInternal": "the Python Callback",
+    "Newton": "the Newton rootfinder",
+    "KinsolInterface": "the KINSOL rootfinder",
+    "ImplicitToNlp": "the NLP rootfinder",
+    "CvodesInterface": "the CVODES integrator",
+    "IdasInterface": "the IDAS integrator",
+    "IpoptInterface": "the IPOPT solver",
+    "External": "the external function",
+    "GenericExternal": "the external function",
+}
+
+
+def without_c_form(program: Program) -> str:
+    """The first such operation in words, as "the Newton rootfinder 'solve'"; or else ""."""
+    functions = (block.function for block in program.blocks.values())
+    return next((found for function in functions for found in _unsupported(function)), "")
+
+
+def _unsupported(outer: ca.Function) -> Iterator[str]:
+    for function in (outer, *outer.find_functions(-1)):
+        kind = function.class_name()
+        if kind in ("SXFunction", "MXFunction"):
+            operations = set(map(function.instruction_id, range(function.n_instructions())))
+            yield from (f"the operation {_NOT_IN_LIBM[k]}" for k in operations & set(_NOT_IN_LIBM))
+        elif kind in _KINDS:
+            yield f"{_KINDS[kind]} '{function.name()}'"
+        elif not _generates(function):
+            yield f"the {kind} function '{function.name()}'"
+
+
+def _generates(function: ca.Function) -> bool:
+    generator = ca.CodeGenerator("code.c")
+    try:
+        generator.add(function)
+    except RuntimeError:
+        return False
+    return "#error" not in generator.dump()

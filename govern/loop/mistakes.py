@@ -1,0 +1,142 @@
+"""Report a mistake in the user's code with its line and its remedy.
+
+One mistake makes no noise by itself. CasADi turns `float(symbol)`, and so every function of the
+math module, into NaN, and a later min, max or `if` drops that NaN together with the limit. So
+importing govern hooks that conversion. Inside `explained` the hook raises. Elsewhere it changes
+nothing, and only notes the symbols, so that a Claim which is then made about them can refuse.
+"""
+
+import threading
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+
+from ..errors import InputError, ModelError
+from .signals import Expression
+
+FLOAT_OF_SYMBOL = (
+    "float() or the math module was applied to a symbol, which gives NaN. Use CasADi's functions, "
+    "such as casadi.sin, casadi.fabs and casadi.fmax, and build vectors with casadi.vertcat."
+)
+_MOST_NOTED = 1000
+_noted: dict[int, tuple[Expression, str]] = {}  # each converted symbol, and the line that did it
+
+
+class _Thread(threading.local):
+    """Kept for each thread, since warning filters and the like are shared by all."""
+
+    depth = 0  # of `explained`
+    conversion: ModelError | None = None  # in case the user's code, or NumPy's, swallows it
+
+
+_thread = _Thread()
+
+
+@contextmanager
+def explained(what: str) -> Iterator[None]:
+    """Report an error in the user's code as a ModelError, with its line and the likely remedy."""
+    _thread.depth += 1
+    try:
+        yield
+        if _thread.conversion:
+            raise _thread.conversion
+    except Exception as raised:
+        error = _thread.conversion or raised
+        if isinstance(error, InputError) and (error.key or not isinstance(error, ModelError)):
+            raise
+        raise ModelError(f"{what}{_line_of(error)}: {_diagnosis(error)}") from error
+    finally:
+        _thread.depth -= 1
+        _thread.conversion = None
+
+
+def require_never_converted(symbols: Expression, what: str) -> None:
+    """Refuse symbols to which float() was applied outside `explained`, and forget that it was."""
+    lines = [_noted.pop(k)[1] for s in ca.symvar(symbols) if (k := s.element_hash()) in _noted]
+    if lines:
+        raise ModelError(f"{what}{lines[0]}: {FLOAT_OF_SYMBOL}")
+
+
+def calling_line() -> str:
+    """The innermost line of the user's code that is running, as " (file.py, line 12)"."""
+    return _users_line(traceback.extract_stack())
+
+
+def defining_line(function: object) -> str:
+    """Where a function of the user's begins, in the same form."""
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    return _users_line(
+        [traceback.FrameSummary(code.co_filename, code.co_firstlineno, "")] if code else []
+    )
+
+
+def _line_of(error: BaseException) -> str:
+    if isinstance(error, SyntaxError):
+        return f" ({Path(error.filename or '').name}, line {error.lineno})"
+    return _users_line(traceback.extract_tb(error.__traceback__))
+
+
+def _users_line(frames: Iterable[traceback.FrameSummary]) -> str:
+    toolkit = Path(__file__).parent.parent
+    for frame in reversed(list(frames)):
+        path = Path(frame.filename)
+        library = path.is_relative_to(toolkit) or {"site-packages", "lib"} & set(path.parts)
+        generated = (frame.filename, frame.name) == ("<string>", "__init__")  # by dataclasses
+        if not (library or generated):
+            return f" ({path.name}, line {frame.lineno})"
+    return ""
+
+
+def _diagnosis(error: Exception) -> str:
+    text = str(error).strip()
+    if isinstance(error, ModelError):
+        return text
+    if "truth value" in text.lower() or "__nonzero__" in text:
+        return (
+            "a Python if, and, or, min or max was applied to a symbol. Use casadi.if_else, "
+            "casadi.logic_and, casadi.fmin or casadi.fmax."
+        )
+    frames = traceback.extract_tb(error.__traceback__)
+    if "numpy" in text.lower() or any("numpy" in Path(f.filename).parts for f in frames):
+        return (
+            "a NumPy function was applied to a symbol, or failed. On symbols use CasADi's own, "
+            f"such as casadi.sin, casadi.norm_2 or casadi.vertcat ({text.splitlines()[0][:120]})."
+        )
+    last = text.splitlines()[-1] if text else ""
+    last = last.split(": ", 1)[-1] if ".cpp:" in last or ".hpp:" in last else last
+    if "dimension" in text.lower():
+        return f"the dimensions do not match. {last}"
+    return f"{type(error).__name__}: {last}"
+
+
+def _hook_conversions() -> None:
+    to_float = ca.SX.__float__
+
+    def checked_float(value: Expression, *arguments: Any) -> float:
+        if not value.is_constant():
+            if _thread.depth:
+                _thread.conversion = ModelError(FLOAT_OF_SYMBOL)
+                raise _thread.conversion
+            line = calling_line()
+            _noted.update({symbol.element_hash(): (symbol, line) for symbol in ca.symvar(value)})
+            while len(_noted) > _MOST_NOTED:
+                del _noted[next(iter(_noted))]
+        return float(to_float(value, *arguments))
+
+    ca.SX.__float__ = checked_float
+    # CasADi calls this where a NumPy function gives a result of doubtful shape or type.
+    if warn := getattr(ca.casadi, "_warn_preserve_type", None):
+
+        def checked_numpy() -> None:
+            if _thread.depth:
+                raise TypeError("a NumPy function was called on a CasADi value")
+            warn()
+
+        ca.casadi._warn_preserve_type = checked_numpy
+
+
+_hook_conversions()
