@@ -57,7 +57,7 @@ class ArrivalTest:
     def scaled(self) -> Array:
         """The tolerances that suit this manoeuvre, in km and rad."""
         a, e, i = self.target[:3]
-        levers = zip(_WIDEST, (1, 1, 1, math.sin(i), e), strict=True)
+        levers = zip(_WIDEST, (1, 1, 1, max(math.sin(i), e), e), strict=True)
         relative = [default_tolerance(widest, self.size, lever) for widest, lever in levers]
         return np.array([a * relative[0], *relative[1:]])
 

@@ -106,7 +106,7 @@ def _states(scenario: Scenario, run: Trajectory) -> dict[str, Array]:
 
 def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     test = _arrival_test(scenario)[0]
-    tilted = any(tilt_warnings(scenario, scenario.target.frame, test.tolerances[2]))
+    tilted = any(tilt_warnings(scenario, scenario.target, test.tolerances[2]))
     unexplained = bool(scenario.j2_area) and row["status"] != Status.ARRIVED
     return (test.wide and not test.box.given) or tilted or unexplained
 

@@ -33,8 +33,8 @@ def warnings(test: ArrivalTest, loop: ClosedLoop, c0: float) -> Iterator[str]:
         )
     yield from test.warnings()
     yield from input_warnings(scenario)
-    if not scenario.target.position_km:
-        yield from tilt_warnings(scenario, scenario.target.frame, test.tolerances[2])
+    finer = np.sin(target[2]) * test.tolerances[3:]
+    yield from tilt_warnings(scenario, scenario.target, test.tolerances[2], *finer)
     margins = loop.evaluate(test.margins, x=test.start, r=target, target=target, u=np.zeros(3))
     if not (test.papers and test.wide):  # which has its own warning
         yield from met_at_start(bool(np.all(margins >= 0)), test.box.given, test.size)

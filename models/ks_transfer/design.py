@@ -91,7 +91,7 @@ def build(scenario: Scenario) -> Design:
     warnings: list[str] = []
     if number != 1:
         fixed |= {"tolerance_e": tolerances[1], "tolerance_i_deg": math.degrees(tolerances[2])}
-        warnings += tilt_warnings(scenario, scenario.target.frame, tolerances[2])
+        warnings += tilt_warnings(scenario, scenario.target, tolerances[2])
     if number in (2, 3) and abs(start[0] / a - 1) > tolerances[0]:
         warnings.append(f"Proposition {number} assumes that a starts at its target. It does not.")
     return transfer_design(
@@ -117,7 +117,7 @@ def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     return (
         any(given is None and tolerance < widest for given, tolerance, widest in each)
         or ("edelbaum_delta_v_m_s" in row["metrics"] and not applies)
-        or any(tilt_warnings(scenario, scenario.target.frame, tolerances[2]))
+        or any(tilt_warnings(scenario, scenario.target, tolerances[2]))
         or may_have_hit(scenario, row)
     )
 

@@ -54,7 +54,8 @@ def _text(path: Path) -> str:
     elif b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a\0")
-    return re.sub("\r+\n|\r", "\n", text).replace("\u00a0", " ").strip() + "\n"
+    lines = re.split("\r*\n|\r", text.replace("\u00a0", " ").strip())
+    return "".join(f"{line.strip()}\n" for line in lines)
 
 
 def _ccsds(text: str) -> Message:

@@ -11,8 +11,9 @@ from govern import Array, Expression, InputError, Parameter
 
 from .mechanics import equinoctial
 from .mechanics.elements import from_cartesian, to_cartesian
+from .mechanics.frames import SERIES_ERROR
 from .mechanics.mean import mean_elements, osculating_elements
-from .tables import Named, Orbit, OrbitScenario
+from .tables import Circle, Named, Orbit, OrbitScenario
 
 _STEEPEST = math.radians(179)
 
@@ -95,9 +96,21 @@ def input_warnings(scenario: OrbitScenario) -> Iterator[str]:
             )
 
 
-def tilt_warnings(scenario: OrbitScenario, frame: str | None, tolerance: float) -> Iterator[str]:
-    """For a target's inclination, whose `frame` may have been left out. `tolerance` is in rad."""
-    if frame is None and scenario.body.is_earth:
+def tilt_warnings(
+    scenario: OrbitScenario, target: Orbit | Circle, tolerance: float, *finer: float
+) -> Iterator[str]:
+    """For a target's plane. `tolerance` is that on i, in rad.
+
+    `finer` has those on raan and argp, each times sin i: the tilts that would use them up.
+    """
+    if scenario.axes.turning and min([tolerance, *finer]) < SERIES_ERROR:
+        yield (
+            f"The equator of date is followed only to {math.degrees(SERIES_ERROR):.1g} deg, and "
+            "the node to that over sin i. A tolerance is finer, so by another model of the equator "
+            "the run may end outside it."
+        )
+    is_state = isinstance(target, Orbit) and target.position_km
+    if target.frame is None and scenario.body.is_earth and not is_state:
         pole = scenario.equator[:, 2]
         if (tilt := math.atan2(math.hypot(*pole[:2]), pole[2])) > tolerance:
             yield (

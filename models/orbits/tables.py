@@ -101,7 +101,7 @@ class Named(Table):
     """A CCSDS OPM, an OEM (its last state) or a TLE, in place of the numbers. The path counts from
     the scenario's folder, or in --set from the working one."""
     name: Label | None = None
-    """The object's name in its ephemeris. The default is the file's."""
+    """The object's name in its ephemeris, in ASCII as CCSDS asks. The default is the file's."""
     object_id: Label | None = None
     """Its international designator, likewise."""
     notes: list[str] | None = None

@@ -72,7 +72,7 @@ def build(scenario: Scenario) -> Design:
         return margins + box.apsis_margins(s, shape, [s.target_a, 0])
 
     bound = gravity * gains.radial_bound()
-    warnings = list(tilt_warnings(scenario, scenario.target.frame, tolerances[2]))
+    warnings = list(tilt_warnings(scenario, scenario.target, tolerances[2]))
     if bound > limits[0] * (1 + ROUNDING):
         warnings.append(
             f"These gains bound u1 + u2 only by {bound / limits[0]:.4g} times the radial limit, so "
@@ -108,7 +108,7 @@ def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     return (
         tolerances != _tolerances(former)[1]
         or "edelbaum_delta_v_m_s" in row["metrics"]
-        or any(tilt_warnings(scenario, scenario.target.frame, tolerances[2]))
+        or any(tilt_warnings(scenario, scenario.target, tolerances[2]))
         or may_have_hit(scenario, row)
     )
 

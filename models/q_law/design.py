@@ -68,7 +68,7 @@ def build(scenario: Scenario) -> Design:
         margins = [s.tolerances - ca.fabs(law.errors(s))]
         if not goal.side:
             margins += box.apsis_margins(s, equinoctial.shape(law.elements(s)), s.r)
-        return margins
+        return [ca.cse(ca.vertcat(*margins))]
 
     whole = aim.a and aim.e and aim.i
     whole = whole and (aim.raan or elements[2] < 1e-2) and (aim.argp or elements[1] < 1e-2)
@@ -99,10 +99,10 @@ def _target_periapsis(e_aimed: bool, s: Any) -> Any:
 
 
 def _warnings(goal: Goal) -> list[str]:
-    target, found = goal.scenario.target, list(goal.warnings())
-    if goal.aim.i and not target.position_km:
-        found += tilt_warnings(goal.scenario, target.frame, goal.tolerances[2])
-    return found
+    found, scenario = list(goal.warnings()), goal.scenario
+    finer = math.sin(goal.elements[2]) * goal.tolerances[3:][list(goal.judged[3:])]
+    tolerance = goal.tolerances[2] if goal.aim.i else math.inf
+    return [*found, *tilt_warnings(scenario, scenario.target, tolerance, *finer)]
 
 
 def _estimate(goal: Goal) -> dict[str, float]:

@@ -137,7 +137,7 @@ class Goal:
             box.e or box.implied(a),
             *map(radians, (box.i_deg, box.raan_deg, box.argp_deg)),
         ]
-        levers = 1, 1, 1, math.sin(i), e
+        levers = 1, 1, 1, max(math.sin(i), e * self.aim.argp), e  # the node carries the periapsis
         return np.array(
             [
                 value or default_tolerance(widest, self.size, lever)

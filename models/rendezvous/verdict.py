@@ -101,5 +101,7 @@ def rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     a, e = osculating(scenario, scenario.target, "target")[:2]
     # The first release recorded neither the least range nor the lowest point.
     low = a * (1 - e) - 10 * manoeuvre_km(scenario, start) < (scenario.body.radius or 0)
-    kept_out = completed(scenario, start).limits.min_range_m
-    return bool(scenario.arrival.range_km is None or kept_out or (low and not scenario.truth))
+    whole = completed(scenario, start)
+    clear = whole.arrival.range_km == WIDEST_KM and row["metrics"]["final_range_m"] < 10
+    doubtful = scenario.arrival.range_km is None and not clear
+    return bool(doubtful or whole.limits.min_range_m or (low and not scenario.truth))

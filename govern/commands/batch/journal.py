@@ -142,7 +142,7 @@ def _bring_up_to_date(path: Path, study: Study, plan: Plan) -> None:
         if stored is None or not upgrade.continues(stored, study.scenario):
             return
         rows = [entry for line in file if (entry := _parsed(line)) is not None]
-    kept = [r for r in rows if not _corrected(upgrade, study.changed(plan.settings(r["case"])), r)]
+    kept = [row for row in rows if not _corrected(upgrade, study, plan, row)]
     header = now | {"corrected": len(rows) - len(kept)}
     header["versions"] = old["versions"] if kept else now["versions"]
     with (fresh := path.with_suffix(".new")).open("wb") as file:
@@ -152,13 +152,16 @@ def _bring_up_to_date(path: Path, study: Study, plan: Plan) -> None:
     fresh.replace(path)
 
 
-def _corrected(upgrade: Upgrade, case: Study, row: Row) -> bool:
+def _corrected(upgrade: Upgrade, study: Study, plan: Plan, row: Row) -> bool:
     try:
+        case = study.changed(plan.settings(row["case"]))
         if row["metrics"]:
             return upgrade.corrects(case.scenario, row)
         case.design  # noqa: B018  (is it still refused?)
     except InputError:
         return bool(row["metrics"])
+    except Exception:  # a row that cannot be judged is flown, which tells what is wrong
+        return True
     return bool(row["status"] == INVALID)
 
 

@@ -95,7 +95,7 @@ def never_rises(
 
     A sampled law, or one that follows a gradient that is not `exact`, may raise it a little.
     """
-    if transfer.scenario.truth:
+    if transfer.scenario.truth or transfer.scenario.axes.turning:
         return []
     notes = []
     if exact and not transfer.sampling.sampled:

@@ -12,6 +12,7 @@ from ..epochs import JULIAN_J2000
 from .bodies import pole_of
 
 CONVERTED = ("EME2000", "J2000", "ICRF", "GCRF", "MOD", "TOD", "TEME")
+SERIES_ERROR = 2e-6  # rad, the most by which `equator_turn` leaves ERFA's equator
 _ARCSECOND, _DEGREE = math.pi / 648_000, math.pi / 180
 _OBLIQUITY = 23.4393 * _DEGREE
 # The largest terms of the 1980 nutation: an argument at J2000 and its daily rate in degrees, then

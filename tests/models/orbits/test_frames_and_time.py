@@ -144,6 +144,12 @@ def test_a_tilt_above_the_tolerance_is_warned_of():
     assert "0.151 deg from the equator of date" in warnings()[0]
     for quiet in ({"arrival.i_deg": 0.2}, {"target.frame": "EME2000"}, {"epoch": "2005-01-01"}):
         assert warnings(**quiet) == []
+    assert (
+        "followed only to"
+        in govern.load_study(
+            "barrier-transfer", {"target.frame": "equator-of-date", "arrival.angles_deg": 1e-5}
+        ).design.warnings[0]
+    )
 
 
 @pytest.mark.slow

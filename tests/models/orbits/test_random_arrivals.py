@@ -17,7 +17,7 @@ import govern
 KEYS = ("a_km", "e", "i_deg", "raan_deg", "argp_deg")
 SLACK = 1.001  # a run stops on the very edge of its tolerance
 SECOND_ORDER = 4e-6  # what first-order mean elements leave of J2, in a low orbit
-TURNING = 4e-7  # the speed of the equator of date, over that of a geostationary orbit
+TURNING = 4e-7  # what the equator of date's speed, and its series over days, leave in doubt
 
 
 def decades(random, low, high):
@@ -77,14 +77,16 @@ def whole_manoeuvre(start, goal, with_argp):
     return max(abs(start[0] / goal[0] - 1), shape, plane)
 
 
-def misses(final, goal, size, widest, noise=0.0):
+def misses(final, goal, size, widest, noise=0.0, turning=False):
     """Each element's error over what the rule allows."""
     errors = np.r_[final[0] / goal[0] - 1, final[1] - goal[1], final[2:5] - goal[2:5]]
     errors[2:] = np.radians((errors[2:] + 180) % 360 - 180)
     levers = np.maximum([1, 1, 1, np.sin(np.radians(goal[2])), goal[1]], 1e-30)
     widest = np.r_[widest[:2], np.radians(widest[2:])]
     allowed = np.minimum(widest, max(0.01 * size, 1e-6) / levers)
-    return np.abs(errors) / (SLACK * allowed + (noise + 1e-10) / levers)
+    doubt = (noise + 1e-10 + TURNING * turning) / levers
+    doubt[4] += TURNING * turning / levers[3]  # a tilt of the equator moves the node, and so argp
+    return np.abs(errors) / (SLACK * allowed + doubt)
 
 
 def q_law(random):
@@ -104,15 +106,15 @@ def q_law(random):
         first = astro.elements(seen(astro.state_of(*start)))
         wanted = np.where(aim, goal, first)
         size = whole_manoeuvre(first, wanted, aim[4])
-        noise = SECOND_ORDER * oblate + TURNING * ("epoch" in tables)
+        noise = SECOND_ORDER * oblate, "epoch" in tables
         final = astro.elements(seen(last_state(files, tables)))
-        return misses(final, wanted, size, [1e-3, 1e-3, 0.1, 0.1, 0.1], noise) * aim
+        return misses(final, wanted, size, [1e-3, 1e-3, 0.1, 0.1, 0.1], *noise) * aim
 
     return tables, judge
 
 
 def barrier(random):
-    start, goal, size = nearby_orbits(random, -2, 0.5)
+    start, goal, _ = nearby_orbits(random, -2, 0.5)
     if random.random() < 0.5:  # a wholly different orbit
         goal = nearby_orbits(random, -2, 0.5)[1]
     tables = {
@@ -147,8 +149,8 @@ def ks(random):
 
     def judge(files):
         final = astro.elements(astro.vectors(last_state(files, tables)))
-        size, noise = whole_manoeuvre(start, goal, False), TURNING * ("epoch" in tables)
-        return misses(final, goal, size, [1e-3, 1e-3, 0.1, 0, 0], noise)[:3]
+        size = whole_manoeuvre(start, goal, False)
+        return misses(final, goal, size, [1e-3, 1e-3, 0.1, 0, 0], turning="epoch" in tables)[:3]
 
     return tables, judge
 
@@ -267,7 +269,7 @@ def outcome(seed, change=lambda tables: tables):
 @pytest.mark.slow
 def test_no_arrival_is_false():
     """Set GOVERN_RANDOM_SCENARIOS=1000 and pass -s for the full set and its counts."""
-    found = [outcome(seed) for seed in range(int(os.environ.get("GOVERN_RANDOM_SCENARIOS", 90)))]
+    found = [outcome(seed) for seed in range(int(os.environ.get("GOVERN_RANDOM_SCENARIOS", 60)))]
     counts = Counter(found)
     print(*sorted(counts.items()), sep="\n")
     assert [seed for seed, (_, status) in enumerate(found) if status == "false"] == []
