@@ -33,9 +33,10 @@ def rows(table, skipped=(), path=""):
             yield from rows(inner, same, f"{path}{name}.")
             continue
         assert text, f"{table.__name__}.{name} has no docstring"
-        kinds = leaves(field.annotation)
+        kinds = list(leaves(field.annotation))
         if choices := [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]:
-            text += f" One of {', '.join(f'`{choice}`' for choice in choices)}."
+            lead = "A number, or" if float in kinds else "One of"
+            text += f" {lead} {', '.join(f'`{choice}`' for choice in choices)}."
         default = ""
         if not field.is_required():
             value = field.get_default(call_default_factory=True)

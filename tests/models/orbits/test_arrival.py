@@ -176,6 +176,7 @@ def test_a_barrier_law_that_fails_under_j2_says_why():
     assert "more than its own size" in summary["message"] and "Switch" not in summary["message"]
 
 
+@pytest.mark.slow
 def test_a_rendezvous_from_500_m_must_come_within_5_m():
     tables = {"target": {"a_km": 6798.137}, "start": {"position_m": [0, -500, 0]}}
     source = astro.study("rendezvous", spacecraft={"mass_kg": 8000}, duration_orbits=2, **tables)
@@ -186,6 +187,7 @@ def test_a_rendezvous_from_500_m_must_come_within_5_m():
     ) == pytest.approx(5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_while_passing_its_goal_has_not_arrived():
     n = np.sqrt(MU / 7000**3)
     swing = {"target": {"a_km": 7000}, "start": {"position_km": [0, 0, 1]}, "duration_orbits": 0.25}

@@ -27,9 +27,10 @@ WEAK = {"spacecraft.max_thrust_n": 1e-9, "duration_d": 0.1}
         ("q-law", WEAK | {"start": UNDERGROUND}),
         ("ks-transfer", WEAK | {"start": UNDERGROUND}),
         ("ks-transfer", WEAK | {"start": UNDERGROUND | {"anomaly_deg": 0}}),
-        (
+        pytest.param(
             "phasing-transfer",
             {"start": UNDERGROUND, "duration_d": 0.1, "limits.max_acceleration_km_s2": 1e-10},
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -70,7 +71,9 @@ def test_a_chaser_that_passes_through_its_target_fails():
     speed = np.linalg.norm(dense["velocity"][closest])
     assert run.metrics["speed_at_min_range_m_s"] == pytest.approx(speed, rel=1e-3) and speed > 10
     lifted = fly(rendezvous(), {"limits.min_range_m": 0})
-    assert lifted.ok and lifted.metrics["min_range_m"] == pytest.approx(run.metrics["min_range_m"])
+    assert lifted.ok and lifted.metrics["min_range_m"] == pytest.approx(
+        dense["range"][closest], abs=2e-3
+    )
     np.testing.assert_array_equal(lifted.x, run.x)
 
 

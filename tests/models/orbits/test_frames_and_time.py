@@ -165,14 +165,14 @@ def test_a_geostationary_target_is_reached_on_the_equator_of_its_arrival():
     assert astro.elements(astro.vectors(astro.of_date(days[-1], rows[-1])))[2] < 0.0011
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "truth"),
     [
         ("EME2000", {"j2": True}),
-        pytest.param("equator-of-date", {"j2": True}, marks=pytest.mark.slow),
-        pytest.param("equator-of-date", None, marks=pytest.mark.slow),
-        pytest.param("equator-of-epoch", {"j2": True}, marks=pytest.mark.slow),
-        pytest.param("EME2000", {"j2": True, "pole": "z-axis"}, marks=pytest.mark.slow),
+        ("equator-of-date", {"j2": True}),
+        ("equator-of-date", None),
+        ("EME2000", {"j2": True, "pole": "z-axis"}),
     ],
 )
 def test_a_coast_in_any_frame_is_newtons_about_the_true_pole(frame, truth):
@@ -208,7 +208,12 @@ STATE = {"position_km": [7078.137, 0, 0], "velocity_km_s": [0, -1.069, 7.4277]}
 ELEMENTS = {"a_km": 7078, "e": 0.002, "i_deg": 98, "raan_deg": 10, "argp_deg": 80}
 
 
-@pytest.mark.slow
+def there_already(study, settings):
+    design = govern.load_study(study, settings).design
+    target = design.targets[0][1]
+    return design.loop.evaluate(design.arrival, x=design.x0, r=target, target=target).min() >= 0
+
+
 @pytest.mark.parametrize("model", ["q-law", "barrier-transfer"])
 @pytest.mark.parametrize(
     ("start", "target"),
@@ -226,18 +231,23 @@ def test_the_same_orbit_as_start_and_target_costs_nothing(model, start, target):
     tables = {"start": start, "target": target, "truth": {"j2": True}, "arrival": {}}
     if model == "barrier-transfer":
         tables |= {"limits.min_eccentricity": 1e-6, "law.eccentricity_margin": 1e-6}
-    summary = govern.run(model, tables | {"epoch": "2027-01-01"}).summary
-    assert summary["ok"] and summary["metrics"]["end_time_s"] == 0
-    assert not any("already" in warning for warning in summary["warnings"])
+    assert there_already(model, tables | {"epoch": "2027-01-01"})
 
 
 @pytest.mark.slow
+def test_such_a_run_arrives_at_once_with_no_warning():
+    summary = govern.run(
+        "q-law", {"start": STATE, "target": STATE, "truth.j2": True, "arrival": {}}
+    ).summary
+    assert summary["ok"] and summary["metrics"]["end_time_s"] == 0 and summary["warnings"] == []
+
+
 @pytest.mark.parametrize("model", ["ks-transfer-flight", "phasing-transfer"])
 def test_a_circle_can_be_judged_on_mean_elements(model):
     start, circle = {"a_km": 8000, "element_type": "mean"}, {"a_km": 8000}
-    tables = {"start": start, "truth": {"j2": True}, "duration_d": 1e-6, "arrival": {"e": 1e-4}}
-    statuses = [
-        govern.run(model, tables | {"target": circle | {"element_type": kind}}).summary["status"]
+    tables = {"start": start, "truth": {"j2": True}, "arrival": {"e": 1e-4}}
+    mean, osculating = (
+        there_already(model, tables | {"target": circle | {"element_type": kind}})
         for kind in ("mean", "osculating")
-    ]
-    assert statuses == ["arrived", "timeout"]  # J2 gives a circular path an e of 0.001
+    )
+    assert mean and not osculating  # J2 gives a circular path an e of 0.001

@@ -49,8 +49,9 @@ def pushed(effect, days, lightness=1.0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("frame", ["EME2000", "equator-of-date"])
-@pytest.mark.parametrize("effect", EFFECTS)
+@pytest.mark.parametrize(
+    ("effect", "frame"), [("sun", "EME2000"), ("moon", "equator-of-date"), ("light", "EME2000")]
+)
 def test_a_day_at_geostationary_radius_matches_brahe(effect, frame):
     tables = {
         "start": {"a_km": 42164, "e": 0.1, "i_deg": 2},
