@@ -171,10 +171,15 @@ def _limits(scenario: Scenario) -> tuple[list[Constraint], dict[str, Parameter]]
         constraints.append(
             Constraint("closing_speed", lambda s: s.max_closing_speed - _closing_speed(s), "m/s")
         )
-    parameters["min_range"] = Parameter(limits.min_range_m or 0.0, "m")
-    constraints.append(
-        Constraint("keep_out", lambda s: ca.norm_2(s.position) - s.min_range, "m", advisory=True)
-    )
+    # A worst margin is found to a fraction of its own size, so the least range needs its own.
+    constraints.append(Constraint("range", lambda s: ca.norm_2(s.position), "m", advisory=True))
+    if limit := limits.min_range_m:
+        parameters["min_range"] = Parameter(limit, "m", positive=True)
+        constraints.append(
+            Constraint(
+                "keep_out", lambda s: ca.norm_2(s.position) - s.min_range, "m", advisory=True
+            )
+        )
     if radius := least_radius(scenario.body, limits.min_altitude_km):
         parameters["min_radius"] = Parameter(radius, "km")
         constraints.append(Constraint("surface", _heights, "km", advisory=True))

@@ -61,7 +61,7 @@ def completed(scenario: Scenario, start: Array) -> Scenario:
 
 def reviewed(scenario: Scenario, ball_given: bool, run: Trajectory) -> Trajectory:
     """`scenario` is completed."""
-    run = failing_on(run, "surface", *(["keep_out"] if scenario.limits.min_range_m else []))
+    run = failing_on(run, "surface", "keep_out")
     if run.status != Status.ARRIVED or ball_given:
         return run
     craft, speed = scenario.spacecraft, float(np.linalg.norm(run["velocity"][-1]))
@@ -80,7 +80,7 @@ def reviewed(scenario: Scenario, ball_given: bool, run: Trajectory) -> Trajector
 
 def closest_approach(scenario: Scenario, design: Design, run: Trajectory) -> dict[str, float]:
     """The least range, between samples too, and the speed in Hill's frame there."""
-    margin = {**run.constraints, **run.advisories}["keep_out"]
+    margin = run.advisories["range"]
     when, velocity = margin.time_s, run["velocity"]
     later = min(int(np.searchsorted(run.t, when)), len(run.t) - 1)
     there = np.array([np.interp(when, run.t, axis) for axis in velocity.T])
@@ -91,7 +91,7 @@ def closest_approach(scenario: Scenario, design: Design, run: Trajectory) -> dic
         short = replace(design, duration=when, output_step=step, review=None, metrics=None)
         there = simulate(short)["velocity"][-1]
     return {
-        "min_range_m": max(0.0, margin.worst_margin + (scenario.limits.min_range_m or 0)),
+        "min_range_m": margin.worst_margin,
         "speed_at_min_range_m_s": float(np.linalg.norm(there)),
     }
 

@@ -67,12 +67,12 @@ def test_a_chaser_that_passes_through_its_target_fails():
     )
     closest = dense["range"].argmin()
     assert run.status == "arrived" and run.violations == ["keep_out"]
-    assert run.metrics["min_range_m"] == pytest.approx(dense["range"][closest], abs=2e-3)
+    assert run.metrics["min_range_m"] == pytest.approx(dense["range"][closest], rel=2e-3)
     speed = np.linalg.norm(dense["velocity"][closest])
     assert run.metrics["speed_at_min_range_m_s"] == pytest.approx(speed, rel=1e-3) and speed > 10
     lifted = fly(rendezvous(), {"limits.min_range_m": 0})
     assert lifted.ok and lifted.metrics["min_range_m"] == pytest.approx(
-        dense["range"][closest], abs=2e-3
+        dense["range"][closest], rel=2e-3
     )
     np.testing.assert_array_equal(lifted.x, run.x)
 
