@@ -25,7 +25,7 @@ from .governors.parameter import Fleet, Grid, ParameterGovernor
 from .governors.reference import ReferenceGovernor
 from .governors.sets.admissible_set import AdmissibleSet, admissible_set
 from .governors.sets.levels import LevelSolver, quadratic_level
-from .governors.sets.linear_model import linear_loop
+from .governors.sets.linear_loop import linear_loop
 from .laws.one_step import one_step_input
 from .laws.riccati import RiccatiObserver, riccati_law
 from .loop.closed_loop import ClosedLoop

@@ -1,29 +1,38 @@
 """A Program as C99: CasADi's code for each block, and a `switch` in a bounded loop."""
 
 import re
+from collections.abc import Collection
 
 import casadi as ca
 
 from .program import Block, Program
 
 
-def c_source(program: Program, prefix: str) -> str:
+def c_source(program: Program, prefix: str, left_out: Collection[int] | None = None) -> str:
     """C99 for `int <prefix>_run(memory, work, table, table_size, budget, pausing)`.
 
     It runs at most `budget` blocks. It returns 1 if an address was outside the table, 2 at a
     pause, and else 0. `work` needs `work_size` doubles.
+
+    With `left_out`, the numbers of some blocks, it takes a first argument more: the address of
+    each such block's code, by its number. It returns 3 where it needs one that is still null.
     """
     program.require_complete()
-    generator = ca.CodeGenerator(
-        "code.c", {"prefix": prefix, "with_export": False, "casadi_int": "int"}
-    )
+    generator = _generator(prefix)
     cases = []
     for number, block in sorted(program.blocks.items()):
-        generator.add(block.function)
-        cases.append(_c_case(number, block))
+        call = f"{block.function.name()}(arg, res, iw, scratch, 0);"
+        if left_out and number in left_out:
+            call = f"if (!late[{number}]) return 3; late[{number}](arg, res, iw, scratch, 0);"
+        else:
+            generator.add(block.function)
+        cases.append(_c_case(number, block, call))
     functions = [block.function for block in program.blocks.values()]
     driver = _DRIVER.format(
         prefix=prefix,
+        late=""
+        if left_out is None
+        else "int (**late)(const double**, double**, int*, double*, int), ",
         const="" if any(block.stored for block in program.blocks.values()) else "const ",
         arguments=max(f.sz_arg() for f in functions),
         results=max(f.sz_res() for f in functions),
@@ -35,6 +44,17 @@ def c_source(program: Program, prefix: str) -> str:
     return re.sub(r"\b(?=block_\d)", f"{prefix}_", generator.dump() + driver)
 
 
+def block_source(block: Block) -> str:
+    """C99 for one block that was left out, under its Function's own name."""
+    generator = _generator("late")
+    generator.add(block.function)
+    return str(generator.dump())
+
+
+def _generator(prefix: str) -> ca.CodeGenerator:
+    return ca.CodeGenerator("code.c", {"prefix": prefix, "with_export": False, "casadi_int": "int"})
+
+
 def work_size(program: Program) -> int:
     """Room for the longest result of a block, and then for CasADi's own scratch space."""
     return _longest_result(program) + int(max(b.function.sz_w() for b in program.blocks.values()))
@@ -44,8 +64,8 @@ def _longest_result(program: Program) -> int:
     return int(max(block.function.numel_out(0) for block in program.blocks.values()))
 
 
-def _c_case(number: int, block: Block) -> str:
-    lines = [f"{block.function.name()}(arg, res, iw, scratch, 0);"]
+def _c_case(number: int, block: Block, call: str) -> str:
+    lines = [call]
     position = 1
     for span in block.assigned:
         length = span.stop - span.start
@@ -72,7 +92,7 @@ static void move(double* to, const double* from, int count) {{
   for (i = 0; i < count; ++i) to[i] = from[i];
 }}
 
-int {prefix}_run(double* memory, double* work, {const}double* table, long table_size,
+int {prefix}_run({late}double* memory, double* work, {const}double* table, long table_size,
     long budget, int pausing) {{
   const double* arg[{arguments}];
   double* res[{results}];

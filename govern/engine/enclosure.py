@@ -15,11 +15,12 @@ from .range_rules import RULES, UNKNOWN, Enclosure, constant, select
 from .saturation import Saturations
 
 _MOST_OPERATIONS = 2000  # in one expression; its interval form is some thirty times as long
-_SHALLOW = 10  # operations below the result
+_SHALLOW = 4  # arithmetic operations below the result
+_SELECTING = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_NEG, ca.OP_IF_ELSE_ZERO)
 
 
 class Enclosable:
-    """Scalar `expressions` of the symbols `t` and `y`. Their other symbols are constant in a step."""
+    """Scalar `expressions` of the symbols `t` and `y`. Any others are constant within a step."""
 
     def __init__(self, expressions: Sequence[Expression], t: Expression, y: Expression) -> None:
         self._t, self._y = t, y
@@ -39,6 +40,20 @@ class Enclosable:
         """False if it holds an operation with no interval form, or is too long."""
         operations = {self._graph.operations[node] for node in self._parts[k]}
         return self.size(k) <= _MOST_OPERATIONS and operations <= {*RULES, ca.OP_PARAMETER}
+
+    def _top(self, root: int, depth: int) -> set[int]:
+        """The last few operations of an expression, down to any saturation."""
+        graph, waiting = self._graph, [(root, depth)]
+        seen: set[tuple[int, int]] = set()
+        while waiting:
+            node, left = entry = waiting.pop()
+            if entry in seen or node not in graph.varying:
+                continue
+            seen.add(entry)
+            selects = graph.operations[node] in _SELECTING or graph.branches(node)
+            if selects or (left and self._limit(node) is None):
+                waiting += [(k, left if selects else left - 1) for k in graph.operands[node]]
+        return {node for node, _ in seen}
 
     def at(self, t: Expression, y: Expression) -> Expression:
         return ca.substitute([self.expressions], [self._t, self._y], [ca.SX(t), ca.SX(y)])[0]
@@ -69,9 +84,7 @@ class Enclosable:
         needed: set[int] = set()
         for k in chosen:
             whole = k not in shallow and self.size(k) <= _MOST_OPERATIONS
-            needed.update(
-                self._parts[k] if whole else graph.below(graph.outputs[k], depth=_SHALLOW)
-            )
+            needed.update(self._parts[k] if whole else self._top(graph.outputs[k], _SHALLOW))
 
         found: dict[int, Enclosure] = {}
 
@@ -91,10 +104,8 @@ class Enclosable:
             else:
                 result = UNKNOWN
             if (limit := self._limit(node)) is not None:
-                # With part of the norm left out, the rest could tell nothing more.
-                seen = needed.issuperset(graph.below(node))
-                value = result.value if seen else ranges.absolute(ranges.UNBOUNDED)
-                result = result._replace(value=replace(value, hi=ca.fmin(value.hi, limit)))
+                size = ranges.absolute(result.value)
+                result = result._replace(value=replace(size, hi=ca.fmin(size.hi, limit)))
             found[node] = result
         return [enclosure(graph.outputs[k]) for k in chosen]
 

@@ -12,9 +12,10 @@ import casadi as ca
 
 from ..errors import InputError, suggestion
 from ..loop.algebra import factorised, free_symbols, runge_kutta_slopes
-from ..loop.equations import finite
+from ..loop.equations import Equations, finite
 from ..loop.parts import require_positive
 from ..loop.signals import Expression
+from ..loop.tracing import Point
 from .interpolant import Interpolant, weighted_sum
 
 Method: TypeAlias = Literal["rodas4", "dopri5", "dop853"]
@@ -26,6 +27,7 @@ _INLINED_OPERATIONS = 6000  # above this, stages call the rate instead of repeat
 
 
 MOST_SUBSTEPS = 32  # a plant that needs more in one hold is stiff
+_STIFF_SUBSTEPS = 8
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,29 @@ def runge_kutta(rate: Rate, t: Expression, y: Expression, h: Expression) -> Step
     change = h * slope
     inside = Interpolant(y, y + change, [change, h * k1 - change, 2 * change - h * (k1 + k4)])
     return Step(inside.end, 0, 4, inside)
+
+
+def next_sample(eq: Equations, at: Point, substeps: int) -> Point:
+    """A sampled loop one period on, from a point that holds its command, as one expression.
+
+    Its steps are fixed and unchecked, so use it only where a prediction has the last word.
+    """
+    stiff, period, x = substeps > MOST_SUBSTEPS, eq.period(*at), at.x
+    count = _STIFF_SUBSTEPS if stiff else substeps
+    h = period / count
+
+    def rate(t: Expression, x: Expression) -> Expression:
+        return eq.advance(*at._replace(t=t, x=x))
+
+    for k in range(0 if eq.discrete else count):
+        t = at.t + k * h
+        step = (
+            adaptive_step("rodas4", rate, t, x, h, ca.SX(1))
+            if stiff
+            else runge_kutta(rate, t, x, h)
+        )
+        x = step.y
+    return at._replace(t=at.t + period, x=eq.advance(*at) if eq.discrete else x, z=eq.update(*at))
 
 
 def _shared(rate: Rate, size: int, stages: int, stiff: bool) -> tuple[Rate, Rate]:

@@ -16,12 +16,13 @@ from numpy.typing import ArrayLike
 
 from ..loop.signals import Array
 from . import compiler
-from .c_source import c_source, work_size
+from .c_source import block_source, c_source, work_size
 from .c_support import without_c_form
 from .program import Program
 
 _BLOCKS_AT_A_TIME = 200_000  # then Python gets a turn, so that Ctrl-C is heard
 _KEPT_PROGRAMS = 64
+_WORTH_PUTTING_OFF = 600  # operations
 _P = ParamSpec("_P")
 
 
@@ -31,6 +32,7 @@ class Code:
     def __init__(self, program: Program) -> None:
         program.require_complete()
         self.program = program
+        self._late = (ctypes.c_void_p * (max(program.blocks) + 1))()
 
     @cached_property
     def entry(self) -> Callable[..., int] | None:
@@ -40,12 +42,22 @@ class Code:
                 "and much slower, and cannot export it."
             )
             return None
-        library = compiler.load(c_source(self.program, "govern"), "govern_run")
+        # Long blocks take seconds to compile, and most runs never need the rare ones.
+        blocks = self.program.blocks.items()
+        late = {n for n, b in blocks if b.rare and b.function.n_instructions() > _WORTH_PUTTING_OFF}
+        library = compiler.load(c_source(self.program, "govern", late), "govern_run")
         if library is None:
             return None
         run, pointer, count = library.govern_run, ctypes.c_void_p, ctypes.c_long
-        run.argtypes = [pointer, pointer, pointer, count, count, ctypes.c_int]
-        return run
+        run.argtypes = [pointer, pointer, pointer, pointer, count, count, ctypes.c_int]
+        return partial(run, self._late)
+
+    def compile_block(self, number: int) -> bool:
+        """Compile a block that `entry` left out. Return whether that worked."""
+        block = self.program.blocks[number]
+        if library := compiler.load(block_source(block), block.function.name()):
+            self._late[number] = ctypes.cast(library[block.function.name()], ctypes.c_void_p)
+        return library is not None
 
     @cached_property
     def work_size(self) -> int:
@@ -103,6 +115,10 @@ class Machine:
         began = time.perf_counter()
         outcome = run(budget, pausing)
         self.seconds += time.perf_counter() - began
+        if outcome == 3:
+            if not self.code.compile_block(int(self.memory[0])):
+                self.code.entry = None  # so all of it is interpreted
+            return self.resume(pausing, budget)
         if outcome == 1:
             raise IndexError("A block addressed a row outside its table.")
         return outcome == 2

@@ -90,9 +90,9 @@ class PredictionModel:
         if self.equations.discrete:
             return holds + 10
         quantities = self.margins.numel_out(0) + 1 + MOST_SWITCHES
-        # A step has up to four scans. A halving adds two pieces, and widths regrow in as many.
+        # A step has up to seven scans. A halving adds two pieces, and widths regrow in as many.
         blocks = (
-            3 * holds + 20 * self.most_steps(holds) + 3 * quantities * self.most_halvings(holds)
+            3 * holds + 30 * self.most_steps(holds) + 3 * quantities * self.most_halvings(holds)
         )
         return int(min(blocks, 2**30))
 
@@ -220,6 +220,7 @@ def _write_stepper(m: Program, model: PredictionModel, at: Point, **choices: Any
         margin_tolerances=ca.SX(ca.DM(model.tolerances)),
         measure=all_of(model.measures, negation(m["stop_outside"])),
         events=[Event(lambda point: least(eq.domain(*point)), ABOVE_ZERO)],
+        must_show=True,
         **choices,
     ).write()
 
@@ -315,7 +316,7 @@ def _write_continuous(m: Program, model: PredictionModel, at: Point) -> None:
         most_steps=m["max_steps"],
         stop=lambda point, lowest: checked(point, lowest)["ending"],
         most_halvings=4000,
-        refund=256,
+        refund=64,
     )
     values = checked(closed, m["lowest"])
     jump = m.branch((values["ending"] == 0, "predict_sample"), otherwise="predict_end")

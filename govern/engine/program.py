@@ -32,6 +32,7 @@ class Block:
     loaded: tuple[slice, ...]
     stored: tuple[slice, ...]
     pause: bool
+    rare: bool
     targets: frozenset[tuple[str, int]]
 
 
@@ -136,13 +137,14 @@ class Program:
         load: Mapping[str, Expression] | None = None,
         store: Mapping[str, Expression] | None = None,
         pause: bool = False,
+        rare: bool = False,
     ) -> None:
         """Add a block that assigns some variables, and then jumps.
 
         `then` is a block's name, STOP, RETURN, a `branch` or a `call`. After the assignments, the
         variables in `store` are copied to the caller's table, and those in `load` from it, each at
         the address given. `pause` marks where a caller that wants bounded slices of work gets
-        control back.
+        control back. A `rare` block is compiled only when a study first reaches it.
         """
         load, store, jump = load or {}, store or {}, self._jump(then)
         if name in (_STOP, _RETURN) or self._number(name) in self.blocks:
@@ -166,7 +168,7 @@ class Program:
         spans = (tuple(map(self.span, names)) for names in (values, load, store))
         assigned, loaded, stored = spans
         self.blocks[self._number(name)] = Block(
-            name, function, assigned, loaded, stored, pause, jump.targets
+            name, function, assigned, loaded, stored, pause, rare, jump.targets
         )
 
     def number(self, block: str) -> int:

@@ -64,6 +64,8 @@ class Saturations:
         if operation not in (ca.OP_SQRT, ca.OP_FABS, ca.OP_ADD, ca.OP_SQ):
             return None
         try:
+            if self._signs(node) != ():
+                return None
             found = next(self._limits(self._product(node), (), _MOST_REPLACEMENTS), None)
         except (RecursionError, OverflowError, ZeroDivisionError):
             return None  # too deep or too extreme to be a saturation
@@ -134,7 +136,7 @@ class Saturations:
         if operation == ca.OP_CONST:
             return () if float(graph.nodes[node]) >= 0 else None
         if node not in graph.varying:
-            return (node,)
+            return None if operation == ca.OP_NEG else (node,)
         if operation not in (*_KEEP_SIGN, ca.OP_FMAX):
             return None
         known = [signs for signs in map(self._signs, operands) if signs is not None]
@@ -144,7 +146,7 @@ class Saturations:
 
 
 def _sum(terms: list[_Product]) -> _Product:
-    """A sum of sizes with their common factor taken out, so that u'u and (k u)'(k u) share the rest."""
+    """A sum with its common factor taken out, so that u'u and (k u)'(k u) share the rest."""
     powers = [dict(term.powers) for term in terms]
     shared = {f: min(p.get(f, 0) for p in powers) for p in powers for f in p}
     common = _Product(

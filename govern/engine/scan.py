@@ -12,24 +12,27 @@ whole step in one go. For whatever is still `unsettled`, it then runs a scan, wh
         else:
             width = width / 2
 
-The halvings of each quantity are counted, and limited. One that runs out is given up for this step
-and marked `sampled`. If not even its sign was shown, `unshown` is set too.
+Each quantity may use only so many halvings. If it runs out with its sign in doubt, `unshown` is
+set, and a prediction fails. A run goes on, marks the quantity `sampled`, and from then on follows
+it by samples alone. So do both, for an expression with no interval form, and for a saturation that
+rides its limit in a way that saturation.py does not recognise.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 import casadi as ca
 
-from ..loop.logic import all_of, any_of, first_of, negation
+from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from .enclosure import Enclosable, lower_bound
 from .interpolant import piece_of
 from .program import Program
 
 _NARROWEST = 2.0**-45  # of a step: rounding cannot tell the ends of a narrower piece apart
-_RIDING_HALVINGS = 128  # enough to find a spike, before a margin on its limit is taken as riding it
+_RIDING_HALVINGS = 128  # enough to find a spike, before a margin on its limit is taken to ride it
 
 
 class Kind(Enum):
@@ -38,9 +41,29 @@ class Kind(Enum):
     SWITCH = auto()  # the rate may jump where it changes sign, which a step must not pass unseen
 
 
+class _Piece(NamedTuple):
+    """What is known of one quantity on one piece of the step."""
+
+    first: Expression
+    middle: Expression
+    last: Expression
+    bound: Expression  # by interval arithmetic, or minus infinity
+    goal: Expression
+
+
+class _Verdict(NamedTuple):
+    """Conditions, for one quantity on that piece."""
+
+    crossed: Expression  # an event or a switch is below its goal at the piece's end
+    halve: Expression
+    settled: Expression  # nothing more is to be done for it in this step
+    sampled: Expression
+    unshown: Expression
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """The blocks that scan some of the `quantities`. The margins come first among those."""
+    """Writes the blocks that scan some of the `quantities`, among which the margins come first."""
 
     program: Program
     quantities: Enclosable
@@ -49,92 +72,102 @@ class Scan:
     curve: list[Expression]  # the control points of the step
     goals: Callable[[Expression], Expression]  # of all the quantities, given the lowest margins
     most_halvings: Expression
-    ride_below: Sequence[Expression]  # a margin that is this near its floor may be riding its limit
+    ride_below: dict[int, Expression]  # a margin that is this near its floor may be riding it
+    must_show: bool  # whether a quantity that runs out of halvings is denied the use of samples
 
-    def write(self, name: str, chosen: Sequence[int], then: str) -> None:
+    def may_be_sampled(self, k: int) -> bool:
+        return not self.must_show or k in self.ride_below or not self.quantities.has_enclosure(k)
+
+    def write(self, name: str, chosen: list[int], then: str, by_samples: bool = False) -> None:
         """Add the block `name`, which settles the `chosen` quantities and goes on to `then`."""
-        m, piece = self.program, f"{name}_piece"
-        at_start = self.quantities.at(self.start_time, self.curve[0])
-        m.declare(**{f"{name}_first": ("those quantities where the piece starts", len(chosen))})
-        begin = {f"{name}_first": at_start[chosen], "piece_start": 0, "piece_width": 1}
-        m.block(name, begin, piece)
+        m, piece, first = self.program, f"{name}_piece", f"{name}_first"
+        m.declare(**{first: ("the quantities of one scan, where its piece starts", len(chosen))})
+        at_start = self.quantities.at(self.start_time, self.curve[0])[chosen]
+        m.block(name, {first: at_start, "piece_start": 0, "piece_width": 1}, piece)
 
         start, width = m["piece_start"], m["piece_width"]
-        end = start + width
-        points = piece_of(self.curve, start, end)
-        times = self._time(start), self._time(end)
+        end, half = start + width, start + width / 2
+        times, points = (self._time(start), self._time(end)), piece_of(self.curve, start, end)
         last = self.quantities.at(times[1], points[-1])
-        middle = self.quantities.at(
-            self._time(start + width / 2), piece_of(self.curve, 0, start + width / 2)[-1]
-        )
+        middle = self.quantities.at(self._time(half), piece_of(self.curve, 0, half)[-1])
         lowest, when = ca.SX(m["trial_lowest"]), ca.SX(m["trial_lowest_t"])
         for k in (k for k in chosen if self.kinds[k] is Kind.MARGIN):
             lowest[k], when[k] = lower(lowest[k], when[k], times[1], last[k])
         goals = self.goals(lowest)
 
-        state = {v: ca.SX(m[v]) for v in ("unsettled", "halvings", "sampled")}
-        halve, unshown, crossed = [], [], {Kind.EVENT: [0], Kind.SWITCH: [0]}
-        enclosures = self.quantities.over(chosen, times, points)
-        for k, enclosure, first in zip(
-            chosen, enclosures, ca.vertsplit(m[f"{name}_first"]), strict=True
-        ):
-            active, kind, guessed = m["unsettled"][k], self.kinds[k], ca.SX(0)
-            bound = number_or_least(lower_bound(enclosure, first, last[k]))
-            if not self.quantities.has_enclosure(k):
-                guessed = all_of(active, bound < goals[k])
-                bound = ca.fmax(bound, _guessed_bound(first, middle[k], last[k]))
-            if kind is not Kind.MARGIN:
-                crossed[kind].append(all_of(active, last[k] < goals[k]))
-                active = all_of(active, negation(crossed[kind][-1]))
-            may_dip = all_of(active, bound < goals[k], width > _NARROWEST)
-            riding = self._riding(k, first, last[k])
-            given_up = all_of(may_dip, m["halvings"][k] >= self._allowance(k, riding))
-            halve.append(all_of(may_dip, negation(given_up)))
-            state["unsettled"][k] = all_of(active, negation(given_up))
-            state["halvings"][k] += halve[-1]
-            if kind is not Kind.SWITCH:
-                state["sampled"][k] = any_of(m["sampled"][k], given_up, guessed)
-                in_doubt = bound < m["floor"][k] if kind is Kind.MARGIN else 1
-                unshown.append(all_of(given_up, in_doubt, negation(riding)))
+        bounds = [-ca.inf] * len(chosen)
+        if not by_samples:
+            found = zip(
+                self.quantities.over(chosen, times, points),
+                m[first].nonzeros(),
+                chosen,
+                strict=True,
+            )
+            bounds = [number_or_least(lower_bound(e, value, last[k])) for e, value, k in found]
+        verdicts = {
+            k: self._judge(
+                k, _Piece(m[first][j], middle[k], last[k], bounds[j], goals[k]), by_samples
+            )
+            for j, k in enumerate(chosen)
+        }
 
-        halved = any_of(*halve)
-        found = {kind: any_of(*flags) for kind, flags in crossed.items()}
-        finished = any_of(
-            all_of(negation(halved), end >= 1), negation(any_of(state["unsettled"][chosen]))
-        )
-        state["unsettled"][chosen] = ca.if_else(finished, 0, state["unsettled"][chosen])
+        def crossed(kind: Kind) -> Expression:
+            return any_of(*(v.crossed for k, v in verdicts.items() if self.kinds[k] is kind))
+
+        halved = any_of(*(verdict.halve for verdict in verdicts.values()))
+        all_settled = all_of(*(verdict.settled for verdict in verdicts.values()))
+        finished = any_of(all_settled, all_of(end >= 1, negation(halved)))
+        unsettled, halvings, sampled = (ca.SX(m[v]) for v in ("unsettled", "halvings", "sampled"))
+        for k, verdict in verdicts.items():
+            unsettled[k] = negation(any_of(verdict.settled, finished))
+            halvings[k], sampled[k] = halvings[k] + verdict.halve, verdict.sampled
         m.block(
             piece,
-            state
-            | {
+            {
                 "piece_start": ca.if_else(halved, start, end),
                 "piece_width": ca.if_else(halved, width / 2, ca.fmin(2 * width, 1 - end)),
-                f"{name}_first": ca.if_else(halved, m[f"{name}_first"], last[chosen]),
+                first: ca.if_else(halved, m[first], last[chosen]),
                 "trial_lowest": lowest,
                 "trial_lowest_t": when,
-                "event_at": ca.if_else(found[Kind.EVENT], times[1], m["event_at"]),
-                "switch_at": ca.if_else(found[Kind.SWITCH], times[1], m["switch_at"]),
-                "unshown": any_of(m["unshown"], *unshown),
+                "event_at": ca.if_else(crossed(Kind.EVENT), times[1], m["event_at"]),
+                "switch_at": ca.if_else(crossed(Kind.SWITCH), times[1], m["switch_at"]),
+                "unsettled": unsettled,
+                "halvings": halvings,
+                "sampled": sampled,
+                "unshown": any_of(m["unshown"], *(v.unshown for v in verdicts.values())),
             },
             m.branch((finished, then), otherwise=piece),
+            rare=True,
+        )
+
+    def _judge(self, k: int, piece: _Piece, by_samples: bool) -> _Verdict:
+        m, kind, bound = self.program, self.kinds[k], piece.bound
+        wanted = m["unsettled"][k]
+        sampled = any_of(m["sampled"][k], all_of(by_samples, wanted))
+        if self.may_be_sampled(k):
+            bound = ca.if_else(sampled, ca.fmax(bound, _guessed_bound(piece)), bound)
+        crossed = all_of(kind is not Kind.MARGIN, wanted, piece.last < piece.goal)
+        in_doubt = all_of(
+            wanted, negation(crossed), bound < piece.goal, m["piece_width"] > _NARROWEST
+        )
+
+        riding = ca.SX(0)
+        if k in self.ride_below:
+            riding = ca.fmax(piece.first, piece.last) - m["floor"][k] < self.ride_below[k]
+        allowed = ca.if_else(riding, _RIDING_HALVINGS, self.most_halvings)
+        given_up = all_of(in_doubt, m["halvings"][k] >= allowed)
+        sign_in_doubt = bound < m["floor"][k] if kind is Kind.MARGIN else kind is Kind.EVENT
+        return _Verdict(
+            crossed=crossed,
+            halve=all_of(in_doubt, negation(given_up)),
+            settled=any_of(negation(wanted), crossed, given_up),
+            sampled=any_of(sampled, all_of(given_up, any_of(riding, not self.must_show))),
+            unshown=all_of(given_up, sign_in_doubt, negation(riding)),
         )
 
     def _time(self, fraction: Expression) -> Expression:
         end = self.program["trial_t"]
         return ca.if_else(fraction >= 1, end, self.start_time + fraction * (end - self.start_time))
-
-    def _riding(self, k: int, first: Expression, last: Expression) -> Expression:
-        if self.kinds[k] is not Kind.MARGIN:
-            return ca.SX(0)
-        return ca.fmax(first, last) - self.program["floor"][k] < self.ride_below[k]
-
-    def _allowance(self, k: int, riding: Expression) -> Expression:
-        """A saturation that algebra did not recognise has no tight bound, so waste little on it."""
-        return first_of(
-            (all_of(riding, self.program["sampled"][k]), 0),
-            (riding, _RIDING_HALVINGS),
-            otherwise=self.most_halvings,
-        )
 
 
 def number_or_least(value: Expression) -> Expression:
@@ -150,6 +183,7 @@ def lower(
     return ca.fmin(lowest, margins), ca.if_else(margins < lowest, t, when)
 
 
-def _guessed_bound(first: Expression, middle: Expression, last: Expression) -> Expression:
-    """With no enclosure: four times the dip of a parabola through three samples. It is no bound."""
-    return ca.fmin(ca.fmin(first, last), middle) - ca.fabs(first - 2 * middle + last) / 2
+def _guessed_bound(piece: _Piece) -> Expression:
+    """The least of three samples, less four times what a parabola through them could hide."""
+    bend = ca.fabs(piece.first - 2 * piece.middle + piece.last)
+    return ca.mmin(ca.vertcat(piece.first, piece.middle, piece.last)) - bend / 2

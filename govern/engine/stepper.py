@@ -14,8 +14,8 @@ The simulator and the prediction both call its block "step". In plain Python tha
         if it reached `until` or an event, or the caller wants to stop:
             return
 
-It also returns, with `stuck` set, if it runs out of steps. An event is located by steps that each go
-half way to it, until one that holds it is no longer than the resolution.
+It also returns, with `stuck` set, if it runs out of steps. An event is located by steps that each
+go half way to it, until one that holds it is no longer than the resolution.
 """
 
 from collections.abc import Callable, Sequence
@@ -108,6 +108,7 @@ class Stepper:
     events: Sequence[Event]
     resolution: Expression = ca.inf  # the seconds to which an event is located
     most_halvings: Expression  # for one quantity, counted in the variable `halvings`
+    must_show: bool  # whether one that runs out of them stays in doubt, or is sampled from then on
     refund: int = 0  # how many of those each accepted step gives back
 
     def write(self) -> None:
@@ -275,33 +276,49 @@ class Stepper:
         )
         return ca.if_else(first * last > 0, ca.sign(first), 0) if both.numel() else both
 
-    def _write_review(self) -> None:
-        m, t, quantities = self.program, self.at.t, self._quantities
-        # Only continuous feedback can hold a margin on its limit in a way that is hard to bound.
-        own = self.equations.symbols()
-        commanded = ca.which_depends(self.margins(*own), own.u, 1, True) if own.u.numel() else []
-        ride_below = [
-            2 * tolerance if moves and not self.equations.sampled else -ca.inf
-            for tolerance, moves in zip(
-                ca.SX(self.margin_tolerances).nonzeros(),
-                commanded or [False] * m["floor"].numel(),
-                strict=True,
+    def _ride_below(self) -> dict[int, Expression]:
+        """The margins that continuous feedback may hold on their limits, and how near that is."""
+        own, tolerances = self.equations.symbols(), ca.SX(self.margin_tolerances).nonzeros()
+        return {
+            k: 2 * tolerance
+            for k, (margin, tolerance) in enumerate(
+                zip(self.margins(*own).nonzeros(), tolerances, strict=True)
             )
-        ]
+            if not self.equations.sampled and ca.depends_on(margin, own.u)
+        }
+
+    def _write_scans(self) -> list[tuple[Expression, str]]:
+        """Each scan, with the condition on which it is needed. Events come before margins."""
+        m, quantities = self.program, self._quantities
         scan = Scan(
-            m, quantities, self._kinds, t, self._curve, self._goals, self.most_halvings, ride_below
+            m,
+            quantities,
+            self._kinds,
+            self.at.t,
+            self._curve,
+            self._goals,
+            self.most_halvings,
+            self._ride_below(),
+            self.must_show,
         )
-
-        # A long quantity has a scan of its own, so that the others do not pay for it.
-        groups = []
-        for same_kind in (self._of_kind(Kind.EVENT, Kind.SWITCH), self._of_kind(Kind.MARGIN)):
-            groups.append([k for k in same_kind if quantities.size(k) <= _SHORT])
-            groups.append([k for k in same_kind if quantities.size(k) > _SHORT])
         scans = []
-        for number, group in enumerate(filter(None, groups)):
-            scan.write(f"scan_{number}", group, then="review")
-            scans.append((any_of(m["unsettled"][group]), f"scan_{number}"))
+        for kind in (Kind.SWITCH, Kind.EVENT, Kind.MARGIN):
+            bounded = [k for k in self._of_kind(kind) if quantities.has_enclosure(k)]
+            short = [k for k in bounded if quantities.size(k) <= _SHORT]
+            # Long quantities have a scan of their own, so that the others do not pay for them.
+            long = [k for k in bounded if k not in short]
+            guessed = [k for k in self._of_kind(kind) if k not in short and scan.may_be_sampled(k)]
+            for size, chosen in (("short", short), ("long", long), ("sampled", guessed)):
+                if chosen:
+                    name, needed = f"scan_{size}_{kind.name.lower()}", m["unsettled"][chosen]
+                    if size == "long":  # the scan by samples, which is far cheaper, takes the rest
+                        needed = ca.if_else(m["sampled"][chosen], 0, needed)
+                    scan.write(name, chosen, then="review", by_samples=size == "sampled")
+                    scans.append((any_of(needed), name))
+        return scans
 
+    def _write_review(self) -> None:
+        m, t, scans = self.program, self.at.t, self._write_scans()
         overshot = all_of(m["event_at"] < ca.inf, m["trial_t"] - t > self._resolution)
         pulse = all_of(m["switch_at"] > t, m["switch_at"] < m["trial_t"])
         m.block(
@@ -318,13 +335,12 @@ class Stepper:
         coarsening = first_of(
             (found_event, 0), (passed, 4 * m["coarsening"] + 3), otherwise=m["coarsening"]
         )
-        refund = ca.if_else(m["sampled"], self.refund / 64, self.refund) if self._kinds else 0
         done = any_of(m["landed"], found_event, self.stop(end, m["trial_lowest"]))
         m.block(
             "accept",
             dict(zip(self.names, end[:3], strict=True))
             | ({self.integrals: m["trial_totals"]} if self.integrals else {})
-            | ({"halvings": ca.fmax(m["halvings"] - refund, 0)} if self.refund else {})
+            | ({"halvings": ca.fmax(m["halvings"] - self.refund, 0)} if self.refund else {})
             | {
                 "lowest": m["trial_lowest"],
                 "lowest_t": m["trial_lowest_t"],

@@ -16,10 +16,13 @@ def switches(rate: Expression, t: Expression, y: Expression) -> list[Expression]
     """
     graph = Graph(ca.cse(ca.densify(rate)).nonzeros(), ca.vertcat(t, y))
     found: dict[frozenset[int], Expression] = {}
+    kinks = (ca.OP_FMIN, ca.OP_FMAX)
+    # The comparison of a kink's own operands comes from its derivative, as in a barrier's gradient.
+    kinked = {frozenset(graph.operands[k]) for k in graph.varying if graph.operations[k] in kinks}
     for node in sorted(graph.varying):
         operation, operands = graph.operations[node], graph.operands[node]
-        kink = operation in (ca.OP_FMIN, ca.OP_FMAX)
-        if not (kink or operation in (ca.OP_LT, ca.OP_LE, ca.OP_SIGN)):
+        kink = frozenset(operands) in kinked
+        if operation not in (*kinks, ca.OP_LT, ca.OP_LE, ca.OP_SIGN):
             continue
         sides = [graph.nodes[operand] for operand in operands]
         difference = sides[0] - sides[1] if len(sides) == 2 else sides[0]

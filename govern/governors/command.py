@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine.integrators import Solver, runge_kutta
+from ..engine.integrators import Solver, next_sample, runge_kutta
 from ..engine.nlp import Nlp
 from ..errors import InputError, ModelError
 from ..loop.closed_loop import ClosedLoop
@@ -18,7 +18,6 @@ from ..loop.parts import Formula
 from ..loop.signals import Array, finite_array
 from .admissible_target import AdmissiblePilot
 from .base import Decision, Outcome, Situation
-from .dynamics import next_sample
 from .equilibrium import Equilibrium, SteadyMargin
 from .governor import Governor
 from .linear import LinearGovernor
@@ -124,7 +123,7 @@ def _nlp_proposer(
     own = loop.scope.point
     at, carried = eq.sample(own._replace(p=loop.p)), ca.vertcat(own.t, own.x, own.z)
     if loop.sampled:
-        after = next_sample(loop, at, solver.substeps)
+        after = next_sample(eq, at, solver.substeps)
     else:
         h = horizon / count
         step = runge_kutta(lambda t, y: eq.rates(eq.moved(at, t, y)), at.t, eq.integrated(at), h)

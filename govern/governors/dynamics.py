@@ -5,31 +5,28 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ..engine.integrators import runge_kutta
 from ..errors import ModelError
 from ..loop.affine import is_affine
 from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array, Expression
 from ..loop.tracing import Point
 
-_SUBSTEPS = 16
-
 
 class LoopDynamics:
-    """`change` is the rate of y under continuous feedback, or its change over one sample."""
-
     def __init__(self, loop: ClosedLoop) -> None:
         self.loop, self.at = loop, loop.scope.point
         moving = loop.law.update if loop.sampled else loop.law.rate
         self.y = ca.vertcat(self.at.x, self.at.z) if moving else self.at.x
+        self.held = loop.sampled and not loop.discrete
 
     @cached_property
-    def change(self) -> Expression:
+    def drift(self) -> Expression:
+        """What is 0 at an equilibrium: the rate of what flows, and the change of what is stepped."""
         eq, at = self.loop.equations, self.loop.equations.sample(self.at)
         if not eq.sampled:
             return eq.rates(at)
-        after = next_sample(self.loop, at, _SUBSTEPS)
-        return ca.vertcat(after.x, after.z)[: self.y.numel()] - self.y
+        state = eq.advance(*at) - at.x if eq.discrete else eq.advance(*at)
+        return ca.vertcat(state, eq.update(*at) - at.z)[: self.y.numel()]
 
     @cached_property
     def time_invariant(self) -> bool:
@@ -39,29 +36,46 @@ class LoopDynamics:
             loop.equilibrium and ca.depends_on(loop.trace(loop.equilibrium, "")(*at), at.x)
         ):
             return False
-        everything = ca.vertcat(self.change, loop.enforced(*loop.equations.sample(at)))
+        everything = ca.vertcat(self.drift, loop.enforced(*loop.equations.sample(at)))
         return not ca.depends_on(everything, ca.vertcat(at.t, at.target))
 
     @cached_property
     def linear(self) -> bool:
-        """Whether the change is affine in y and the reference, and depends on nothing else."""
+        """Whether the loop is affine in y and the reference, and depends on nothing else."""
         law = self.loop.law
+        own = ca.vertcat(self.y, self.at.r, self.at.u)
+        if self.held and not is_affine(self.loop.equations.advance(*self.at), own):
+            return False  # a law can cancel the plant's terms only at its samples
         plain = (
             not (law.retarget or law.update_period)
             and self.y.numel() == ca.vertcat(self.at.x, self.at.z).numel()
         )
         return (
-            plain and self.time_invariant and is_affine(self.change, ca.vertcat(self.y, self.at.r))
+            plain and self.time_invariant and is_affine(self.drift, ca.vertcat(self.y, self.at.r))
         )
 
     def value(self, expression: Expression, at: Point) -> Array:
         return np.array(self.loop.scope.function(expression)(*at).full(), dtype=float)
 
     def slopes(self, at: Point) -> Array:
-        return self.value(ca.jacobian(self.change, self.y), at)
+        """The Jacobian of the drift in y."""
+        return self.value(ca.jacobian(self.drift, self.y), at)
+
+    def _sampled_slopes(self, at: Point) -> Array:
+        """That of the change over one hold, at an equilibrium. It is exact, however stiff."""
+        from scipy.linalg import expm
+
+        slopes, states = self.slopes(at), self.at.x.numel()
+        if not np.all(np.isfinite(slopes)):
+            return slopes
+        A = self.value(ca.jacobian(self.loop.equations.advance(*self.at), self.at.x), at)
+        generator = np.block([[A, np.eye(states)], [np.zeros((states, 2 * states))]])
+        integral = expm(generator * self.loop.sample_period)[:states, states:]  # of exp(A t)
+        return np.vstack([integral @ slopes[:states], slopes[states:]])
 
     def require_stable(self, at: Point) -> None:
-        slopes = self.slopes(at)
+        """`at` is an equilibrium, with its command."""
+        slopes = self._sampled_slopes(at) if self.held else self.slopes(at)
         if not np.all(np.isfinite(slopes)):
             return  # a kink at rest; the predictions will judge
         poles = np.linalg.eigvals(slopes)
@@ -75,13 +89,3 @@ class LoopDynamics:
                 f"The loop is not stable: its pole {poles[growth.argmax()]:.4g} is not {where}. A "
                 "governor only moves the reference, so stabilise the loop first."
             )
-
-
-def next_sample(loop: ClosedLoop, at: Point, substeps: int) -> Point:
-    """A sampled loop one period on, from a point that holds its command."""
-    eq, x = loop.equations, at.x
-    period = eq.period(*at)
-    h = period / substeps
-    for k in range(0 if eq.discrete else substeps):
-        x = runge_kutta(lambda t, x: eq.advance(*at._replace(t=t, x=x)), at.t + k * h, x, h).y
-    return at._replace(t=at.t + period, x=eq.advance(*at) if eq.discrete else x, z=eq.update(*at))

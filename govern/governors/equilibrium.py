@@ -53,8 +53,8 @@ class Equilibrium:
             dynamics.require_stable(loop.point())
             # Dividing by the nominal slopes first keeps the symbolic solve well conditioned.
             inverse = ca.DM(np.linalg.inv(dynamics.slopes(loop.point())))
-            slopes = ca.densify(inverse @ ca.jacobian(dynamics.change, dynamics.y))
-            offset = ca.substitute(dynamics.change, dynamics.y, ca.SX.zeros(dynamics.y.numel()))
+            slopes = ca.densify(inverse @ ca.jacobian(dynamics.drift, dynamics.y))
+            offset = ca.substitute(dynamics.drift, dynamics.y, ca.SX.zeros(dynamics.y.numel()))
             y = -ca.solve(slopes, inverse @ offset)
         else:
             raise ModelError(
@@ -120,6 +120,15 @@ class Equilibrium:
         found, _ = Nlp({"x": r, "f": miss, "g": self.slack(r, now)})(x0=nearest, lbg=_INSIDE)
         return found if self.admits(found, now) else nearest
 
+    def allowed_drift(self, r: Array, now: Situation) -> Array:
+        """The drift at the equilibrium of r that an error of a millionth in it would explain."""
+        at = self.under(r, now)
+        y = np.abs(ca.vertcat(at.x, at.z).full().ravel()[: self.dynamics.y.numel()])
+        # An entry that rests at 0 has no size of its own. Small units must not excuse it.
+        unit = min(1.0, np.abs([*y, *now.x, *r, *now.target]).max() or 1.0)
+        slopes = np.abs(np.nan_to_num(self.dynamics.slopes(at)))
+        return np.array(1e-6 * slopes @ np.maximum(y, 1e-3 * unit) + 1e-12 * unit)
+
     def check(self, r: Array, now: Situation) -> None:
         """Raise a ModelError unless the loop rests where it is said to, and is stable there."""
         dynamics, at = self.dynamics, self.under(r, now)
@@ -128,12 +137,11 @@ class Equilibrium:
             raise ModelError(f"The equilibrium is not finite at the reference {r}.")
         if not dynamics.time_invariant:
             return
-        change = np.abs(dynamics.value(dynamics.change, at).ravel())
-        size = np.maximum(np.abs(y[: change.size]), 1e-3)
-        if np.any(change > 1e-6 * np.abs(np.nan_to_num(dynamics.slopes(at))) @ size + 1e-12):
+        drift = np.abs(dynamics.value(dynamics.drift, at).ravel())
+        if np.any(excess := np.maximum(drift - self.allowed_drift(r, now), 0)):
             labels = (self.loop.plant.state + self.loop.law.memory).labels
             raise ModelError(
                 f"The loop does not rest at its equilibrium: under the reference {r}, "
-                f"{labels[int(np.argmax(change))]} still moves. Correct the formula."
+                f"{labels[int(np.argmax(excess))]} still moves. Correct the formula."
             )
         dynamics.require_stable(at)

@@ -15,7 +15,7 @@ from ..engine.machine import compiled
 from ..engine.prediction_program import PredictionModel, prediction_settings, present_point
 from ..engine.program import Program
 from ..errors import InputError, ModelError
-from ..loop.affine import is_affine
+from ..loop.affine import is_quadratic
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import definite, least
 from ..loop.logic import all_of, first_of
@@ -86,7 +86,7 @@ class ExplicitGovernor(Governor):
             and equilibrium.dynamics.linear
         )
         model = (
-            linear_model(loop, period)
+            linear_model(loop, period, equilibrium.floor)
             if held or (equilibrium.dynamics.linear and not self.lyapunov)
             else None
         )
@@ -157,13 +157,17 @@ def _closed_form_level(
     loop, at = equilibrium.loop, equilibrium.loop.scope.point
     y, rest = ca.vertcat(at.x, at.z), equilibrium.rest(*at)
     advice = "Give the explicit governor its level: LevelSolver.tabulated finds it ahead of time."
-    if not is_affine(gradient := ca.gradient(value, y), y) or ca.depends_on(rest, y):
+    gradient = ca.gradient(value, y)
+    if not is_quadratic(value, y) or ca.depends_on(rest, y):
         raise ModelError(f"The Lyapunov function is not quadratic about a point of rest. {advice}")
     P = ca.densify(ca.jacobian(gradient, y))
     if not float(definite(equilibrium.dynamics.value(P + P.T, loop.point()))):
         raise ModelError("The Lyapunov function is not positive definite in the whole state.")
     if model:
-        margins = ca.DM(model.rows) @ ca.vertcat(y, at.r, 1) - equilibrium.clearance[model.entries]
+        w, spare = ca.vertcat(y, at.r, 1), equilibrium.clearance[model.entries] + model.allowances
+        margins = ca.DM(model.rows) @ w - spare
+        if len(model.errors):
+            margins = ca.vertcat(margins, ca.DM(model.errors) @ w)
     else:
         pieces = margin_pieces(loop, loop.equations.sample(at), y, advice)
         cleared = zip(pieces, equilibrium.clearance, strict=True)

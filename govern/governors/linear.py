@@ -48,7 +48,7 @@ class LinearGovernor(Governor):
         )
         safe, spare, equilibrium.floor = maximal_set(
             loop,
-            linear_model(loop, period, advice),
+            linear_model(loop, period, equilibrium.floor, advice),
             equilibrium.floor,
             equilibrium.clearance,
             self.disturbance,

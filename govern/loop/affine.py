@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import casadi as ca
 
+from .graph import Graph
 from .signals import Expression
 
 _SOURCES = (ca.OP_INPUT, ca.OP_CONST, ca.OP_PARAMETER)
@@ -69,3 +70,11 @@ def affine_pieces(
         return None
 
     return pieces(margin, 1)
+
+
+def is_quadratic(value: Expression, symbols: Expression) -> bool:
+    """Whether a scalar is a polynomial of at most the second degree, with no kink or jump."""
+    graph = Graph([value], symbols)
+    operations = {graph.operations[node] for node in graph.varying}
+    smooth = operations <= {*_AFFINE, ca.OP_PARAMETER, ca.OP_SQ}
+    return smooth and is_affine(ca.gradient(value, symbols), symbols)

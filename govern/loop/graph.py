@@ -50,16 +50,16 @@ class Graph:
                 self.varying.add(number)
         return numbers[root.element_hash()]
 
-    def below(self, *roots: int, depth: float = float("inf")) -> list[int]:
-        """The varying nodes that the roots are made of, to some depth, operands first."""
-        found = level = self.varying.intersection(roots)
-        while level and depth > 0:
+    def below(self, root: int) -> list[int]:
+        """The varying nodes that a node is made of, operands first."""
+        found = level = self.varying & {root}
+        while level:
             level = {k for n in level for k in self.operands[n] if k in self.varying} - found
-            found, depth = found | level, depth - 1
+            found = found | level
         return sorted(found)
 
     def branches(self, number: int) -> tuple[int, int, int] | None:
-        """(condition, if true, if false) of an if_else, which CasADi holds as a sum of two terms."""
+        """(condition, if true, if false) of an if_else, which CasADi holds as a sum."""
         terms = self.operands[number]
         if self.operations[number] != ca.OP_ADD or any(
             self.operations[term] != ca.OP_IF_ELSE_ZERO for term in terms

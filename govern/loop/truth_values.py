@@ -107,6 +107,6 @@ def _values(graph: Graph, node: int) -> Array | None:
 
 
 def _lopsided_draws(values: list[float], random: np.random.Generator) -> Array:
-    """From nearly all at the first value to nearly all at the last, to reach a long `and` or `or`."""
+    """From all at the first value to all at the last, which a long `and` or `or` needs."""
     share = np.linspace(-0.1, 1.1, _MOST_CASES)
     return np.array(values)[random.binomial(len(values) - 1, np.clip(share, 0, 1))]

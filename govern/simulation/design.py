@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine.integrators import Solver
+from ..engine.integrators import MOST_SUBSTEPS, Solver
 from ..errors import InputError, ModelError
 from ..governors.governor import Governor
 from ..loop.closed_loop import ClosedLoop
@@ -22,7 +22,6 @@ from .trajectory import Trajectory
 
 Vector: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 _TURN = 0.1  # rad, in which one Runge-Kutta step errs by about 1e-7
-_MOST_SUBSTEPS = 32
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ class Design:
             object.__setattr__(self, "solver", replace(self.solver, substeps=needed))
 
     def _substeps_needed(self) -> int:
-        """Enough that the plant's fastest mode turns little in one step of a prediction."""
+        """Enough that the plant's fastest mode turns little in a step, or else a stiff count."""
         loop, at = self.loop, self.loop.scope.point
         if loop.discrete or not loop.sample_period:
             return 1
@@ -111,7 +110,7 @@ class Design:
             ]
         matrices = [np.nan_to_num(slopes(*p).full(), posinf=0, neginf=0) for p in places]
         turn = loop.sample_period * np.abs(np.linalg.eigvals(matrices)).max()
-        return math.ceil(min(turn / _TURN, _MOST_SUBSTEPS))
+        return math.ceil(min(turn / _TURN, MOST_SUBSTEPS + 1))
 
     @cached_property
     def x0(self) -> Array:

@@ -229,8 +229,9 @@ def _write_integration(m: Program, true: TrueEquations, at: Point, method: Metho
         measure=True,
         events=events,
         resolution=1e-8 * m["output_step"] + 1e-13 * at.t,
-        most_halvings=20_000,
-        refund=256,
+        most_halvings=4000,
+        must_show=False,
+        refund=64,
     ).write()
     m.block(
         "stepped",

@@ -25,7 +25,7 @@ def time_unit(span: float) -> tuple[str, float]:
 class Margin:
     """The least value that a constraint's margin took, between samples too, and when.
 
-    `sampled` is True if some of the run could not be bounded, and the margin was only sampled there.
+    `sampled` is True if the margin could not be bounded over all of the run, and was only sampled.
     """
 
     worst_margin: float

@@ -165,8 +165,8 @@ class NumericClaim:
         seen = search(objective, chart, budget or Budget(), rows)
         if chart.free and set(answers) == {0.0, 1.0}:
             raise ModelError(
-                f"The function of the claim {self.name}{defining_line(self.margin)} gave only 0 and "
-                "1, as a truth value does. It must return a margin, negative where the claim fails."
+                f"The function of the claim {self.name}{defining_line(self.margin)} gave only "
+                "0 and 1, as a truth value does. Return a margin that is negative where it fails."
             )
 
         def at(point: Array | None, value: float | None, verdict: Verdict, *notes: str) -> Finding:

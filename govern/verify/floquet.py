@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..engine.integrators import Solver, runge_kutta
+from ..engine.integrators import Solver, next_sample
 from ..engine.prediction import Predictor
 from ..engine.prediction_program import Ending
 from ..errors import InputError, ModelError, suggestion
@@ -98,12 +98,8 @@ def _motion(loop: ClosedLoop, substeps: int) -> tuple[Expression, Expression]:
     if not eq.sampled:
         motion = ca.vertcat(eq.rates(closed), ca.SX.zeros(0 if eq.memory_rate else at.z.numel()))
     else:
-        x, h = eq.advance(*closed) if eq.discrete else at.x, eq.period(*closed) / substeps
-        for k in range(0 if eq.discrete else substeps):
-            x = runge_kutta(
-                lambda t, x: eq.advance(*closed._replace(t=t, x=x)), at.t + k * h, x, h
-            ).y
-        motion = ca.vertcat(x, eq.update(*closed))
+        after = next_sample(eq, closed, substeps)
+        motion = ca.vertcat(after.x, after.z)
     return y, motion
 
 

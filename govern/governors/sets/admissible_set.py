@@ -64,8 +64,8 @@ def admissible_set(
     entries, one on each, or a matrix E for E w with every |w_i| <= 1. A loop under continuous
     feedback needs a `period`, which is the step of the computation.
     """
-    equilibrium, model = Equilibrium(loop, steady_margin), linear_model(loop, period)
-    return maximal_set(loop, model, equilibrium.floor, 0 * equilibrium.floor, disturbance)[0]
+    floor = Equilibrium(loop, steady_margin).floor
+    return maximal_set(loop, linear_model(loop, period, floor), floor, 0 * floor, disturbance)[0]
 
 
 def maximal_set(
@@ -79,36 +79,32 @@ def maximal_set(
     E = disturbance_matrix(loop, disturbance, len(model.step))
     raised = floor.copy()
     np.maximum.at(raised, model.entries, floor[model.entries] + _worst_push(model, E))
-    kept = Inequalities(_scale(loop, model, floor))
+    kept = Inequalities(model.scale)
     at_rest = np.hstack([np.zeros((len(model.rows), model.states)), model.rows @ model.rest])
     for row, entry in zip(at_rest, model.entries, strict=True):
         kept.add(-row[:-1], row[-1] - raised[entry], 0.0)
-    rows, push, spare = model.rows, np.zeros(len(model.rows)), clearance[model.entries]
+    spare = clearance[model.entries] + model.allowances
+    steps = _add_for_all_time(kept, model.rows, spare, model.step, E)
+    # These come last, when the set is bounded and nearly always implies them.
+    steps = max(steps, _add_for_all_time(kept, model.errors, 0 * model.errors[:, 0], model.step, E))
+    kept.prune()
+    found = AdmissibleSet(kept.normals, kept.offsets, steps, REACH * kept.scale)
+    return found, kept.rows[:, -1], raised
+
+
+def _add_for_all_time(kept: Inequalities, rows: Array, spare: Array, step: Array, E: Array) -> int:
+    """Require rows w >= spare at every step. Return the step from which that adds nothing."""
+    push = np.zeros(len(rows))
     for steps in range(_MOST_STEPS):
         # A row that is implied at one step is implied at every later one.
-        new = np.array(list(map(kept.add, -rows[:, :-1], rows[:, -1] - push - spare, spare)))
+        new = np.array(list(map(kept.add, -rows[:, :-1], rows[:, -1] - push - spare, spare)), bool)
         rows, push, spare = rows[new], push[new], spare[new]
         if not new.any():
-            kept.prune()
-            found = AdmissibleSet(kept.normals, kept.offsets, steps, REACH * kept.scale)
-            return found, kept.rows[:, -1], raised
+            return steps
         if len(kept.rows) > _MOST_ROWS:
             break
-        rows, push = rows @ model.step, push + np.abs(rows @ E).sum(axis=1)
+        rows, push = rows @ step, push + np.abs(rows @ E).sum(axis=1)
     raise ModelError(_TOO_SLOW)
-
-
-def _scale(loop: ClosedLoop, model: LinearModel, floor: Array) -> Array:
-    """For each entry, the least change that can use up a limit; so units do not matter."""
-    later = [np.linalg.matrix_power(model.step, k) for k in (*range(8), *2 ** np.arange(3, 12))]
-    gains = np.max([np.abs(model.rows @ step)[:, :-1] for step in later], axis=0)
-    sizes = np.maximum(np.abs(model.rows[:, -1]), 1e3 * floor[model.entries])
-    strongest = (gains / sizes[:, None]).max(axis=0)
-    scale: Array = 1 / np.where(strongest > 0, strongest, 1e-20)
-    if loop.plant.scale is not None:
-        states = loop.plant.state.size
-        scale *= max(1.0, np.max(loop.scale()[:states] / scale[:states]) * 1e3 / REACH)
-    return scale
 
 
 def disturbance_matrix(loop: ClosedLoop, disturbance: ArrayLike | None, size: int) -> Array:

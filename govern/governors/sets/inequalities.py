@@ -1,5 +1,7 @@
 """A growing list of linear inequalities, with none that the others imply."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ...errors import InfeasibleError
@@ -44,6 +46,10 @@ class Inequalities:
     def __init__(self, scale: Array) -> None:
         self.scale = scale
         self.rows = np.empty((0, scale.size + 2))
+        # As unit vectors (normal, offset) in scaled coordinates: 0 <= 1, the box, then the rows.
+        faces = np.vstack([np.zeros(scale.size), np.eye(scale.size), -np.eye(scale.size)])
+        self._cone = np.column_stack([faces / REACH, np.ones(len(faces))])
+        self._fixed = len(faces)
 
     @property
     def normals(self) -> Array:
@@ -59,15 +65,37 @@ class Inequalities:
             if offset < 0:
                 raise _empty()
             return False
-        # A failed linear program keeps the row, which is the safe side.
-        top = highest(normal, self.normals, self.offsets, self.scale)
-        if top is not None and normal @ top <= offset + 1e-9 * abs(offset):
+        unit = np.append(normal * self.scale, offset)
+        unit /= np.linalg.norm(unit)
+        if self._implied(normal, offset, unit):
             return False
         self.rows = np.vstack([self.rows, [*normal + 0.0, offset, clearance]])
+        self._cone = np.vstack([self._cone, unit])
         return True
 
     def prune(self) -> None:
-        """Drop the rows that later ones have made redundant."""
+        """Drop the rows that later ones have made redundant, and refuse an empty set."""
+        highest(0 * self.scale, self.normals, self.offsets, self.scale)
         for _ in range(len(self.rows)):
             first, self.rows = self.rows[0], self.rows[1:]
+            self._cone = np.delete(self._cone, self._fixed, axis=0)
             self.add(first[:-2], *first[-2:])
+
+    def _implied(self, normal: Array, offset: float, unit: Array) -> bool:
+        """By Farkas's lemma, a row is implied if it is a sum of the others with weights >= 0.
+
+        Least squares finds that sum far sooner than a linear program, which decides close calls.
+        """
+        from scipy.optimize import nnls
+
+        with suppress(RuntimeError):  # it did not converge
+            weights, distance = nnls(self._cone.T, unit)
+            left = unit - weights @ self._cone
+            excess = np.abs(left[:-1]).sum() * REACH - left[-1] - weights[0]
+            if excess <= 1e-9 * abs(unit[-1]):
+                return True
+            if distance > 1e-9:
+                return False
+        # A failed linear program keeps the row, which is the safe side.
+        top = highest(normal, self.normals, self.offsets, self.scale)
+        return top is not None and bool(normal @ top <= offset + 1e-9 * abs(offset))

@@ -1,95 +1,44 @@
 """A linear loop and its limits as matrices in w = (state, memory, reference, 1)."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ...errors import ModelError
 from ...loop.affine import affine_pieces, is_affine
 from ...loop.closed_loop import ClosedLoop
-from ...loop.parts import Constraint, Law, Plant
-from ...loop.signals import Array, Expression, Signals, finite_array
+from ...loop.signals import Array, Expression
 from ...loop.tracing import Point
 from ..dynamics import LoopDynamics
+from .between_samples import PeriodRows, period_rows
+from .inequalities import REACH
 
-_TURN = 0.25  # radians of the fastest mode in one piece of a continuous response
-_MOST_PIECES = 400
 ANY_LOOP = "Use a ReferenceGovernor, which takes any loop and any constraint."
-
-
-def linear_loop(
-    system: Any, lower: ArrayLike, upper: ArrayLike, *, period: float | None = None
-) -> ClosedLoop:
-    """The stable loop x' = A x + B r, with lower <= C x + D r <= upper. A bound may be infinite.
-
-    `system` is (A, B, C, D), or a state-space object of python-control or SciPy. Matrices are
-    continuous unless `period`, their sample time, is given. The signals are x, r, and u = r; the
-    constraints are y0, y1 and so on.
-    """
-    if all(hasattr(system, name) for name in "ABCD"):
-        own = getattr(system, "dt", None)
-        if period is not None and own is not True and own != period:
-            raise ModelError("The system has its own timebase. Leave period out.")
-        period = (period or 1.0) if own is True else own or None
-        system = [getattr(system, name) for name in "ABCD"]
-    if not isinstance(system, list | tuple) or len(system) != 4:
-        raise ModelError("Give a linear system as (A, B, C, D), or as a state-space object.")
-    A, B, C, D = (finite_array(m, name) for m, name in zip(system, "ABCD", strict=True))
-    A, C = np.atleast_2d(A), np.atleast_2d(C)
-    B = B if B.ndim == 2 else B.reshape(-1, 1)
-    D = np.zeros((len(C), B.shape[1])) if D.ndim == 0 and D == 0 else D
-    D = D if D.ndim == 2 else D.reshape(-1, 1)
-    n = len(A)
-    shapes = {"A": (n, n), "B": (n, B.shape[1]), "C": (len(C), n), "D": (len(C), B.shape[1])}
-    for (name, shape), matrix in zip(shapes.items(), (A, B, C, D), strict=True):
-        if matrix.shape != shape:
-            raise ModelError(f"{name} has the shape {matrix.shape}, but must have {shape}.")
-    try:
-        low, high = (np.broadcast_to(np.array(b, dtype=float), len(C)) for b in (lower, upper))
-    except ValueError:
-        raise ModelError(f"lower and upper need one number, or {len(C)}: one an output.") from None
-    if not np.all(low < high):
-        raise ModelError("Each lower bound must be below its upper bound.")
-
-    def limit(row: int) -> Constraint:
-        def margin(s: Any) -> Expression:
-            y = s.C[row, :] @ s.x + (s.D[row, :] @ s.r if D.size else 0)
-            sides = zip((y - s.lower[row], s.upper[row] - y), (low[row], high[row]), strict=True)
-            return [side for side, bound in sides if np.isfinite(bound)]
-
-        return Constraint(f"y{row}", margin)
-
-    def motion(s: Any) -> Expression:
-        return s.A @ s.x + (s.B @ s.u if B.size else 0)
-
-    matrices = {"A": A, "B": B, "C": C, "D": D}
-    bounds = {"lower": low, "upper": high}
-    state, inputs = Signals(x=("", n)), B.shape[1]
-    u, r = (Signals(**{name: ("", inputs)} if inputs else {}) for name in "ur")
-    return ClosedLoop(
-        Plant(state, u, step=motion, period=period) if period else Plant(state, u, motion),
-        Law(r, lambda s: s.r),
-        [limit(row) for row in np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()],
-        parameters={name: matrix for name, matrix in matrices.items() if matrix.size}
-        | {name: np.where(np.isfinite(bound), bound, 0) for name, bound in bounds.items()},
-    )
+_ALLOWANCE = 0.05  # of the steady margin, for the error of the rows between samples
 
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """w moves to `step` w in one period, and keeps the limits on the way if `rows` w >= 0.
+    """w moves to `step` w in one period. It keeps the limits on the way if `rows` w >= `allowances`
+    and `errors` w >= 0.
 
     `entries` gives each row's place among the enforced margins. `rest` maps (reference, 1) to w.
+    `scale` is, for each entry of w but the last, the least change that can use up a limit, so that
+    units do not matter. `margins_at` gives the exact rows of the margins at some times in a period.
     """
 
     step: Array
     rows: Array
+    allowances: Array
+    errors: Array
     entries: NDArray[np.intp]
     rest: Array
+    scale: Array
+    margins_at: Callable[[Array], Array]
 
     @property
     def states(self) -> int:
@@ -117,10 +66,12 @@ def margin_pieces(
     return found
 
 
-def linear_model(loop: ClosedLoop, period: float | None, advice: str = ANY_LOOP) -> LinearModel:
-    """`period` is needed only under continuous feedback; a sampled loop has its own."""
+def linear_model(
+    loop: ClosedLoop, period: float | None, floor: Array, advice: str = ANY_LOOP
+) -> LinearModel:
+    """`floor` holds the steady margins. `period` is needed only under continuous feedback."""
     dynamics, eq, at = LoopDynamics(loop), loop.equations, loop.scope.point
-    held = loop.sampled and not loop.discrete
+    held = dynamics.held
     symbols = ca.vertcat(at.x, at.z, at.r, at.u if held else ca.SX(0, 1))
     if not (
         dynamics.linear
@@ -139,48 +90,76 @@ def linear_model(loop: ClosedLoop, period: float | None, advice: str = ANY_LOOP)
     rows = matrix(ca.vertcat(*(piece for entry in pieces for piece in entry)))
     entries = np.array([k for k, entry in enumerate(pieces) for _ in entry])
     nx, ny, size = at.x.numel(), dynamics.y.numel(), symbols.numel() + 1
-    step = np.eye(size)
-    if loop.discrete:
-        step[:ny] += matrix(dynamics.change)
-    else:
-        span = loop.sample_period or period
-        if span is None:
-            raise ModelError(
-                "Under continuous feedback, give the period of the governor's updates."
-            )
-        generator = np.zeros((size, size))
-        generator[: nx if held else ny] = matrix(eq.rates(closed))
-        step, rows = _over_period(generator, rows, span)
-        entries = np.tile(entries, len(rows) // len(entries))
+    span = loop.sample_period or period
+    if span is None:
+        raise ModelError("Under continuous feedback, give the period of the governor's updates.")
+
+    # A held command is one more state during its hold. `sample` sets it from w.
+    kept = np.r_[: ny + at.r.numel(), size - 1]
+    sample, generator = np.eye(size), np.zeros((size, size))
     if held:
-        kept = np.r_[: ny + at.r.numel(), size - 1]
-        sample = np.eye(size)
         sample[kept[-2] + 1 : -1] = matrix(eq.command(*at))
+    sample = sample[:, kept]
+    if loop.discrete:
+        step = np.eye(size)
+        step[:ny] += matrix(dynamics.drift)
+    else:
+        generator[: nx if held else ny] = matrix(eq.rates(closed))
+        step = _transitions(generator, np.array([span]))[0]
+    if held:
         step[nx:ny] = matrix(eq.update(*at))
-        step, rows = (step @ sample)[np.ix_(kept, kept)], (rows @ sample)[:, kept]
+    step = (step @ sample)[kept]
+
+    @cache
+    def transitions(times: tuple[float, ...]) -> Array:
+        return _transitions(generator, np.array(times)) @ sample
+
+    def margins_at(times: Array) -> Array:
+        return rows @ transitions(tuple(times))
+
     resting = np.linalg.solve(np.eye(ny) - step[:ny, :ny], step[:ny, ny:])
-    distinct = np.sort(np.unique(np.column_stack([rows, entries]), axis=0, return_index=True)[1])
     rest = np.vstack([resting, np.eye(len(step) - ny)])
-    return LinearModel(step, rows[distinct], entries[distinct], rest)
+    scale = _scale(loop, step, margins_at(span * np.array([0, 0.5])), floor[entries])
+    if loop.discrete:
+        parts = [PeriodRows(row[None], np.empty((0, size)), 0.0) for row in rows]
+    else:
+        shared = (span, step @ step, np.append(scale, 1), REACH)
+        parts = [
+            period_rows(
+                lambda times, k=k: margins_at(times)[:, k], *shared, _ALLOWANCE * floor[entry]
+            )  # type: ignore[misc]
+            for k, entry in enumerate(entries)
+        ]
+    table = np.vstack(
+        [
+            np.column_stack([part.rows, np.tile([part.allowance, entry], (len(part.rows), 1))])
+            for part, entry in zip(parts, entries, strict=True)
+        ]
+    )
+    table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])]
+    errors = np.vstack([part.errors for part in parts])
+    return LinearModel(
+        step, table[:, :-2], table[:, -2], errors, table[:, -1].astype(int), rest, scale, margins_at
+    )
 
 
-def _over_period(generator: Array, rows: Array, period: float) -> tuple[Array, Array]:
-    """The transition, and rows that hold the margins all through the period.
-
-    On a short piece a margin is a cubic, to one part in 1e5, and a cubic lies within the hull of
-    its four Bezier points.
-    """
+def _transitions(generator: Array, times: Array) -> Array:
     from scipy.linalg import expm
 
-    pieces = max(1, math.ceil(period * np.abs(np.linalg.eigvals(generator)).max() / _TURN))
-    if pieces > _MOST_PIECES:
-        raise ModelError(
-            "The loop is too fast for this period. Shorten it, or discretise the loop."
-        )
-    h, stacked, end = period / pieces, [rows], rows
-    advance = expm(h * generator)
-    for _ in range(pieces):
-        start, end = end, end @ advance
-        stacked += [start + h / 3 * start @ generator, end - h / 3 * end @ generator]
-    # A point between two pieces lies midway between its neighbours, so it needs no row.
-    return np.linalg.matrix_power(advance, pieces), np.vstack([*stacked, end])
+    found: Array = expm(times[:, None, None] * generator)
+    fixed = ~generator.any(axis=1)  # the reference, the command and the 1 stay exactly as they are
+    found[:, fixed] = np.eye(len(generator))[fixed]
+    return found
+
+
+def _scale(loop: ClosedLoop, step: Array, rows: Array, floor: Array) -> Array:
+    """`rows` has the shape (times, margins, entries of w)."""
+    later = [np.linalg.matrix_power(step, k) for k in (*range(8), *2 ** np.arange(3, 12))]
+    gains = np.max([np.abs(rows @ steps)[..., :-1] for steps in later], axis=(0, 1))
+    sizes = np.maximum(np.abs(rows[0, :, -1]), 1e3 * floor)
+    strongest = (gains / sizes[:, None]).max(axis=0)
+    scale: Array = 1 / np.where(strongest > 0, strongest, 1e-20)
+    if loop.plant.scale is not None:
+        states = loop.plant.state.size
+        scale *= max(1.0, np.max(loop.scale()[:states] / scale[:states]) * 1e3 / REACH)
+    return scale

@@ -1,8 +1,9 @@
 """The claims that come with a design's governor, whatever its model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
+import casadi as ca
 import numpy as np
 
 from ...governors.base import Outcome
@@ -12,7 +13,9 @@ from ...governors.explicit import ExplicitGovernor, ExplicitPilot
 from ...governors.governor import Governor
 from ...governors.linear import LinearGovernor, LinearPilot
 from ...governors.reference import ReferenceGovernor
+from ...governors.sets.levels import LevelSolver
 from ...loop.status import Status
+from ...loop.tracing import Point
 from ...simulation.design import Design
 from ...simulation.trajectory import Trajectory
 from ..claims import Checkable, CustomClaim
@@ -49,17 +52,27 @@ def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterato
                 "horizon", partial(long_enough, design, run, equilibrium, governor.horizon)
             )
         if isinstance(governor, LinearGovernor) and isinstance(pilot, LinearPilot):
-            yield invariant_set(design, pilot.safe, pilot.period, governor.disturbance)
+            yield invariant_set(design, pilot, governor.disturbance)
         if isinstance(pilot, ExplicitPilot):
-            lyapunov, level = pilot.safe.lyapunov, pilot.safe.level
-            sets = LevelSets(design, run, lyapunov, lambda r: float(level(*loop.point(r=r))))
+            level = partial(_level_at, pilot.safe.level)
+            sets = LevelSets(
+                design, run, pilot.safe.lyapunov, level, [pilot.safe.level], equilibrium
+            )
             yield from sets.claims("safe_sets")
     if isinstance(governor, ReferenceGovernor | ConvergenceGovernor) and governor.terminal:
         terminal = governor.terminal
-        lyapunov = loop.trace(terminal.lyapunov, "The terminal set's function")
-        sets = LevelSets(design, run, lyapunov, partial(terminal.level_at, loop))
+        lyapunov, formulas = loop.trace(terminal.lyapunov, "The terminal set's function"), []
+        flown: Callable[[Point], float] = lambda at: terminal.level_at(loop, at.r)  # noqa: E731
+        if callable(terminal.level) and not isinstance(terminal.level, LevelSolver):
+            formulas.append(loop.trace(terminal.level, "The terminal level"))
+            flown = partial(_level_at, formulas[0])
+        sets = LevelSets(design, run, lyapunov, flown, formulas, equilibrium)
         yield from sets.claims("A1")
-        yield sets.small_steps(terminal.lyapunov, governor.horizon, equilibrium)
+        yield CustomClaim("A2", partial(sets.small_steps, governor.horizon))
+
+
+def _level_at(level: ca.Function, at: Point) -> float:
+    return float(level(*at))
 
 
 def _constraints_kept(run: Trajectory) -> Finding:
@@ -71,7 +84,8 @@ def _constraints_kept(run: Trajectory) -> Finding:
             worst_margin=margin.worst_margin,
             unit=margin.unit,
             witness={"time_s": margin.time_s},
-            notes=[f"The run breaks the constraint {name}."] if margin.violated else [],
+            notes=[f"The run breaks the constraint {name}."] * margin.violated
+            + [f"The margin of {name} was only sampled, not bounded."] * margin.sampled,
         )
         for name, margin in run.constraints.items()
     ]

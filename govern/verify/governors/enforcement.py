@@ -12,7 +12,8 @@ from ...engine.prediction_program import Ending
 from ...governors.admissible_target import AdmissiblePilot
 from ...governors.base import Situation
 from ...governors.equilibrium import Equilibrium
-from ...governors.sets.admissible_set import AdmissibleSet, disturbance_matrix
+from ...governors.linear import LinearPilot
+from ...governors.sets.admissible_set import disturbance_matrix
 from ...governors.sets.inequalities import REACH, highest
 from ...governors.sets.linear_model import linear_model
 from ...loop.signals import Array
@@ -50,10 +51,29 @@ def admissible_way(
                 name, margin, box(fraction, 0, 1), unit=c.unit, statement=text, prove=exact
             )
             parts.append(claim.check(budget))
+        if equilibrium.dynamics.time_invariant:
+            parts.append(_rests_there(equilibrium, now, goal, f"rest, target {number}", budget))
     finding = combine("admissible_way", statement, parts)
     if not equilibrium.dynamics.time_invariant:
         return finding.noting("The loop varies with time. This holds for when each target is set.")
     return finding
+
+
+def _rests_there(
+    equilibrium: Equilibrium, now: Situation, goal: Array, name: str, budget: Budget
+) -> Finding:
+    """The loop's formula for its equilibrium is right on the whole line, not only at its ends."""
+    fraction, way = ca.SX.sym("fraction"), goal - now.r
+    at = equilibrium.under(now.r + fraction * way, now)
+    drift = ca.SX(equilibrium.loop.scope.function(equilibrium.dynamics.drift)(*at))
+    allowed = np.max([equilibrium.allowed_drift(now.r + k * way, now) for k in (0, 0.5, 1)], axis=0)
+    text = "On the way, the loop rests at the state that its equilibrium formula gives."
+    margin = 1 - ca.mmax(ca.vertcat(drift, -drift) / np.tile(allowed, 2))
+    claim = Claim(name, margin, box(fraction, 0, 1), statement=text, unit="of the allowed drift")
+    finding = claim.check(budget)
+    if finding.verdict == Verdict.UNKNOWN:
+        finding = replace(claim, prove=False).check(budget)
+    return finding if finding.passed else finding.noting("Correct the loop's equilibrium formula.")
 
 
 def long_enough(
@@ -139,11 +159,17 @@ def long_enough(
     return finding
 
 
-def invariant_set(
-    design: Design, safe: AdmissibleSet, period: float, disturbance: ArrayLike | None
-) -> Finding:
+def invariant_set(design: Design, pilot: LinearPilot, disturbance: ArrayLike | None) -> Finding:
     """By linear programs: the set keeps the limits, and one period maps it into itself."""
-    model = linear_model(design.loop, period)
+    safe, model = pilot.safe, linear_model(design.loop, pilot.period, pilot.equilibrium.floor)
+    # The margins themselves, at times that the set was not fitted to. Fast modes act early.
+    fractions = np.r_[np.linspace(0, 1, 41), np.geomspace(1e-7, 0.02, 12)]
+    times = (
+        np.zeros(1)
+        if design.loop.discrete
+        else fractions * (design.loop.sample_period or pilot.period)
+    )
+    margins = np.unique(np.vstack(list(model.margins_at(times))), axis=0)
     E = disturbance_matrix(design.loop, disturbance, len(model.step))
     own = np.column_stack([-safe.normals, safe.offsets])
     scale = safe.reach / REACH
@@ -170,7 +196,7 @@ def invariant_set(
         )
 
     parts = [
-        part("limits", "The set keeps the limits.", model.rows, np.zeros(len(model.rows))),
+        part("limits", "The set keeps the limits.", margins, np.zeros(len(margins))),
         part("invariance", "The loop stays in it.", own @ model.step, np.abs(own @ E).sum(axis=1)),
     ]
     return combine("admissible_set", "The admissible set keeps the limits for all time.", parts)

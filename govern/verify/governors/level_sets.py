@@ -2,30 +2,31 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from ...engine.integrators import Solver
-from ...engine.nlp import Nlp
+from ...engine.integrators import Solver, next_sample
 from ...engine.prediction import Predictor
 from ...engine.prediction_program import Ending
 from ...governors.base import Situation
 from ...governors.dynamics import LoopDynamics
 from ...governors.equilibrium import Equilibrium
-from ...loop.affine import is_affine
-from ...loop.signals import Array
+from ...loop.affine import is_quadratic
+from ...loop.signals import Array, Expression
 from ...loop.tracing import Point
 from ...simulation.design import Design
 from ...simulation.trajectory import Trajectory
 from ..claims import Checkable, Claim, CustomClaim, NumericClaim
 from ..findings import Budget, Finding, Remedy, Verdict, combine
 from ..regions import Region, ellipsoid, points
+from .covers import Covers
 
-_MOST_REFERENCES = 12
-_WIDER = 9  # the level of the ellipsoid that is searched for a set that is not one
+_MOST_REFERENCES = 2000
+_FEW_REFERENCES = 12  # for the claims that are only searched
 _SMALL_STEP = 1e-3
+_STATE_IT = "State this claim yourself, under the same name, in the design's claims."
 
 
 def used_references(run: Trajectory, most: int) -> list[int]:
@@ -40,67 +41,120 @@ def finer(solver: Solver) -> Solver:
 
 
 class LevelSets:
-    """The sets lyapunov <= level(r), as one region in the reference and the state."""
+    """The sets lyapunov <= level that a run used, as one region in their keys and the state.
+
+    A set's key is the time, the reference and the target at which the governor worked it out.
+    `level` takes a Point of those. `formulas` holds the level as a Function, if it is one.
+    """
 
     def __init__(
         self,
         design: Design,
         run: Trajectory,
         lyapunov: ca.Function,
-        level: Callable[[Array], float],
+        level: Callable[[Point], float],
+        formulas: list[ca.Function],
+        equilibrium: Equilibrium | None,
     ) -> None:
         self.design, self.loop, self.dynamics = design, design.loop, LoopDynamics(design.loop)
-        self.lyapunov, self.level = lyapunov, level
-        self.rows = used_references(run, _MOST_REFERENCES)
-        self.references, self.states = run.r[self.rows], np.hstack([run.x, run.z])[self.rows]
-        self.y = ca.SX.sym("y", self.states.shape[1])
-        self.key = ca.SX.sym("set", run.r.shape[1] + 1 + self.y.numel())  # r, level, centre
-        self.r = self.key[: run.r.shape[1]]
-        self.at = self.point(self.y, self.r)
-        self.value = lyapunov(*self.at)
-        self.quadratic = is_affine(ca.gradient(self.value, self.y), self.y) and not ca.depends_on(
-            ca.hessian(self.value, self.y)[0], self.r
+        self.lyapunov, self.level, self.equilibrium = lyapunov, level, equilibrium
+        own = self.loop.scope.point
+        read = ca.vertcat(*(formula(*own) for formula in (lyapunov, *formulas)))
+        self.timed, self.aimed = (ca.depends_on(read, v) for v in (own.t, own.target))
+        self.keys, self.states, self.complete = self._used(run)
+        self.y, self.key = (
+            ca.SX.sym("y", self.states.shape[1]),
+            ca.SX.sym("key", self.keys.shape[1]),
         )
+        self.at = self.point(self.y, self.key)
+        self.value = lyapunov(*self.at)
+        self.quadratic = is_quadratic(self.value, self.y) and not ca.depends_on(
+            ca.hessian(self.value, self.y)[0], self.key
+        )
+        self.covers, self.flown_level = Covers(self.value, self.y, self.key), ca.SX.sym("level")
 
-    def point(self, y: ca.SX, r: ca.SX) -> Point:
-        states = self.loop.plant.state.size
-        x, z = ca.vertsplit(y, [0, states, y.numel()])
-        return self.loop.equations.sample(self.loop.point(x=x, z=z, r=r, target=r))
+    def _used(self, run: Trajectory) -> tuple[Array, Array, bool]:
+        """The keys, the state at which each came into force, and whether those are all of them."""
+        design, keys, states = self.design, [], []
+        changes = np.searchsorted(run.t, [since for since, _ in design.targets])
+        every = used_references(run, len(run.t))
+        rows = {*used_references(run, _MOST_REFERENCES), *np.minimum(changes, len(run.t) - 1)}
+        if self.timed:
+            rows |= set(np.linspace(0, len(run.t) - 1, 50).astype(int))
+        for row in sorted(rows):
+            t, r, target = run.t[row], run.r[row], run.r[row]
+            if self.aimed:
+                target = [target for since, target in design.targets if since <= t][-1]
+                if self.equilibrium:  # the governor aims at the nearest admissible reference
+                    now = Situation(t, run.x[row], run.z[row], r, target)
+                    target = self.equilibrium.nearest(now, np.eye(r.size))
+            keys.append([t if self.timed else 0.0, *r, *target])
+            states.append([*run.x[row], *run.z[row]])
+        first = np.sort(np.unique(keys, axis=0, return_index=True)[1])
+        return np.array(keys)[first], np.array(states)[first], len(every) <= _MOST_REFERENCES
 
-    def region(self, fraction: float = 1.0) -> Region | None:
-        """None if the loop varies with time, or the function is not curved in every direction."""
-        if not self.dynamics.time_invariant:
+    def _keyed(self, key: Expression, **given: Expression) -> Point:
+        size = self.loop.law.reference.size
+        t, r, target = key[0], key[1 : 1 + size], key[1 + size : 1 + 2 * size]
+        return self.loop.point()._replace(t=t, r=r, target=target, **given)
+
+    def point(self, y: ca.SX, key: ca.SX) -> Point:
+        x, z = ca.vertsplit(y, [0, self.loop.plant.state.size, y.numel()])
+        return self.loop.equations.sample(self._keyed(key, x=x, z=z))
+
+    @cached_property
+    def _levels(self) -> Array:
+        return np.array([self.level(self._keyed(key)) for key in self.keys])
+
+    def region(self, fraction: float = 1.0, most: int = _MOST_REFERENCES) -> Region | None:
+        """None if the loop varies with time, or the function does not bound the whole state."""
+        if not (self.dynamics.time_invariant and np.all(np.isfinite(self._levels))):
             return None
-        r = ca.SX.sym("r", self.r.numel())
-        value = self.lyapunov(*self.point(self.y, r))
-        lowest = Nlp({"x": self.y, "p": r, "f": value})
-        facts = ca.Function("facts", [self.y, r], [value, ca.hessian(value, self.y)[0]])
-        rows, curvatures = [], []
-        for reference, state in zip(self.references, self.states, strict=True):
-            centre, _ = lowest(x0=state, p=reference)
-            least, curvature = facts(centre, reference)
-            rows.append([*reference, fraction * self.level(reference) - float(least), *centre])
-            curvatures.append(curvature.full())
-        shape, table = np.mean(curvatures, axis=0) / 2, np.array(rows)
-        if not (np.all(np.isfinite(table)) and np.all(np.linalg.eigvalsh(shape) > 0)):
+        chosen = sorted({round(k) for k in np.linspace(0, len(self.keys) - 1, most)})
+        cases = [(self.states[k], self.keys[k], fraction * self._levels[k]) for k in chosen]
+        if not self.quadratic:
+            cases = [(self.covers.least_point(*case), *case[1:]) for case in cases]
+        shapes = [self.covers.shape(y, key) for y, key, _ in cases[: 1 if self.quadratic else None]]
+        if any(shape is None for shape in shapes):
             return None
-        size = self.r.numel()
-        table[:, size] = np.maximum(table[:, size], 0)
+        shape = np.mean(np.array(shapes), axis=0)
+        cover = self.covers.of_quadratic if self.quadratic else self.covers.of_any
+        rows = []
+        for y, key, level in cases:
+            if (found := cover(shape, y, key, level)) is None:
+                return None
+            if found.reach >= 0:
+                rows.append([*key, level, found.reach, *found.centre])
+        if not (rows and np.all(np.isfinite(rows))):
+            return None
+
         labels = (self.loop.plant.state + self.loop.law.memory).labels
-        names = [*self.loop.law.reference.labels, "level", *(f"centre {n}" for n in labels)]
-        level, centre = self.key[size], self.key[size + 1 :]
-        # A hair wider, so that it covers the set whatever the rounding of its centre and shape.
-        reach = level * (1 + 1e-9 if self.quadratic else _WIDER)
-        sets = points(self.key, table, names) * ellipsoid(self.y, centre, shape, reach, labels)
-        above = self.value - self.lyapunov(*self.point(centre, self.r))
-        return sets if self.quadratic else sets.where(level - above)
+        references = self.loop.law.reference.labels
+        names = ["time_s", *references, *(f"target {name}" for name in references), "level"]
+        names += ["reach of its cover", *(f"centre {name}" for name in labels)]
+        reach, centre = ca.SX.sym("reach"), ca.SX.sym("centre", self.y.numel())
+        table = points(ca.vertcat(self.key, self.flown_level, reach, centre), rows, names)
+        sets = table * ellipsoid(self.y, centre, shape, reach, labels)
+        return sets if self.quadratic else sets.where(self.flown_level - self.value)
 
     def claims(self, name: str) -> Iterator[Checkable]:
-        yield CustomClaim(name, self._limits)
-        yield CustomClaim("descent", self._descent)
+        yield CustomClaim(name, lambda budget: self._as_flown(self._limits(budget)))
+        yield CustomClaim("descent", lambda budget: self._as_flown(self._descent(budget)))
+
+    def _as_flown(self, finding: Finding) -> Finding:
+        """A finding claims no more than the sets that were checked."""
+        if finding.passed and self.timed:
+            why = "The function or its level varies with time, and only some times were checked."
+            return replace(finding, verdict=Verdict.UNKNOWN, bound=None).noting(why, _STATE_IT)
+        if finding.verdict == Verdict.PROVED and not self.complete:
+            why = f"It was proved for {_MOST_REFERENCES:,} of the references, not for all."
+            return replace(finding, verdict=Verdict.TESTED, bound=None).noting(why)
+        return finding
 
     def _limits(self, budget: Budget) -> Finding:
-        statement = f"The sets of {len(self.references)} of the run's references keep the limits."
+        statement = f"The {len(self.keys)} sets that the run used keep the limits."
+        # The budget is for a few sets, so that a long run is proved as readily as a short one.
+        many = replace(budget, boxes=min(budget.boxes * (1 + len(self.keys) // 100), 10**12))
 
         def check(fraction: float) -> Finding:
             if (region := self.region(fraction)) is None:
@@ -113,11 +167,11 @@ class LevelSets:
                     unit=c.unit,
                     statement=f"The sets keep {c.name}.",
                     prove=self.quadratic and not c.tolerance,
-                ).check(budget)
+                ).check(many)
                 for c in self.loop.constraints
                 if not c.advisory
             ]
-            if self.loop.sampled and not self.loop.discrete:
+            if self.dynamics.held:
                 parts.append(self._through_the_hold(region, budget))
             return combine("limits", statement, parts)
 
@@ -136,7 +190,7 @@ class LevelSets:
         assert hold
 
         def margin(key: Array, y: Array) -> float:
-            end = predict(y[:states], key[: self.r.numel()], hold, z=y[states:])
+            end = predict(y[:states], self._keyed(key).r, hold, z=y[states:])
             return float(end.lowest.min(initial=1e30)) if end.ending <= Ending.VIOLATED else np.nan
 
         text = "From those sets, the limits are kept until the next sample."
@@ -144,53 +198,43 @@ class LevelSets:
 
     def _descent(self, budget: Budget) -> Finding:
         statement = "Inside those sets the Lyapunov function does not rise."
-        if (region := self.region()) is None:
+        if (region := self.region(most=_FEW_REFERENCES)) is None:
             return _unknown(statement)
-        change = self.loop.scope.function(self.dynamics.change)(*self.at)
-        change = ca.vertcat(change, ca.SX.zeros(self.y.numel() - change.numel()))
-        if self.loop.sampled:
-            fall = self.value - self.lyapunov(*self.point(self.y + change, self.r))
+        eq, at = self.loop.equations, self.at
+        if eq.sampled:
+            after = next_sample(eq, at, max(16, self.design.solver.substeps))
+            falls = [self.value - self.lyapunov(*after)]
         else:
-            fall = -ca.jtimes(self.value, self.y, change)
+            rates = ca.vertcat(eq.rates(at), ca.SX.zeros(0 if eq.memory_rate else at.z.numel()))
+            falls = [-ca.jtimes(self.value, self.y, rates)]
+            if self.loop.law.update:
+                falls.append(self.value - self.lyapunov(*at._replace(z=eq.update(*at))))
         # At rest the fall is 0 but for rounding.
-        rounding = 1e-12 * self.key[self.r.numel()]
-        return Claim("descent", fall + rounding, region, statement=statement, prove=False).check(
-            budget
-        )
+        margin = ca.mmin(ca.vertcat(*falls)) + 1e-12 * ca.fabs(self.flown_level)
+        return Claim("descent", margin, region, statement=statement, prove=False).check(budget)
 
-    def small_steps(
-        self, lyapunov: Callable[..., ca.SX], horizon: float, equilibrium: Equilibrium | None
-    ) -> Checkable:
+    def small_steps(self, horizon: float, budget: Budget) -> Finding:
         """A2: from anywhere in a set, a small step toward the target passes the governor's test.
 
-        With `equilibrium`, that test includes the limits.
+        That test includes the limits if the governor keeps them.
         """
-        return CustomClaim("A2", partial(self._small_steps, lyapunov, horizon, equilibrium))
-
-    def _small_steps(
-        self,
-        lyapunov: Callable[..., ca.SX],
-        horizon: float,
-        equilibrium: Equilibrium | None,
-        budget: Budget,
-    ) -> Finding:
         statement = f"From those sets, a step of {_SMALL_STEP:g} of the whole way is feasible."
-        if (region := self.region()) is None:
+        if (region := self.region(most=_FEW_REFERENCES)) is None:
             return _unknown(statement)
         loop, states, target = self.loop, self.at.x.numel(), self.design.targets[-1][1]
-        predict = Predictor(
-            loop, self.design.solver, constrained=bool(equilibrium), lyapunov=lyapunov
-        )
-        length = _SMALL_STEP * np.linalg.norm(target - self.references[0])
+        equilibrium = self.equilibrium
+        predict = Predictor(loop, self.design.solver, constrained=bool(equilibrium))
+        length = _SMALL_STEP * np.linalg.norm(target - self._keyed(self.keys[0]).r)
 
         def margin(key: Array, y: Array) -> float:
-            way = target - key[: target.size]
+            way = target - self._keyed(key).r
             r = target - way * max(0, 1 - length / max(np.linalg.norm(way), 1e-300))
-            level, at = self.level(r), loop.point(x=y[:states], z=y[states:], r=r, target=r)
-            end = predict(y[:states], r, horizon, z=loop.equations.retarget(*at).full().ravel())
+            at = self._keyed(key, x=y[:states], z=y[states:])._replace(r=r, target=target)
+            level, z = self.level(at), loop.equations.retarget(*at).full().ravel()
+            end = predict(at.x, r, horizon, t=at.t, z=z)
             if not (end.ending == Ending.COMPLETED and level > 0):
                 return -1.0
-            margins = [1 - end.value / level]
+            margins = [1 - float(self.lyapunov(*at._replace(t=end.t, x=end.x, z=end.z))) / level]
             if equilibrium:
                 margins += [*(end.lowest - equilibrium.clearance) / equilibrium.floor]
                 now = Situation(0.0, y[:states], y[states:], r, r)
@@ -198,15 +242,14 @@ class LevelSets:
             return float(np.min(margins))
 
         finding = NumericClaim("A2", margin, region, statement=statement).check(budget)
-        advice = "Lengthen the horizon" + (
-            ", or lower the level to leave room." if equilibrium else "."
+        more = ", or lower the level to leave room." if equilibrium else "."
+        return (
+            self._as_flown(finding)
+            if finding.passed
+            else finding.noting(f"Lengthen the horizon{more}")
         )
-        return finding if finding.passed else finding.noting(advice)
 
 
 def _unknown(statement: str) -> Finding:
-    why = (
-        "The loop varies with time, or the function does not bound the whole state. State this "
-        "claim yourself, under the same name, in the design's claims."
-    )
-    return Finding("sets", Verdict.UNKNOWN, statement, notes=[why])
+    why = "The loop varies with time, or the function does not bound the whole state."
+    return Finding("sets", Verdict.UNKNOWN, statement, notes=[f"{why} {_STATE_IT}"])
