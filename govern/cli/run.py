@@ -11,7 +11,7 @@ def register(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from ..commands.running import advice, run
+    from ..commands.running import run
     from ..output.wording import MARGIN_HEADER, headline, margin_rows, metric_rows
 
     out = output_folder(options)
@@ -25,7 +25,7 @@ def _run(options: argparse.Namespace) -> int:
         options,
         summary,
         result.folder,
-        f"{headline(summary)}." + ("" if result.ok else f"\n{advice(summary)}"),
+        f"{headline(summary)}." + ("" if result.ok else f"\n{summary['message']}"),
         table(margin_rows(summary), MARGIN_HEADER),
         table(metric_rows(summary["metrics"])),
         f"Flown in {effort['total_s']:.2f} s, {path}.",

@@ -32,6 +32,10 @@ def export_c(
     summary = run_summary(design, export.run)
     if not export.run.ok:
         summary["warnings"].append(f"Check the design before you fly it. {headline(summary)}.")
+    for name in export.manifest["sampled_margins"]:
+        summary["warnings"].append(
+            f"In the exported code the margin of {name} is only sampled: it has no interval form."
+        )
     manifest = {"format": summary["format"], **export.manifest, "versions": versions()}
     manifest["scenario"] = study.scenario.model_dump(exclude_none=True) if study else None
     summary |= {"ok": True, "export": export.manifest}

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from ..loop.mistakes import explained
-from ..loop.status import Status
 from ..output.folder import Folder, require_writable, write_folder
 from ..output.panels import margin_panels, signal_panels
 from ..output.report import Section, report_files
@@ -40,15 +39,9 @@ def run(
     files = trajectory_files(design, trajectory) | study_files(study, summary)
     if report:
         sections = run_sections(design, trajectory, summary)
-        verdict = (trajectory.ok, headline(summary), advice(summary))
+        verdict = (trajectory.ok, headline(summary), trajectory.message)
         files |= report_files(design.title, *verdict, sections, study, summary["warnings"])
     return Result(summary, trajectory, write_folder(out, files))
-
-
-def advice(summary: Mapping[str, Any]) -> str:
-    if summary["status"] == Status.ARRIVED and not summary["ok"]:
-        return "The loop reached its target, but broke a limit. Add or retune a governor."
-    return str(summary["message"])
 
 
 def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) -> list[Section]:
@@ -57,7 +50,7 @@ def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) ->
     if design.true_loop.plant.period:
         text += "The plant is discrete, so margins are those at its steps."
     else:
-        text += "Margins are followed inside the integrator's steps, not only at the samples."
+        text += "Margins are bounded over the whole of each step, unless a row says otherwise."
     if design.truth:
         text += " They are those of the true plant."
     sections = [

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..engine.c_source import c_source, work_size
 from ..engine.c_support import without_c_form
+from ..engine.enclosure import Enclosable
 from ..engine.program import Program
 from ..errors import InfeasibleError, InputError
 from ..governors.base import Outcome, Situation
@@ -168,6 +169,7 @@ def _context(
         "title": c_text.comment(design.title),
         "conventions": c_text.paragraph(design.conventions),
         "frozen": c_text.paragraph(", ".join(sorted(frozen))),
+        "sampled": c_text.paragraph(", ".join(_sampled_margins(loop, routine))),
         "status": {status.name: int(status) for status in CStatus},
         "outcome": {outcome.name: int(outcome) for outcome in Outcome},
         "structs": {
@@ -208,6 +210,16 @@ def _context(
     return context
 
 
+def _sampled_margins(loop: ClosedLoop, routine: Routine | None) -> list[str]:
+    """The constraints that the exported predictions cannot bound between samples."""
+    if loop.discrete or not (routine and routine.prediction.margins.numel_out(0)):
+        return []
+    at = loop.scope.point
+    margins = Enclosable(loop.enforced(*at).nonzeros(), at.t, at.x)
+    entries = enumerate(loop.enforced_entries)
+    return list(dict.fromkeys(c.name for k, c in entries if not margins.has_enclosure(k)))
+
+
 def _most_delay(routine: Routine, every: int) -> int:
     """Enough for one call at each sample, and for a whole period of the governor."""
     return min(max(every, routine.most_predictions + 2), _MOST_DELAY)
@@ -230,5 +242,6 @@ def _manifest(design: Design, routine: Routine | None, context: dict[str, Any]) 
         "worst_case_predictions": routine.most_predictions if routine else 0,
         "parameters": [f.name for f in structs["parameters"]],
         "frozen_parameters": sorted(routine.frozen) if routine else [],
+        "sampled_margins": _sampled_margins(design.loop, routine),
         "self_test_vectors": len(context["vectors"].steps) + len(context["vectors"].updates),
     }

@@ -79,8 +79,8 @@ class AdmissiblePilot(Pilot):
                 return r
             cause = cause or f"under {np.array2string(r, precision=4)}, {self._why_unsafe(r, now)}"
         raise InfeasibleError(
-            f"No admissible reference was found for this start: {cause}. Start nearer to rest, "
-            "relax that limit, or give the governor another start."
+            f"No admissible reference was found for this start: {cause} Or start nearer to rest, "
+            "or give the governor another start."
         )
 
     def _candidates(self, now: Situation) -> Iterator[Array]:
@@ -102,11 +102,42 @@ class AdmissiblePilot(Pilot):
             for size in (0.1, 1, 4):
                 yield from first + size * reach * spread[np.argsort(np.sum(spread**2, axis=1))]
 
+    def why_stalled(self, now: Situation) -> str:
+        equilibrium = self.equilibrium
+        goal = equilibrium.nearest(now, self.weight)
+        if np.allclose(now.r, goal, rtol=0, atol=1e-3 * np.abs(now.target - goal).max()):
+            return (
+                ""
+                if equilibrium.admits(now.target, now)
+                else f"Under the target, {self._why_unsafe(now.target, now)}"
+            )
+        for fraction in np.geomspace(1e-6, 1, 13):
+            r = now.r + fraction * (goal - now.r)
+            if (
+                self.inner.run("check", replace(now, r=r), self._fresh).outcome
+                == Outcome.INFEASIBLE
+            ):
+                return f"Under a step toward the target, {self._why_unsafe(r, now)}"
+        return ""
+
     def _why_unsafe(self, r: Array, now: Situation) -> str:
+        """The cause and the remedy, for a reference that is inadmissible or was just checked."""
         machine, equilibrium = self.inner.machine, self.equilibrium
         if not equilibrium.admits(r, now):
-            name = equilibrium.entries[int(np.argmin(equilibrium.slack(r, now).full()))].name
-            return f"{name} has less than its steady margin at rest"
+            entry = int(np.argmin(equilibrium.slack(r, now).full()))
+            limit = equilibrium.entries[entry]
+            margin = float(equilibrium.margins_under(r, now)[entry])
+            amounts = [f"{v:.3g} {limit.unit}".strip() for v in (margin, equilibrium.floor[entry])]
+            remedy = "Lower the governor's steady_margin" if margin > 0 else "Relax that limit"
+            return (
+                f"{limit.name} has less than its steady margin at rest: {amounts[0]}, where "
+                f"steady_margin asks for {amounts[1]}. {remedy}, or go by way of another target."
+            )
         if np.any(broken := machine["lowest"] < 0):
-            return f"the prediction breaks {equilibrium.entries[int(np.argmax(broken))].name}"
-        return "the start is outside the governor's safe set"
+            return (
+                f"the prediction breaks {equilibrium.entries[int(np.argmax(broken))].name}. Relax "
+                "that limit, soften the law, or raise steady_margin to keep further from it."
+            )
+        if failure := self.inner.why_failed():
+            return f"the prediction cannot be completed. {failure}"
+        return "the state is outside the governor's safe set."

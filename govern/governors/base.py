@@ -57,6 +57,10 @@ class Pilot(ABC):
     def step(self, now: Situation, memory: Array) -> Decision:
         """The decision at each later multiple of `period`."""
 
+    def why_stalled(self, now: Situation) -> str:
+        """What keeps the reference from the target at the end of a run, and what would help."""
+        return ""
+
     @property
     def compiled_seconds(self) -> float:
         """The time spent so far inside Programs."""

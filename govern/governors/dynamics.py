@@ -21,7 +21,7 @@ class LoopDynamics:
 
     @cached_property
     def drift(self) -> Expression:
-        """What is 0 at an equilibrium: the rate of what flows, and the change of what is stepped."""
+        """What is 0 at an equilibrium: the rate of each entry of y, or its change in one step."""
         eq, at = self.loop.equations, self.loop.equations.sample(self.at)
         if not eq.sampled:
             return eq.rates(at)

@@ -77,9 +77,12 @@ class Equilibrium:
         """The enforced margins at rest, as a Function of a Point."""
         return self.loop.scope.function(self.loop.enforced(*self.at_rest(self.loop.scope.point)))
 
+    def margins_under(self, r: Expression, now: Situation) -> Expression:
+        return self.margins(*self.loop.point(t=now.t, x=now.x, r=r, target=r))
+
     def slack(self, r: Expression, now: Situation) -> Expression:
         """By how many times its floor each margin at rest is above that floor."""
-        return self.margins(*self.loop.point(t=now.t, x=now.x, r=r, target=r)) / self.floor - 1
+        return self.margins_under(r, now) / self.floor - 1
 
     def admits(self, r: Array, now: Situation, spare: float = 0.0) -> bool:
         return bool(np.all(self.slack(r, now).full() >= spare))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..engine.machine import Code, Machine
 from ..engine.prediction_program import Ending, PredictionModel, write_prediction
 from ..engine.program import Program
+from ..engine.switches import sliding
 from ..errors import InputError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Formula, require_positive
@@ -84,6 +85,23 @@ class RoutinePilot(Pilot):
             Outcome(int(machine.scalar("outcome"))),
             {name: machine.scalar(name) for name in self.routine.record.names},
             machine.memory.copy(),
+        )
+
+    def why_failed(self) -> str:
+        """If the last prediction could not be completed, the cause and the remedy; or else ""."""
+        machine, loop = self.machine, self.loop
+        if machine.scalar("ending") != Ending.FAILED:
+            return ""
+        if machine.scalar("unshown"):
+            return (
+                "A margin could not be bounded between samples within the work allowed. Write it "
+                "more simply, with each signal appearing once, or raise steady_margin."
+            )
+        ends = {name: machine[f"end_{name}"] for name in "xzu"}
+        at = loop.point(t=machine.scalar("end_t"), r=machine["candidate"], **ends)
+        return sliding(loop.equations, at, loop.integrated_labels(), loop.scale()) or (
+            "It met a NaN, or ran out of steps. Raise solver.max_steps, or for a sampled law "
+            "solver.substeps."
         )
 
     def finish(self) -> None:

@@ -200,6 +200,10 @@ class ClosedLoop:
         margins = zip(self.constraints, ca.vertsplit(self.equations.margins(*at)), strict=True)
         return [c for c, margin in margins if not (c.advisory or ca.depends_on(margin, others))]
 
+    def integrated_labels(self, plant: Plant | None = None) -> list[str]:
+        """The name of each integrated value: the state, then memory that has a rate."""
+        return (plant or self.plant).state.labels + self.law.memory.labels * bool(self.law.rate)
+
     def scale(self, plant: Plant | None = None) -> Array:
         """The typical size of each integrated value: the state, then memory that has a rate."""
         plant = plant or self.plant

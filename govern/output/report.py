@@ -35,7 +35,7 @@ _STYLE = {
 _drawing = threading.RLock()
 # Cells that are coloured by their word.
 _TONES = {"good": {"met", "met, at the limit", "proved", "tested", "arrived", "agrees"}}
-_TONES["bad"] = {"VIOLATED", "refuted", "unknown", "DIFFERS"}
+_TONES["bad"] = {"VIOLATED", "refuted", "unknown", "DIFFERS", "VIOLATED, only sampled"}
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,8 @@ def versions() -> dict[str, str]:
 
 def run_warnings(design: Design, trajectory: Trajectory) -> list[str]:
     own = design.warnings
-    return [*(own(trajectory) if callable(own) else own), *_governor_warnings(trajectory)]
+    general = [*_sampling_warnings(trajectory), *_governor_warnings(trajectory)]
+    return [*(own(trajectory) if callable(own) else own), *general]
 
 
 def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
@@ -100,13 +101,27 @@ def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
     return dict(plain(summary))
 
 
+def _sampling_warnings(trajectory: Trajectory) -> Iterator[str]:
+    margins = [f"the margin of {name}" for name, m in trajectory.constraints.items() if m.sampled]
+    for what in (*margins, *trajectory.effort.get("sampled_events", ())):
+        yield (
+            f"{what[0].upper()}{what[1:]} was only sampled, not bounded between samples, so a "
+            "brief excursion could be missed. It holds an operation with no interval form, or is "
+            "too intricate to bound."
+        )
+
+
 def _governor_warnings(trajectory: Trajectory) -> Iterator[str]:
     if count := trajectory.metrics.get("failed_predictions"):
-        yield f"{count} predictions failed and were taken as unsafe. Raise solver.max_steps."
+        yield (
+            f"{count} predictions failed and were taken as unsafe: they met a NaN, ran out of "
+            "steps, or could not bound a margin. Smooth any jump in the plant, or raise "
+            "solver.max_steps or solver.substeps."
+        )
     if count := trajectory.metrics.get("unsafe_updates"):
         yield (
-            f"In {count} updates no reference passed, so the last one was kept unchecked. Lengthen "
-            "the horizon, or allow for the disturbance."
+            f"In {count} updates no reference passed, not even the one in force, which was kept. "
+            "Lengthen the horizon, raise steady_margin, or allow for the disturbance."
         )
 
 

@@ -58,15 +58,18 @@ def margin_rows(summary: Mapping[str, Any]) -> list[list[str]]:
                 worst = "not a number"
             elif not m["violated"] and m["worst_margin"] <= 0:
                 worst, verdict = number(0, m["unit"]), "met, at the limit"  # within its tolerance
+            verdict += ", only sampled" * m.get("sampled", False)
             rows.append([name, worst, number(m["time_s"], "s"), verdict])
     return rows
 
 
 def headline(summary: Mapping[str, Any]) -> str:
-    """The verdict of a run in one sentence."""
+    """The verdict of a run in a line. A broken limit comes first."""
     broken = [name for name, m in summary["constraints"].items() if m["violated"]]
-    limits = f"violated {', '.join(broken)}" if broken else "no constraint violated"
     metrics = summary["metrics"]
+    ending = f"Ended as {summary['status']} at {number(metrics['end_time_s'], 's')}"
     if summary["status"] == "arrived":
-        return f"Arrived at {number(metrics['arrival_time_s'], 's')}; {limits}"
-    return f"Ended as {summary['status']} at {number(metrics['end_time_s'], 's')}; {limits}"
+        ending = f"Arrived at {number(metrics['arrival_time_s'], 's')}"
+    if broken:
+        return f"The run violated {', '.join(broken)}. {ending}"
+    return f"{ending}; no constraint violated"

@@ -13,12 +13,15 @@ from ..engine.integrators import Solver
 from ..engine.machine import Machine
 from ..engine.prediction_program import FINEST_TOLERANCE, TIGHTER
 from ..engine.stepper import fresh_start
+from ..engine.switches import sliding
 from ..errors import InfeasibleError, InputError
 from ..governors.base import Decision, Outcome, Situation
 from ..loop.mistakes import explained
 from ..loop.signals import Array, finite_array
 from ..loop.status import Status
+from ..loop.tracing import Point
 from .design import Design
+from .diagnosis import broken_limits, has_stalled
 from .simulator_program import EVENTS, ROWS, StopReason, simulator_program
 from .trajectory import Margin, Trajectory
 
@@ -81,6 +84,7 @@ class _Run:
         self._require_bounded_work()
         self.rows: list[Array] = []
         self.log: list[tuple[float, Array, Outcome, Any]] = []
+        self.at_target: list[bool] = []  # for each update, whether it left the reference there
         self.update_seconds: list[float] = []
         self.machine = self._machine()
 
@@ -154,6 +158,8 @@ class _Run:
                 outcome = decision.outcome
                 if decision.goal is not None and outcome == Outcome.REACHED:
                     outcome = Outcome.HELD  # at its goal, which is not the target
+                stayed = outcome == Outcome.UNSAFE and np.array_equal(reference, seen.target)
+                self.at_target.append(outcome == Outcome.REACHED or stayed)
                 self.log.append((now, reference, outcome, decision.record))
                 if not now:
                     machine.run("begin", r=reference if decision.first is None else decision.first)
@@ -198,7 +204,7 @@ class _Run:
                 "for a division by zero, or a root or logarithm of a negative number."
             )
         if end == StopReason.STUCK:
-            return Status.SOLVER_FAILED, ""
+            return Status.SOLVER_FAILED, self._sliding()
         if machine.scalar("arrived"):
             return Status.ARRIVED, ""
         if decision and decision.goal is not None:
@@ -213,6 +219,24 @@ class _Run:
             if np.all(self.design.loop.evaluate(self.design.arrival, **at) >= 0):
                 return Status.BLOCKED, ""
         return Status.TIMEOUT, ""
+
+    def _sliding(self) -> str:
+        machine, loop, true = self.machine, self.design.loop, self.design.true_loop
+        p = np.concatenate([machine[name] for name in ("p", "noise", "scheduled")])
+        at = Point(*(machine[name] for name in Point._fields[:-1]), p)
+        names, scale = loop.integrated_labels(true.plant), loop.scale(true.plant)
+        return sliding(true.equations.loop, at, names, scale)
+
+    def _stall(self, status: Status, decisions: dict[str, Array]) -> str:
+        """Why the governor got no further, if that is why the run did not arrive."""
+        machine, target = self.machine, self.machine["target"]
+        waiting = status == Status.TIMEOUT and self.log and has_stalled(decisions, target)
+        if not (self.pilot and (waiting or status == Status.BLOCKED)):
+            return ""
+        machine.run("sense")
+        now = Situation(machine.scalar("t"), machine["sensed"], machine["z"], machine["r"], target)
+        why = self.pilot.why_stalled(now)
+        return f"The governor stalled short of the target. {why}" if why else ""
 
     def _trajectory(self, decision: Decision | None) -> Trajectory:
         self._collect_rows()
@@ -246,7 +270,10 @@ class _Run:
             metrics[re.sub(r"\W+", "_", f"{output.name} {output.unit}").strip("_")] = float(total)
         decisions = self._decisions()
         if self.log:
-            metrics |= _governor_metrics(decisions)
+            metrics |= _governor_metrics(decisions, self.at_target)
+        broken = "" if status == Status.INFEASIBLE else broken_limits(self.design, margins[False])
+        stall = self._stall(status, decisions)
+        ending = "" if stall and status == Status.TIMEOUT else message or status.advice
         effort = {
             "compiled": machine.compiled,
             "steps": int(machine.scalar("all_steps")),
@@ -258,7 +285,7 @@ class _Run:
         }
         return Trajectory(
             status=status,
-            message=message or status.advice,
+            message=" ".join(filter(None, [broken, stall, ending])),
             signals=self.signals,
             groups=self.groups,
             values=values,
@@ -279,9 +306,9 @@ class _Run:
         return {name: np.array(column, dtype=float) for name, column in columns.items()}
 
 
-def _governor_metrics(decisions: dict[str, Array]) -> dict[str, Any]:
+def _governor_metrics(decisions: dict[str, Array], at_target: list[bool]) -> dict[str, Any]:
     outcomes = decisions["outcome"]
-    waiting = np.flatnonzero(outcomes != Outcome.REACHED)
+    waiting = np.flatnonzero(np.logical_not(at_target))
     reached = waiting[-1] + 1 if waiting.size else 0
     metrics = {
         "reference_reached_s": float(decisions["t"][reached]) if reached < outcomes.size else None,

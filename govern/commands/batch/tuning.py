@@ -148,7 +148,7 @@ def _search(
 def tuning_verdict(summary: Mapping[str, Any]) -> tuple[str, str]:
     tuning = summary["tuning"]
     name, unit = name_and_unit(tuning["minimise"])
-    fresh = f"A fresh run of the tuned scenario: {headline(summary).lower()}."
+    fresh = f"A fresh run of the tuned scenario: {headline(summary)}."
     if summary["ok"]:
         values = f"{number(tuning['after'], unit)}, from {number(tuning['before'], unit)}"
         return f"Tuned {name} to {values}, in {tuning['runs']} runs", fresh

@@ -18,6 +18,7 @@ from .inequalities import REACH, Inequalities
 from .linear_model import LinearModel, linear_model
 
 _MOST_STEPS, _MOST_ROWS = 5000, 3000
+_WORTH_PRUNING = 300  # rows
 _TOO_SLOW = (
     f"The admissible set needs more than {_MOST_STEPS} steps or {_MOST_ROWS} rows. Lengthen the "
     "period, raise steady_margin, or use a ReferenceGovernor."
@@ -28,10 +29,12 @@ _TOO_SLOW = (
 class AdmissibleSet:
     """The pairs from which holding the reference keeps every limit for ever.
 
-    They are those with `normals` @ (state, memory, reference) <= `offsets`. No row is redundant.
-    The response after `steps` periods adds no row. The set is worked out where no entry is
-    larger than its `reach`: a million times what can use up a limit, or more if the plant has a
-    larger `scale`.
+    They are those with `normals` @ (state, memory, reference) <= `offsets`. No row is redundant,
+    unless the plant is continuous and there are more than 300. The response after `steps` periods
+    adds no row.
+
+    The set is worked out where no entry is larger than its `reach`: a million times what can use up
+    a limit, or more if the plant has a larger `scale`.
     """
 
     normals: Array
@@ -87,7 +90,10 @@ def maximal_set(
     steps = _add_for_all_time(kept, model.rows, spare, model.step, E)
     # These come last, when the set is bounded and nearly always implies them.
     steps = max(steps, _add_for_all_time(kept, model.errors, 0 * model.errors[:, 0], model.step, E))
-    kept.prune()
+    kept.require_nonempty()
+    # Between samples few rows are redundant, and finding them costs more than all the rest.
+    if loop.discrete or len(kept.rows) <= _WORTH_PRUNING:
+        kept.prune()
     found = AdmissibleSet(kept.normals, kept.offsets, steps, REACH * kept.scale)
     return found, kept.rows[:, -1], raised
 

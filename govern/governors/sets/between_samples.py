@@ -24,7 +24,7 @@ _LOOSEST = 0.005  # of a margin's size: how far a control point may lie from the
 
 @dataclass(frozen=True, eq=False)
 class PeriodRows:
-    """For one margin: it holds all through the period if `rows` w >= `allowance`, `errors` w >= 0."""
+    """One margin holds all through the period if `rows` w >= `allowance` and `errors` w >= 0."""
 
     rows: Array
     errors: Array

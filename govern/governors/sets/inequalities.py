@@ -10,6 +10,8 @@ from ...loop.signals import Array
 # An unbounded set need not be finitely determined, and rounding alone can tilt a row off a
 # direction in which the limits do not change. So rows are judged within a box of this many scales.
 REACH = 1e6
+_ROUNDING, _CLEARLY_OUTSIDE = 1e-14, 1e-11  # distances of a unit row from the sums of the others
+_AT_A_TIME = 24
 
 
 def highest(direction: Array, normals: Array, offsets: Array, scale: Array) -> Array | None:
@@ -50,6 +52,7 @@ class Inequalities:
         faces = np.vstack([np.zeros(scale.size), np.eye(scale.size), -np.eye(scale.size)])
         self._cone = np.column_stack([faces / REACH, np.ones(len(faces))])
         self._fixed = len(faces)
+        self._last_used = np.arange(len(faces))
 
     @property
     def normals(self) -> Array:
@@ -73,9 +76,12 @@ class Inequalities:
         self._cone = np.vstack([self._cone, unit])
         return True
 
+    def require_nonempty(self) -> None:
+        if np.any(self.offsets < 0):  # or else it holds the origin
+            highest(0 * self.scale, self.normals, self.offsets, self.scale)
+
     def prune(self) -> None:
-        """Drop the rows that later ones have made redundant, and refuse an empty set."""
-        highest(0 * self.scale, self.normals, self.offsets, self.scale)
+        """Drop the rows that later ones have made redundant."""
         for _ in range(len(self.rows)):
             first, self.rows = self.rows[0], self.rows[1:]
             self._cone = np.delete(self._cone, self._fixed, axis=0)
@@ -86,16 +92,30 @@ class Inequalities:
 
         Least squares finds that sum far sooner than a linear program, which decides close calls.
         """
-        from scipy.optimize import nnls
-
         with suppress(RuntimeError):  # it did not converge
-            weights, distance = nnls(self._cone.T, unit)
-            left = unit - weights @ self._cone
-            excess = np.abs(left[:-1]).sum() * REACH - left[-1] - weights[0]
-            if excess <= 1e-9 * abs(unit[-1]):
-                return True
-            if distance > 1e-9:
-                return False
+            distance = self._distance_to_cone(unit)
+            if not _ROUNDING < distance < _CLEARLY_OUTSIDE:
+                return distance <= _ROUNDING
         # A failed linear program keeps the row, which is the safe side.
         top = highest(normal, self.normals, self.offsets, self.scale)
         return top is not None and bool(normal @ top <= offset + 1e-9 * abs(offset))
+
+    def _distance_to_cone(self, unit: Array) -> float:
+        """Few rows take part in the sum. So start from the last sum's, and add those that help."""
+        from scipy.optimize import nnls
+
+        cone, count = self._cone, len(self._cone)
+        likely = np.argsort(cone @ unit)[-_AT_A_TIME:]
+        chosen = np.union1d(likely, self._last_used[self._last_used < count])
+        for _ in range(count):
+            weights, distance = nnls(cone[chosen].T, unit)
+            left, self._last_used = unit - weights @ cone[chosen], chosen[weights > 0]
+            gains = cone @ left
+            gains[chosen] = 0
+            helpful = np.flatnonzero(gains > max(1e-4 * distance**2, 1e-16))
+            if distance <= _ROUNDING or not helpful.size:
+                break
+            # Neighbouring rows are nearly alike, so take the best one and a spread of the others.
+            spread = helpful[:: max(1, helpful.size // _AT_A_TIME)]
+            chosen = np.concatenate([self._last_used, spread, [np.argmax(gains)]])
+        return float(distance)

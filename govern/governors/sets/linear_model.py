@@ -123,7 +123,7 @@ def linear_model(
     if loop.discrete:
         parts = [PeriodRows(row[None], np.empty((0, size)), 0.0) for row in rows]
     else:
-        shared = (span, step @ step, np.append(scale, 1), REACH)
+        shared = (span, np.linalg.matrix_power(step, 4), np.append(scale, 1), REACH)
         parts = [
             period_rows(
                 lambda times, k=k: margins_at(times)[:, k], *shared, _ALLOWANCE * floor[entry]

@@ -19,7 +19,7 @@ class Cover(NamedTuple):
 
 
 class Covers:
-    """Covers for a function `value` of the state `y`, and of the symbols `key`, which pick one set."""
+    """Covers for a function `value` of the state `y`, and of the symbols `key` that pick a set."""
 
     def __init__(self, value: ca.SX, y: ca.SX, key: ca.SX) -> None:
         curvature, slope = ca.hessian(value, y)
@@ -53,7 +53,7 @@ class Covers:
         )
 
     def least_point(self, start: Array, key: Array, level: float) -> Array:
-        """By IPOPT, with the function in units of its level and the state in units of its curvature."""
+        """By IPOPT, with the function and the state both scaled to be near 1 over the set."""
         if self._nlp is None:
             y, origin, sizes = (ca.SX.sym(name, self._size) for name in ("y", "origin", "sizes"))
             own, unit = ca.SX.sym("key", self._key_size), ca.SX.sym("unit")
@@ -67,7 +67,7 @@ class Covers:
         return found if float(self._value(found, key)) <= float(value) else start
 
     def of_any(self, shape: Array, centre: Array, key: Array, level: float) -> Cover | None:
-        """Widen the ellipsoid until samples of its surface are all outside the set. None if never."""
+        """Widen the ellipsoid until samples of its surface are all outside the set."""
         reach = level - float(self._value(centre, key))
         if not reach > 0:
             return Cover(centre, -1.0)

@@ -1,0 +1,68 @@
+"""Say what went wrong in a run, worst first, and name the setting that would help."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..governors.base import Outcome
+from ..governors.command import CommandGovernor
+from ..governors.convergence import ConvergenceGovernor
+from ..governors.explicit import ExplicitGovernor
+from ..governors.linear import LinearGovernor
+from ..governors.reference import ReferenceGovernor
+from ..loop.signals import Array
+from .design import Design
+from .trajectory import Margin
+
+_WITH_STEADY_MARGIN = (ReferenceGovernor, LinearGovernor, CommandGovernor, ExplicitGovernor)
+_LAST_PART, _STILL = 0.2, 0.01  # of the run; of the way that is left
+
+
+def broken_limits(design: Design, margins: Mapping[str, Margin]) -> str:
+    """Two sentences on the limits that a run broke, or "" if it kept them."""
+    broken = [
+        f"{name} by {-m.worst_margin:.3g} {m.unit}".strip() + f" at {m.time_s:.6g} s"
+        if np.isfinite(m.worst_margin)
+        else f"{name}, whose margin was not a number at {m.time_s:.6g} s"
+        for name, m in margins.items()
+        if m.violated
+    ]
+    if not broken:
+        return ""
+    limits = "limits" if len(broken) > 1 else "limit"
+    return f"The run broke the {limits} {', and '.join(broken)}. {_remedy(design)}"
+
+
+def _remedy(design: Design) -> str:
+    governor = design.governor
+    if governor is None:
+        return "No governor is in use: add one, retune the law, or relax the limit."
+    if isinstance(governor, ConvergenceGovernor):
+        return "This governor leaves the limits to the law: retune it, or use a ReferenceGovernor."
+    if design.truth:
+        more = ", or raise steady_margin" if isinstance(governor, _WITH_STEADY_MARGIN) else ""
+        return (
+            "The true plant differs from the model that the governor predicts with: tighten the "
+            f"design's limit by at least that much, or give the governor a disturbance bound{more}."
+        )
+    if isinstance(governor, ExplicitGovernor):
+        return "Lower the governor's level, as govern verify advises, or raise its steady_margin."
+    if isinstance(governor, _WITH_STEADY_MARGIN):
+        horizon = "Lengthen the governor's horizon. " if getattr(governor, "horizon", None) else ""
+        return (
+            f"{horizon}If the miss is tiny, raise steady_margin, of which predictions keep a "
+            "hundredth for their own error."
+        )
+    return "Lengthen the governor's horizon, or tighten its limits."
+
+
+def has_stalled(decisions: Mapping[str, Array], target: Array) -> bool:
+    """Whether the reference stood short of the target through the last part of the run."""
+    times, references = decisions["t"], decisions["reference"]
+    if len(times) < 3 or decisions["outcome"][-1] == Outcome.REACHED:
+        return False
+    earlier = references[
+        min(int(np.searchsorted(times, (1 - _LAST_PART) * times[-1])), len(times) - 2)
+    ]
+    moved, left = (np.linalg.norm(references[-1] - other) for other in (earlier, target))
+    return bool(moved < _STILL * left)
