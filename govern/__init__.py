@@ -18,7 +18,8 @@ from .governors.base import Decision, Outcome, Pilot, Situation
 from .governors.command import CommandGovernor
 from .governors.convergence import ConvergenceGovernor
 from .governors.explicit import ExplicitGovernor
-from .governors.governor import Governor, GovernorProgram
+from .governors.governor import Governor
+from .governors.governor_program import GovernorProgram
 from .governors.line_search.scalar import TerminalSet
 from .governors.linear import LinearGovernor
 from .governors.parameter import Fleet, Grid, ParameterGovernor

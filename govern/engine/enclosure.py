@@ -11,7 +11,7 @@ from ..loop.graph import Graph
 from ..loop.logic import first_of
 from ..loop.signals import Expression
 from . import ranges
-from .range_rules import RULES, UNKNOWN, Enclosure, constant, select
+from .range_rules import RULES, UNKNOWN, Enclosure, apply, constant, select
 from .saturation import Saturations
 
 _MOST_OPERATIONS = 2000  # in one expression; its interval form is some thirty times as long
@@ -99,10 +99,8 @@ class Enclosable:
                 result = given[graph.nodes[node].element_hash()]
             elif branches := graph.branches(node):
                 result = select(*map(enclosure, branches))
-            elif operation in RULES:
-                result = RULES[operation](*map(enclosure, graph.operands[node]))
             else:
-                result = UNKNOWN
+                result = apply(operation, *map(enclosure, graph.operands[node]))
             if (limit := self._limit(node)) is not None:
                 size = ranges.absolute(result.value)
                 result = result._replace(value=replace(size, hi=ca.fmin(size.hi, limit)))

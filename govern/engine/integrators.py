@@ -24,6 +24,7 @@ Rate: TypeAlias = Callable[[Expression, Expression], Expression]
 _PROBE = 0.25  # of a step: where its interpolant is checked, near the steepest of its error
 _INTERPOLANT_SLACK = 30  # times the tolerance; unlike a step's error, this one does not build up
 _INLINED_OPERATIONS = 6000  # above this, stages call the rate instead of repeating it
+_INLINED_ON_BOARD = 300  # the same for the steps of a hold, which are exported
 
 
 MOST_SUBSTEPS = 32  # a plant that needs more in one hold is stiff
@@ -61,7 +62,9 @@ class Step(NamedTuple):
 
     def growth(self, after_rejection: Expression) -> Expression:
         """The factor for the next step's length. Just after a rejection it does not grow."""
-        wish = 0.9 * ca.fmax(self.error, 1e-20) ** (-1 / self.order)
+        error = ca.fmax(self.error, 1e-20)
+        # Square roots where they will do: pow is slow, and adds 8 kB to exported code.
+        wish = 0.9 / (ca.sqrt(ca.sqrt(error)) if self.order == 4 else error ** (1 / self.order))
         return ca.fmin(ca.if_else(after_rejection, 1, 6), ca.fmax(0.2, wish))
 
 
@@ -81,7 +84,7 @@ def adaptive_step(
     the classical method, has no other estimate.
     """
     stages, order = {"rk4": (5, 4), "rodas4": (7, 4), "dopri5": (8, 5), "dop853": (17, 8)}[method]
-    rate_of, jacobian_of = _shared(rate, y.numel(), stages, method == "rodas4")
+    rate_of, jacobian_of = _shared(rate, y.numel(), method, stages)
     if method == "rk4":
         attempt = _Attempt(runge_kutta(rate_of, t, y, h).inside, ca.SX(0), lambda slope: h * slope)
     elif method == "rodas4":
@@ -127,14 +130,16 @@ def next_sample(eq: Equations, at: Point, substeps: int) -> Point:
     return at._replace(t=at.t + period, x=eq.advance(*at) if eq.discrete else x, z=eq.update(*at))
 
 
-def _shared(rate: Rate, size: int, stages: int, stiff: bool) -> tuple[Rate, Rate]:
+def _shared(rate: Rate, size: int, method: StepMethod, stages: int) -> tuple[Rate, Rate]:
     """The rate and its Jacobian in (y, t), traced once."""
     t, y = ca.SX.sym("t"), ca.SX.sym("y", size)
     value = ca.densify(ca.cse(rate(t, y)))
     others = free_symbols(value, t, y)
-    called = ca.n_nodes(value) * stages > _INLINED_OPERATIONS
+    called = ca.n_nodes(value) * stages > (
+        _INLINED_ON_BOARD if method == "rk4" else _INLINED_OPERATIONS
+    )
     f = ca.Function("rate", [t, y, others], [value], {"never_inline": called})
-    slopes = ca.jacobian(value, ca.vertcat(y, t)) if stiff else ca.SX()
+    slopes = ca.jacobian(value, ca.vertcat(y, t)) if method == "rodas4" else ca.SX()
     J = ca.Function("jacobian", [t, y, others], [slopes])
     return (lambda t, y: f(t, y, others)), (lambda t, y: J(t, y, others))
 

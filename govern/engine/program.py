@@ -125,6 +125,8 @@ class Program:
     def call(self, block: str, /, then: str, **arguments: Expression) -> Jump:
         """Set the variables in `arguments`, run `block` until a RETURN, and go on at `then`."""
         assign = {name: self._sized(name, value) for name, value in arguments.items()}
+        if then == _RETURN:  # the block then returns straight to this one's caller
+            return Jump(self._number(block), assign, frozenset({(block, 0)}))
         assign["returns"] = ca.vertcat(self._number(then), self["returns"][:-1])
         return Jump(self._number(block), assign, frozenset({(block, 1), (then, 0)}))
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from ..loop.graph import COMPARISONS, LOGIC
 from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from . import ranges as r
@@ -18,6 +19,7 @@ from .ranges import ONE, TWO, UNBOUNDED, ZERO, Range
 class Enclosure(NamedTuple):
     value: Range
     slope: Range
+    nan: Expression = 0  # whether it may be NaN somewhere; the ranges are of where it is not
 
 
 Rule = Callable[..., Enclosure]
@@ -91,11 +93,17 @@ def _maximum(a: Enclosure, b: Enclosure) -> Enclosure:
     return Enclosure(r.maximum(a.value, b.value), slope)
 
 
+def _unknown_if_nan(x: Enclosure) -> Enclosure:
+    return Enclosure(r.pick(x.nan, UNBOUNDED, x.value), r.pick(x.nan, UNBOUNDED, x.slope))
+
+
 def select(condition: Enclosure, a: Enclosure, b: Enclosure) -> Enclosure:
     """if_else."""
+    condition = _unknown_if_nan(condition)
     yes, no = r.surely(condition.value), negation(r.possibly(condition.value))
     slope = r.pick(yes, a.slope, r.pick(no, b.slope, UNBOUNDED))
-    return Enclosure(_either(yes, no, a.value, b.value), slope)
+    nan = any_of(all_of(negation(no), a.nan), all_of(negation(yes), b.nan))
+    return Enclosure(_either(yes, no, a.value, b.value), slope, nan)
 
 
 def _atan2(y: Enclosure, x: Enclosure) -> Enclosure:
@@ -116,22 +124,16 @@ def _copysign(x: Enclosure, y: Enclosure) -> Enclosure:
     return Enclosure(_either(up, down, size.value, -size.value), slope)
 
 
-def _wrapped(whole: Expression, reach: Callable[[Range, Expression], Range]) -> Rule:
+def _wrapped(whole: Callable[[Range], Range], reach: Callable[[Range, Expression], Range]) -> Rule:
     """x - k y, where k is x / y made `whole`. It never leaves the range `reach` of x and |y|."""
 
     def rule(x: Enclosure, y: Enclosure) -> Enclosure:
-        turns = r.rising(whole, x.value / y.value)
+        turns = whole(x.value / y.value)
         k, one_turn = r.point(turns.lo), turns.lo == turns.hi
         value = r.pick(one_turn, x.value - k * y.value, reach(x.value, r.absolute(y.value).hi))
         return Enclosure(value, r.pick(one_turn, x.slope - k * y.slope, UNBOUNDED))
 
     return rule
-
-
-def _less_or_equal(a: Range, b: Range) -> Range:
-    if a.is_zero and b.nonnegative:  # the test for NaN in `least`, which is worth skipping
-        return ONE
-    return r.truth(a.hi <= b.lo, a.lo <= b.hi)
 
 
 def _equal(a: Range, b: Range) -> Range:
@@ -203,17 +205,18 @@ RULES: dict[int, Rule] = {
     ca.OP_FMAX: _maximum,
     ca.OP_COPYSIGN: _copysign,
     ca.OP_FMOD: _wrapped(
-        lambda q: ca.sign(q) * ca.floor(ca.fabs(q)),
+        lambda q: r.rising(lambda v: ca.sign(v) * ca.floor(ca.fabs(v)), q),
         lambda x, y: Range(ca.if_else(x.lo < 0, -y, 0), ca.if_else(x.hi > 0, y, 0), False),
     ),
     ca.OP_REMAINDER: _wrapped(
-        lambda q: ca.floor(q + 0.5), lambda _, y: Range(-y / 2, y / 2, False)
+        lambda q: Range(ca.ceil(q.lo - 0.5), ca.floor(q.hi + 0.5)),  # a tie may go either way
+        lambda _, y: Range(-y / 2, y / 2, False),
     ),
     ca.OP_FLOOR: _flat(lambda x: r.rising(ca.floor, x)),
     ca.OP_CEIL: _flat(lambda x: r.rising(ca.ceil, x)),
     ca.OP_SIGN: _flat(_rising(ca.sign, bounded=True)),
     ca.OP_LT: _flat(lambda a, b: r.truth(a.hi < b.lo, a.lo < b.hi)),
-    ca.OP_LE: _flat(_less_or_equal),
+    ca.OP_LE: _flat(lambda a, b: r.truth(a.hi <= b.lo, a.lo <= b.hi)),
     ca.OP_EQ: _flat(_equal),
     ca.OP_NE: _flat(lambda a, b: _not(_equal(a, b))),
     ca.OP_NOT: _flat(_not),
@@ -221,3 +224,55 @@ RULES: dict[int, Rule] = {
     ca.OP_OR: _logic(any_of),
     ca.OP_IF_ELSE_ZERO: lambda condition, a: select(condition, a, constant(0)),
 }
+
+
+_DOMAINS = {
+    ca.OP_SQRT: (0, math.inf),
+    ca.OP_LOG: (0, math.inf),
+    ca.OP_LOG1P: (-1, math.inf),
+    ca.OP_ACOSH: (1, math.inf),
+    ca.OP_ASIN: (-1, 1),
+    ca.OP_ACOS: (-1, 1),
+    ca.OP_ATANH: (-1, 1),
+}
+
+
+def apply(operation: int, *arguments: Enclosure) -> Enclosure:
+    """The enclosure of an operation, with care for an argument that may be NaN.
+
+    Most operations pass a NaN on, and a sample then shows it. A test, an fmin or an fmax turns it
+    into a number, which the enclosure must hold too.
+    """
+    if operation not in RULES:
+        return UNKNOWN
+    if operation == ca.OP_IF_ELSE_ZERO:
+        return RULES[operation](*arguments)
+    if _tests_for_nan(operation, *arguments):
+        return constant(1)
+    if operation in (*COMPARISONS, *LOGIC, ca.OP_COPYSIGN, ca.OP_SIGN):
+        return RULES[operation](*map(_unknown_if_nan, arguments))
+    result = RULES[operation](*arguments)
+    if operation in (ca.OP_FMIN, ca.OP_FMAX):
+        for one, other in (arguments, arguments[::-1]):
+            value = r.pick(one.nan, r.hull(result.value, other.value), result.value)
+            result = Enclosure(value, r.pick(one.nan, UNBOUNDED, result.slope))
+        return result._replace(nan=all_of(*(argument.nan for argument in arguments)))
+    nan = any_of(
+        _leaves_domain(operation, *(a.value for a in arguments)), *(a.nan for a in arguments)
+    )
+    return result._replace(nan=nan)
+
+
+def _tests_for_nan(operation: int, *arguments: Enclosure) -> bool:
+    """As `least` does, by 0 <= |x|. Like any NaN that is passed on, that one is left to samples."""
+    return operation == ca.OP_LE and arguments[0].value.is_zero and arguments[1].value.nonnegative
+
+
+def _leaves_domain(operation: int, x: Range, y: Range = ONE) -> Expression:
+    if operation in (ca.OP_POW, ca.OP_CONSTPOW):
+        return all_of(x.lo < 0, any_of(y.lo < y.hi, y.lo != ca.floor(y.lo)))
+    if operation in (ca.OP_FMOD, ca.OP_REMAINDER):
+        return negation(r.surely(y))
+    least, most = _DOMAINS.get(operation, (-math.inf, math.inf))
+    below = least > (0 if x.nonnegative else -math.inf) and x.lo < least
+    return any_of(below, most < math.inf and x.hi > most)

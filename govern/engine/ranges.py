@@ -203,7 +203,7 @@ def atan2(y: Range, x: Range) -> Range:
 
 def power(x: Range, y: Range) -> Range:
     if not y.is_point:
-        return pick(x.lo >= 0, exp(y * log(x)), UNBOUNDED)
+        return pick(x.lo > 0, exp(y * log(x)), UNBOUNDED)
     nearest_zero = ca.fmin(ca.fmax(x.lo, 0), x.hi)
     ends = without_nan(spanning(*(base**y.lo for base in (x.lo, nearest_zero, x.hi))))
     return pick(all_of(y.lo < 0, x.lo < 0, x.hi >= 0), UNBOUNDED, ends)

@@ -43,7 +43,7 @@ class _Product:
 
     def times(self, other: "_Product", power: float = 1) -> "_Product":
         powers = Counter(dict(self.powers))
-        powers.update({factor: p * power for factor, p in other.powers})  # type: ignore[misc]
+        powers.update({factor: p * power for factor, p in other.powers})
         kept = frozenset((factor, p) for factor, p in powers.items() if p)
         return _Product(self.number * other.number**power, kept)
 
@@ -77,7 +77,7 @@ class Saturations:
         varying = [(f, p) for f, p in size.powers if not isinstance(f, int) or f in graph.varying]
         if not varying:
             bound = ca.SX(size.number)
-            for factor, power in sorted(size.powers):  # type: ignore[type-var]
+            for factor, power in sorted(size.powers):
                 bound *= ca.fabs(graph.nodes[factor]) ** power  # type: ignore[call-overload]
             yield ca.if_else(all_of(*(graph.nodes[k] >= 0 for k in signs)), bound, ca.inf)
         elif tries and len(varying) <= _MOST_FACTORS:

@@ -145,7 +145,9 @@ class Scan:
         wanted = m["unsettled"][k]
         sampled = any_of(m["sampled"][k], all_of(by_samples, wanted))
         if self.may_be_sampled(k):
-            bound = ca.if_else(sampled, ca.fmax(bound, _guessed_bound(piece)), bound)
+            # A governor learns to pass whatever is sampled, so a prediction samples more finely.
+            trusted = all_of(sampled, m["piece_width"] <= (1 / 8 if self.must_show else 1))
+            bound = ca.if_else(trusted, ca.fmax(bound, _guessed_bound(piece)), bound)
         crossed = all_of(kind is not Kind.MARGIN, wanted, piece.last < piece.goal)
         in_doubt = all_of(
             wanted, negation(crossed), bound < piece.goal, m["piece_width"] > _NARROWEST

@@ -20,7 +20,7 @@ from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import definite, least
 from ..loop.logic import all_of, first_of
 from ..loop.parts import Formula, require_positive
-from ..loop.signals import Expression, Signals
+from ..loop.signals import Expression
 from .admissible_target import AdmissiblePilot
 from .base import Outcome, Situation
 from .equilibrium import Equilibrium, SteadyMargin
@@ -115,7 +115,7 @@ class ExplicitGovernor(Governor):
             | {"gain": self.gain, "steady_margin": equilibrium.floor},
             loop.schedule_rows,
             start_function(loop, self.start),
-            Signals(kappa=""),
+            {"kappa": "kappa"},
             most_predictions=0,
             most_blocks=2 * _HALVINGS + 10,
             prediction=prediction,

@@ -15,7 +15,7 @@ from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import finite
 from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.parts import Formula
-from ..loop.signals import Array, Signals
+from ..loop.signals import Array
 from .admissible_target import AdmissiblePilot
 from .base import Decision, Outcome, Situation
 from .equilibrium import Equilibrium, SteadyMargin
@@ -64,7 +64,7 @@ class LinearGovernor(Governor):
             prediction_settings(loop, solver) | {"row_count": len(rows)},
             rows,
             start_function(loop, self.start),
-            Signals(kappa=""),
+            {"kappa": "kappa"},
             most_predictions=0,
             most_blocks=len(rows) + 10,
             prediction=prediction,

@@ -14,7 +14,7 @@ from ..engine.switches import sliding
 from ..errors import InputError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Formula, require_positive
-from ..loop.signals import Array, Signals
+from ..loop.signals import Array
 from .base import Decision, Outcome, Pilot, Situation
 
 
@@ -32,7 +32,7 @@ class Routine:
     settings: Mapping[str, ArrayLike]  # the values that its variables start with
     table: Array  # the loop's schedule, then whatever else it loads
     start: ca.Function  # the first reference, as a Function of a Point
-    record: Signals
+    record: Mapping[str, str]  # the variable that is logged under each name
     most_predictions: int  # in one update
     most_blocks: int  # of its own between two pauses, beside those of a prediction
     prediction: PredictionModel
@@ -83,7 +83,7 @@ class RoutinePilot(Pilot):
         return Decision(
             machine["r"],
             Outcome(int(machine.scalar("outcome"))),
-            {name: machine.scalar(name) for name in self.routine.record.names},
+            {name: machine.scalar(variable) for name, variable in self.routine.record.items()},
             machine.memory.copy(),
         )
 

@@ -30,7 +30,7 @@ class _Thread(threading.local):
     """Kept for each thread, since warning filters and the like are shared by all."""
 
     depth = 0  # of `explained`
-    conversion: ModelError | None = None  # in case the user's code, or NumPy's, swallows it
+    converted_at: str | None = None  # kept in case the user's code, or NumPy's, swallows the error
 
 
 _thread = _Thread()
@@ -42,16 +42,17 @@ def explained(what: str) -> Iterator[None]:
     _thread.depth += 1
     try:
         yield
-        if _thread.conversion:
-            raise _thread.conversion
-    except Exception as raised:
-        error = _thread.conversion or raised
+        if _thread.converted_at is not None:
+            raise ModelError(FLOAT_OF_SYMBOL)
+    except Exception as error:
+        if _thread.converted_at is not None:
+            raise ModelError(f"{what}{_thread.converted_at}: {FLOAT_OF_SYMBOL}") from error
         if isinstance(error, InputError) and (error.key or not isinstance(error, ModelError)):
             raise
         raise ModelError(f"{what}{_line_of(error)}: {_diagnosis(error)}") from error
     finally:
         _thread.depth -= 1
-        _thread.conversion = None
+        _thread.converted_at = None
 
 
 def require_never_converted(symbols: Expression, what: str) -> None:
@@ -118,10 +119,10 @@ def _hook_conversions() -> None:
 
     def checked_float(value: Expression, *arguments: Any) -> float:
         if not value.is_constant():
-            if _thread.depth:
-                _thread.conversion = ModelError(FLOAT_OF_SYMBOL)
-                raise _thread.conversion
             line = calling_line()
+            if _thread.depth:
+                _thread.converted_at = line
+                raise ModelError(FLOAT_OF_SYMBOL)
             _noted.update({symbol.element_hash(): (symbol, line) for symbol in ca.symvar(value)})
             while len(_noted) > _MOST_NOTED:
                 del _noted[next(iter(_noted))]

@@ -30,7 +30,7 @@ def holds_truth_value(entry: Expression, signals: Expression) -> bool:
         seen.add(node)
         if node in stepped and (values := _values(graph, node)) is not None:
             only_0_and_1 = set(values) == {0, 1}
-            if only_0_and_1 or (node == root and values.min() >= 0):
+            if only_0_and_1 or (node == root and values.min() == 0):
                 return True
             continue
         waiting += _selected(graph, node, signals)
@@ -94,14 +94,14 @@ def _values(graph: Graph, node: int) -> Array | None:
         table = np.column_stack([_lopsided_draws(values, random) for values in choices])
     known = {k: ca.DM(column) for k, column in zip(cases, table.T, strict=True)}
     for k in sorted(used - set(cases)):
-        operands = [known[operand] for operand in graph.operands[k]]
+        given = [known[operand] for operand in graph.operands[k]]
         if graph.operations[k] == ca.OP_CONST:
             known[k] = ca.DM(float(graph.nodes[k]))
-        elif len(operands) not in (1, 2) or graph.operations[k] in (ca.OP_CALL, -1):
+        elif len(given) not in (1, 2) or graph.operations[k] in (ca.OP_CALL, -1):
             return None
         else:
-            known[k] = (ca.DM.unary if len(operands) == 1 else ca.DM.binary)(
-                graph.operations[k], *operands
+            known[k] = (ca.DM.unary if len(given) == 1 else ca.DM.binary)(
+                graph.operations[k], *given
             )
     return np.unique(known[node].full())
 

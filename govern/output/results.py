@@ -93,12 +93,20 @@ def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
         "status": trajectory.status,
         "message": trajectory.message,
         "metrics": trajectory.metrics,
-        "constraints": {name: asdict(m) for name, m in trajectory.constraints.items()},
-        "advisories": {name: asdict(m) for name, m in trajectory.advisories.items()},
+        "constraints": _margin_table(trajectory.constraints),
+        "advisories": _margin_table(trajectory.advisories),
         "warnings": run_warnings(design, trajectory),
         "effort": trajectory.effort,
     }
     return dict(plain(summary))
+
+
+def _margin_table(margins: Mapping[str, Margin]) -> dict[str, dict[str, Any]]:
+    """The key `sampled` is there only where it is true."""
+    return {
+        name: {key: value for key, value in asdict(m).items() if key != "sampled" or value}
+        for name, m in margins.items()
+    }
 
 
 def _sampling_warnings(trajectory: Trajectory) -> Iterator[str]:

@@ -223,7 +223,7 @@ class _Run:
     def _sliding(self) -> str:
         machine, loop, true = self.machine, self.design.loop, self.design.true_loop
         p = np.concatenate([machine[name] for name in ("p", "noise", "scheduled")])
-        at = Point(*(machine[name] for name in Point._fields[:-1]), p)
+        at = Point(**{name: machine[name] for name in Point._fields[:-1]}, p=p)
         names, scale = loop.integrated_labels(true.plant), loop.scale(true.plant)
         return sliding(true.equations.loop, at, names, scale)
 
@@ -271,7 +271,7 @@ class _Run:
         decisions = self._decisions()
         if self.log:
             metrics |= _governor_metrics(decisions, self.at_target)
-        broken = "" if status == Status.INFEASIBLE else broken_limits(self.design, margins[False])
+        broke = "" if status == Status.INFEASIBLE else broken_limits(self.design, margins[False])
         stall = self._stall(status, decisions)
         ending = "" if stall and status == Status.TIMEOUT else message or status.advice
         effort = {
@@ -285,7 +285,7 @@ class _Run:
         }
         return Trajectory(
             status=status,
-            message=" ".join(filter(None, [broken, stall, ending])),
+            message=" ".join(filter(None, [broke, stall, ending])),
             signals=self.signals,
             groups=self.groups,
             values=values,

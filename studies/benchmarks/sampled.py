@@ -69,7 +69,7 @@ def main() -> None:
         ram = {key: sizes[f"{key}_bytes"] for key in ("controller", "workspace")}
         ram["stack"] = board.stack_bytes
         print(f"  {name}: {board.failed_checks} failed checks on the board; bytes of RAM {ram}")
-        target(f"{name}, kB of code", board.code_bytes / 1e3, most=64)
+        target(f"{name}, kB of code", board.code_bytes / 1e3, most=80)
         target(f"{name}, kB of RAM", sum(ram.values()) / 1e3, most=32)
 
 

@@ -14,7 +14,7 @@ from ...engine.prediction_program import Ending, PredictionModel, prediction_set
 from ...errors import InputError, suggestion
 from ...loop.closed_loop import ClosedLoop
 from ...loop.parts import Formula, require_positive
-from ...loop.signals import Array, Signals
+from ...loop.signals import Array
 from ..base import Decision, Situation
 from ..governor import Governor
 from ..routine import Routine, RoutinePilot, start_function, update_period
@@ -113,7 +113,7 @@ class ScalarGovernor(Governor):
             settings,
             loop.schedule_rows,
             start_function(loop, self.start),
-            Signals(kappa="", predictions="", failures=""),
+            {name: name for name in ("kappa", "predictions", "failures")},
             most_predictions=scan_points + self.bisections + 1,  # the last is of the held reference
             most_blocks=10 + 2 * (scan_points + self.bisections),
             prediction=model.prediction,

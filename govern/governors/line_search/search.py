@@ -88,8 +88,8 @@ def search_program(model: SearchModel) -> Program:
         high="the least kappa that has failed, or `top`",
         scans_left="how many scan points are left",
         bisections_left="how many bisections are left",
-        predictions="how many predictions this update has made",
-        failures="how many of those could not be completed",
+        predictions="how many steps this update has predicted",
+        failures="how many of its predictions could not be completed",
     )
     _write_judge(m, model)
     _write_check(m, model)
@@ -129,7 +129,7 @@ def _write_judge(m: Program, model: SearchModel) -> None:
         "judged",
         {
             "passed": all_of(*conditions),
-            "predictions": m["predictions"] + 1,
+            "predictions": ca.if_else(m["holding"], m["predictions"], m["predictions"] + 1),
             "failures": m["failures"] + (m["ending"] == int(Ending.FAILED)),
         },
         m.RETURN,

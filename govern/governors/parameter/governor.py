@@ -20,7 +20,7 @@ from ...engine.prediction_program import PredictionModel, prediction_settings
 from ...errors import InfeasibleError, InputError, ModelError
 from ...loop.closed_loop import ClosedLoop
 from ...loop.parts import Formula, require_positive
-from ...loop.signals import Array, Signals
+from ...loop.signals import Array
 from ..base import Decision, Outcome, Pilot, Situation
 from ..governor import Governor
 from ..routine import Routine, RoutinePilot
@@ -135,7 +135,7 @@ def _rotation(problem: Problem, loop: ClosedLoop, solver: Solver) -> Routine:
         settings,
         np.concatenate([loop.schedule_rows.ravel(), problem.floors.ravel()]),
         loop.scope.function(loop.scope.point.target),
-        Signals(cost="", predictions=""),
+        {name: name for name in ("cost", "predictions")},
         most_predictions=1,
         most_blocks=(problem.horizon + fleet.count + 8) * math.ceil(fleet.count / WATCHED),
         prediction=model.prediction,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import casadi as ca
 import numpy as np
@@ -117,6 +117,9 @@ def linear_model(
     def margins_at(times: Array) -> Array:
         return rows @ transitions(tuple(times))
 
+    def margin_at(row: int, times: Array) -> Array:
+        return margins_at(times)[:, row]
+
     resting = np.linalg.solve(np.eye(ny) - step[:ny, :ny], step[:ny, ny:])
     rest = np.vstack([resting, np.eye(len(step) - ny)])
     scale = _scale(loop, step, margins_at(span * np.array([0, 0.5])), floor[entries])
@@ -125,9 +128,7 @@ def linear_model(
     else:
         shared = (span, np.linalg.matrix_power(step, 4), np.append(scale, 1), REACH)
         parts = [
-            period_rows(
-                lambda times, k=k: margins_at(times)[:, k], *shared, _ALLOWANCE * floor[entry]
-            )  # type: ignore[misc]
+            period_rows(partial(margin_at, k), *shared, _ALLOWANCE * floor[entry])
             for k, entry in enumerate(entries)
         ]
     table = np.vstack(

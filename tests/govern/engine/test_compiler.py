@@ -6,6 +6,9 @@ import sys
 import numpy as np
 import pytest
 
+import govern
+from govern.engine import library_cache
+
 SCRIPT = """
 import json, sys
 sys.path.insert(0, sys.argv[1])
@@ -13,6 +16,7 @@ import govern
 from support.loops import mass, move
 governor = govern.ReferenceGovernor(horizon=2, start=[0])
 run = govern.simulate(move(governor, duration=2, output_step=0.5))
+assert float("1e-308") / 1e3 > 0, "subnormal numbers are flushed to 0"
 print(json.dumps([run.effort["compiled"], run.x.tolist()]))
 """
 
@@ -63,3 +67,40 @@ def test_without_a_compiler_or_a_cache_it_warns_once_and_agrees(start, tmp_path)
         compiled, interpreted, warnings = finished(start(**environment))
         assert (compiled, warnings) == (False, 1)
         np.testing.assert_allclose(interpreted, x, rtol=0, atol=1e-12)
+
+
+def test_a_cpp_compiler_and_fast_math_are_made_safe_or_else_not_used(start, tmp_path):
+    forcing = tmp_path / "cc"
+    forcing.write_text('#!/bin/sh\nexec gcc "$@" -ffast-math\n')
+    forcing.chmod(0o755)
+    expected = finished(start())[1]
+    for compiler, used in (("g++", True), ("gcc -Ofast -ffast-math", True), (str(forcing), False)):
+        compiled, x, warnings = finished(start(CC=compiler))
+        assert (compiled, warnings) == (used, int(not used))
+        np.testing.assert_allclose(x, expected, rtol=0, atol=0 if used else 1e-12)
+
+
+def test_the_cache_drops_what_was_used_longest_ago_and_only_its_own(tmp_path, monkeypatch):
+    monkeypatch.setenv("GOVERN_CACHE", str(tmp_path))
+    monkeypatch.setenv("GOVERN_CACHE_MB", "0.0025")
+    (tmp_path / "mine.so").write_bytes(bytes(9000))
+
+    def use(name, age=None):
+        def build(folder):
+            (folder / "code.so").write_bytes(name.encode() * 1000)
+            return folder / "code.so"
+
+        path = library_cache.entry(library_cache.digest(name.encode()), build)
+        if age:
+            os.utime(path, (1e9 - age, 1e9 - age))
+        return path
+
+    first, second = use("a", age=20), use("b", age=10)
+    use("a")
+    third = use("c")
+    assert (
+        set(tmp_path.glob("*.so")) == {first, third, tmp_path / "mine.so"} and not second.exists()
+    )
+    monkeypatch.setenv("GOVERN_CACHE_MB", "lots")
+    with pytest.raises(govern.InputError, match="GOVERN_CACHE_MB"):
+        use("d")
