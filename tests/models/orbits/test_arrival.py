@@ -42,6 +42,7 @@ def test_a_small_plane_change_is_flown_for_edelbaums_price():
     assert summary["metrics"]["edelbaum_delta_v_m_s"] == pytest.approx(price, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_graveyard_orbit_is_reached_within_a_few_km():
     target = {"periapsis_altitude_km": 36086, "apoapsis_altitude_km": 36086}
     craft = {"mass_kg": 2000, "max_thrust_n": 0.08, "isp_s": 1500}
@@ -52,6 +53,7 @@ def test_a_graveyard_orbit_is_reached_within_a_few_km():
 
 
 @pytest.mark.parametrize("e", [9e-4, 1e-5])
+@pytest.mark.slow
 def test_the_apsides_of_a_frozen_orbit_are_turned(e):
     summary, final = reached(q_law(SSO | {"e": e}, {"a_km": 6928.137, "e": e, "argp_deg": 90}))
     assert final[4] == pytest.approx(90, abs=0.101)

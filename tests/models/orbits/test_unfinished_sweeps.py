@@ -39,6 +39,7 @@ def test_a_barrier_sweep_keeps_the_papers_transfer_and_its_infeasible_row(tmp_pa
     assert abs(first["error_in_a_km"]) < 0.601 and abs(last["error_in_a_km"]) < 0.401
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings", "kept"),
     [("q-law", {"arrival.relative_a": 1e-3}, 1), ("barrier", {"arrival.test": "terminal-set"}, 2)],
@@ -52,6 +53,7 @@ def test_the_old_behaviour_can_be_asked_for(tmp_path, name, settings, kept):
         resumed(name, tmp_path)  # rows of the two tests are never mixed
 
 
+@pytest.mark.slow
 def test_an_interruption_loses_neither_the_rows_nor_the_notice(tmp_path):
     def interrupt(fraction):
         raise KeyboardInterrupt
