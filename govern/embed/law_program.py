@@ -123,8 +123,11 @@ def _requirements_met(loop: ClosedLoop, s: Any) -> list[Expression]:
 
 
 def _status(edges: Expression, results: Expression) -> Expression:
-    fault = ca.if_else(finite(results), 0, int(CStatus.NUMERIC_FAULT))
-    return ca.if_else(least(edges) <= 0, int(CStatus.OUTSIDE_DOMAIN), fault)
+    return first_of(
+        (least(edges) <= 0, CStatus.OUTSIDE_DOMAIN),
+        (negation(finite(results)), CStatus.NUMERIC_FAULT),
+        otherwise=CStatus.OK,
+    )
 
 
 def _without(symbols: Expression, values: Expression) -> Expression:

@@ -41,7 +41,7 @@ class Enclosable:
         operations = {self._graph.operations[node] for node in self._parts[k]}
         return self.size(k) <= _MOST_OPERATIONS and operations <= {*RULES, ca.OP_PARAMETER}
 
-    def _top(self, root: int, depth: int) -> set[int]:
+    def _outermost_operations(self, root: int, depth: int) -> set[int]:
         """The last few operations of an expression, down to any saturation."""
         graph, waiting = self._graph, [(root, depth)]
         seen: set[tuple[int, int]] = set()
@@ -84,7 +84,9 @@ class Enclosable:
         needed: set[int] = set()
         for k in chosen:
             whole = k not in shallow and self.size(k) <= _MOST_OPERATIONS
-            needed.update(self._parts[k] if whole else self._top(graph.outputs[k], _SHALLOW))
+            needed.update(
+                self._parts[k] if whole else self._outermost_operations(graph.outputs[k], _SHALLOW)
+            )
 
         found: dict[int, Enclosure] = {}
 
@@ -103,7 +105,7 @@ class Enclosable:
                 result = apply(operation, *map(enclosure, graph.operands[node]))
             if (limit := self._limit(node)) is not None:
                 size = ranges.absolute(result.value)
-                result = result._replace(value=replace(size, hi=ca.fmin(size.hi, limit)))
+                result = Enclosure(replace(size, hi=ca.fmin(size.hi, limit)), result.slope)
             found[node] = result
         return [enclosure(graph.outputs[k]) for k in chosen]
 

@@ -24,7 +24,7 @@ Rate: TypeAlias = Callable[[Expression, Expression], Expression]
 _PROBE = 0.25  # of a step: where its interpolant is checked, near the steepest of its error
 _INTERPOLANT_SLACK = 30  # times the tolerance; unlike a step's error, this one does not build up
 _INLINED_OPERATIONS = 6000  # above this, stages call the rate instead of repeating it
-_INLINED_ON_BOARD = 300  # the same for the steps of a hold, which are exported
+_INLINED_IN_EXPORT = 300  # the same for the steps of a hold, which are exported
 
 
 MOST_SUBSTEPS = 32  # a plant that needs more in one hold is stiff
@@ -136,7 +136,7 @@ def _shared(rate: Rate, size: int, method: StepMethod, stages: int) -> tuple[Rat
     value = ca.densify(ca.cse(rate(t, y)))
     others = free_symbols(value, t, y)
     called = ca.n_nodes(value) * stages > (
-        _INLINED_ON_BOARD if method == "rk4" else _INLINED_OPERATIONS
+        _INLINED_IN_EXPORT if method == "rk4" else _INLINED_OPERATIONS
     )
     f = ca.Function("rate", [t, y, others], [value], {"never_inline": called})
     slopes = ca.jacobian(value, ca.vertcat(y, t)) if method == "rodas4" else ca.SX()

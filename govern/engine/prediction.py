@@ -84,7 +84,9 @@ class Predictor:
         if z is not None:
             machine.set(z=loop.law.memory.pack(z, "The law's memory"))
         machine.set(t=t, x=x, r=r, target=r, candidate=r, span=horizon, level=level or 0.0)
-        machine.run("fresh_memory" if z is None else "predict", stop_inside=level is not None)
+        machine.run(
+            "fresh_memory" if z is None else "predict", stop_in_terminal_set=level is not None
+        )
         return Prediction(
             Ending(int(machine.scalar("ending"))),
             machine.scalar("end_t"),

@@ -17,12 +17,13 @@ from ..loop.tracing import Point
 from .enclosure import Enclosable
 from .integrators import MOST_SUBSTEPS, Method, Solver
 from .program import Program
-from .stepper import ABOVE_ZERO, Event, Stepper, declare_stepper, fresh_start, lowered
+from .stepper import Stepper, declare_stepper, fresh_start, note_margins
 from .switches import MOST_SWITCHES
+from .watch import ABOVE_ZERO, Event, Watch
 
 TIGHTER = 0.01  # a failed integration is tried once more, at this fraction of the tolerance
 FINEST_TOLERANCE = 1e-13
-# In a hold. The first is on the defect of a classical step, which is some ten times its error.
+# Tolerances within a hold. RK4's applies to its interpolant's defect, some ten times its error.
 _CLASSICAL_TOLERANCE, _STIFF_TOLERANCE = 1e-5, 1e-7
 
 
@@ -47,7 +48,7 @@ class PredictionModel:
     margins: ca.Function  # each entry must stay at or above the variable `floor`
     tolerances: tuple[float, ...]  # those of the constraints, which the margins include
     lyapunov: ca.Function  # the terminal set is where this is at most the variable `level`
-    measures: bool  # whether, unless `stop_outside` is set, it finds each margin's least value
+    measures: bool  # whether, unless `stop_on_violation` is set, it finds each margin's least value
 
     @classmethod
     def of(
@@ -153,8 +154,8 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
         candidate=("the reference to predict under", n["r"]),
         span="how many seconds to predict",
         level="the level of the terminal set",
-        stop_inside="whether to stop on entering the terminal set",
-        stop_outside="whether to stop once a margin is below its floor",
+        stop_in_terminal_set="whether to stop on entering the terminal set",
+        stop_on_violation="whether to stop once a margin is below its floor",
         ending="the Ending of the last prediction",
         end_t="the time that the prediction has reached",
         end_x=("the state there", n["x"]),
@@ -180,7 +181,7 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
     m.block(
         "predict_start",
         fresh_start()
-        | ({} if eq.discrete else {"halvings": 0})
+        | ({} if eq.discrete else {"halvings": 0, "sampled": 0})
         | {
             "end_t": m["t"],
             "end_x": m["x"],
@@ -197,32 +198,39 @@ def _ending(
 ) -> Expression:
     broken = least(lowest - m["floor"]) < 0
     outside = any_of(m["found_event"], least(model.equations.domain(*at)) <= 0)
+    entered = all_of(m["stop_in_terminal_set"], model.lyapunov(*at) <= m["level"])
     return first_of(
         (negation(finite(ca.vertcat(at.x, at.z))), Ending.FAILED),
         (outside, Ending.LEFT_DOMAIN),
-        (all_of(broken, any_of(m["stop_outside"], finished)), Ending.VIOLATED),
-        (any_of(m["stuck"], all_of(m["unshown"], negation(broken))), Ending.FAILED),
-        (all_of(m["stop_inside"], model.lyapunov(*at) <= m["level"]), Ending.ENTERED),
+        (all_of(broken, any_of(m["stop_on_violation"], finished, entered)), Ending.VIOLATED),
+        (any_of(m["stuck"], all_of(m["unproved"], negation(broken))), Ending.FAILED),
+        (entered, Ending.ENTERED),
         (finished, Ending.COMPLETED),
         (m["holds"] >= m["max_steps"], Ending.FAILED),
         otherwise=Ending.RUNNING,
     )
 
 
-def _write_stepper(m: Program, model: PredictionModel, at: Point, **choices: Any) -> None:
+def _write_stepper(
+    m: Program,
+    model: PredictionModel,
+    at: Point,
+    halvings: Expression,
+    restored: int,
+    **choices: Any,
+) -> None:
     eq = model.equations
-    Stepper(
-        program=m,
-        equations=eq,
-        at=at,
-        names=("end_t", "end_x", "end_z"),
+    watch = Watch(
         margins=model.margins,
-        margin_tolerances=ca.SX(ca.DM(model.tolerances)),
-        measure=all_of(model.measures, negation(m["stop_outside"])),
+        tolerances=ca.SX(ca.DM(model.tolerances)),
+        measure=all_of(model.measures, negation(m["stop_on_violation"])),
         events=[Event(lambda point: least(eq.domain(*point)), ABOVE_ZERO)],
-        must_show=True,
-        **choices,
-    ).write()
+        most_halvings=halvings,
+        halvings_restored=restored,
+        bound_required=True,
+    )
+    names = ("end_t", "end_x", "end_z")
+    Stepper(program=m, equations=eq, at=at, names=names, watch=watch, **choices).write()
 
 
 def _tightened(m: Program, tolerance: Expression) -> Expression:
@@ -237,7 +245,7 @@ def _write_sampled(m: Program, model: PredictionModel, at: Point) -> None:
     guarded = eq.guarded(*at) if eq.guarded and by_guard else None
     fresh = eq.sample(at) if guarded is None else at._replace(u=guarded[:inputs])
     period = eq.period(*fresh)
-    values = lowered(m, at.t, model.margins(*fresh))
+    values = note_margins(m, at.t, model.margins(*fresh))
     ending = _ending(m, model, fresh, values["lowest"], (m["holds"] + 1e-6) * period >= m["span"])
     values |= {"ending": ending, "end_value": model.lyapunov(*fresh), "holds": m["holds"] + 1}
     running, next_sample = ending == 0, m["t"] + (m["holds"] + 1) * period
@@ -252,7 +260,9 @@ def _write_sampled(m: Program, model: PredictionModel, at: Point) -> None:
         values |= {name: ca.if_else(known, value, m[name]) for name, value in after.items()}
     if eq.discrete:
         again = m.branch((running, "predict_sample"), otherwise=m.RETURN)
-        m.block("predict_sample", values, again, load=scheduled_row(m, eq, next_sample))
+        # On returning, put the row of the present time back in force.
+        row = scheduled_row(m, eq, ca.if_else(running, next_sample, m["t"]))
+        m.block("predict_sample", values, again, load=row)
         return
 
     m.declare(next_z=("the law's memory from its next sample on", at.z.numel()))
@@ -273,7 +283,8 @@ def _write_sampled(m: Program, model: PredictionModel, at: Point) -> None:
         tolerance=_tightened(m, tolerance),
         most_steps=model.most_steps(holds),
         longest_step=ca.inf if model.stiff else eq.period(*at) / model.substeps,
-        most_halvings=model.most_halvings(holds),
+        halvings=model.most_halvings(holds),
+        restored=0,
     )
     m.block("predict_stepped", {"end_z": m["next_z"]}, "predict_sample")
 
@@ -298,7 +309,7 @@ def _write_continuous(m: Program, model: PredictionModel, at: Point) -> None:
 
     due = all_of(eq.timed, ca.fabs(ca.remainder(at.t, period)) <= 1e-9 * period)
     updated = eq.closed(at._replace(z=ca.if_else(due, eq.update(*closed), at.z)))
-    values = lowered(m, at.t, model.margins(*updated))
+    values = note_margins(m, at.t, model.margins(*updated))
     values |= checked(updated, values["lowest"])
     step = m.call("step", then="predict_stepped")
     m.block(
@@ -315,8 +326,8 @@ def _write_continuous(m: Program, model: PredictionModel, at: Point) -> None:
         tolerance=_tightened(m, m["tolerance"]),
         most_steps=m["max_steps"],
         stop=lambda point, lowest: checked(point, lowest)["ending"],
-        most_halvings=4000,
-        refund=64,
+        halvings=4000,
+        restored=64,
     )
     values = checked(closed, m["lowest"])
     jump = m.branch((values["ending"] == 0, "predict_sample"), otherwise="predict_end")

@@ -99,6 +99,11 @@ def _unknown_if_nan(x: Enclosure) -> Enclosure:
 
 def select(condition: Enclosure, a: Enclosure, b: Enclosure) -> Enclosure:
     """if_else."""
+    if (
+        condition.value.is_point and not ca.SX(condition.nan).is_zero()
+    ):  # the test for NaN passes it on
+        chosen = select(constant(condition.value.lo), a, b)
+        return chosen._replace(nan=any_of(chosen.nan, condition.nan))
     condition = _unknown_if_nan(condition)
     yes, no = r.surely(condition.value), negation(r.possibly(condition.value))
     slope = r.pick(yes, a.slope, r.pick(no, b.slope, UNBOUNDED))
@@ -248,7 +253,7 @@ def apply(operation: int, *arguments: Enclosure) -> Enclosure:
     if operation == ca.OP_IF_ELSE_ZERO:
         return RULES[operation](*arguments)
     if _tests_for_nan(operation, *arguments):
-        return constant(1)
+        return constant(1)._replace(nan=arguments[1].nan)
     if operation in (*COMPARISONS, *LOGIC, ca.OP_COPYSIGN, ca.OP_SIGN):
         return RULES[operation](*map(_unknown_if_nan, arguments))
     result = RULES[operation](*arguments)
@@ -264,8 +269,9 @@ def apply(operation: int, *arguments: Enclosure) -> Enclosure:
 
 
 def _tests_for_nan(operation: int, *arguments: Enclosure) -> bool:
-    """As `least` does, by 0 <= |x|. Like any NaN that is passed on, that one is left to samples."""
-    return operation == ca.OP_LE and arguments[0].value.is_zero and arguments[1].value.nonnegative
+    """Whether this is `is_number`, which is true of any number."""
+    bound = arguments[0].value.lo
+    return operation == ca.OP_LE and arguments[0].value.is_point and bool(bound.is_minus_inf())
 
 
 def _leaves_domain(operation: int, x: Range, y: Range = ONE) -> Expression:

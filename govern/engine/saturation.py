@@ -56,7 +56,7 @@ class Saturations:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._product = cache(self._factorised)
-        self._signs = cache(self._needs_nonnegative)
+        self._sign_conditions = cache(self._needs_nonnegative)
 
     def limit(self, node: int) -> Expression | None:
         """A bound on the size of a norm, or of its square, that does not vary; or None."""
@@ -64,7 +64,7 @@ class Saturations:
         if operation not in (ca.OP_SQRT, ca.OP_FABS, ca.OP_ADD, ca.OP_SQ):
             return None
         try:
-            if self._signs(node) != ():
+            if self._sign_conditions(node) != ():
                 return None
             found = next(self._limits(self._product(node), (), _MOST_REPLACEMENTS), None)
         except (RecursionError, OverflowError, ZeroDivisionError):
@@ -102,7 +102,7 @@ class Saturations:
             yield _Product(), ()
         if operation == (ca.OP_FMIN if power > 0 else ca.OP_FMAX):
             for operand in graph.operands[factor]:
-                if (signs := self._signs(factor if power > 0 else operand)) is not None:
+                if (signs := self._sign_conditions(factor if power > 0 else operand)) is not None:
                     yield self._product(operand), signs
 
     def _varies(self, product: _Product) -> bool:
@@ -118,7 +118,7 @@ class Saturations:
             for operand, power in zip(operands, _POWERS[operation], strict=True):
                 product = product.times(self._product(operand), power)
             return product
-        if operation == ca.OP_ADD and node in graph.varying and self._signs(node) == ():
+        if operation == ca.OP_ADD and node in graph.varying and self._sign_conditions(node) == ():
             return _sum([self._product(term) for term in self._terms(node)])
         return _alone(node)
 
@@ -139,7 +139,7 @@ class Saturations:
             return None if operation == ca.OP_NEG else (node,)
         if operation not in (*_KEEP_SIGN, ca.OP_FMAX):
             return None
-        known = [signs for signs in map(self._signs, operands) if signs is not None]
+        known = [signs for signs in map(self._sign_conditions, operands) if signs is not None]
         if operation == ca.OP_FMAX:
             return min(known, key=len, default=None)
         return sum(known, ()) if len(known) == len(operands) else None

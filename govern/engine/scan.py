@@ -1,4 +1,4 @@
-"""Show that some quantities stay at or above their goals all through a step, or find where not.
+"""Show that some quantities stay at or above their thresholds in a step, or find where not.
 
 Samples cannot show that, since an obstacle or a short window of time fits between any two. So each
 quantity is bounded by interval arithmetic on the step's interpolant. The stepper first bounds the
@@ -7,12 +7,12 @@ whole step in one go. For whatever is still `unsettled`, it then runs a scan, wh
     start, width = 0, 1                        # fractions of the step
     while start < 1:
         sample the quantities at start + width     # this may lower `trial_lowest`, or find an event
-        if each one's bound over the piece reaches its goal:
+        if each one's bound over the piece reaches its threshold:
             start, width = start + width, 2 * width
         else:
             width = width / 2
 
-Each quantity may use only so many halvings. If it runs out with its sign in doubt, `unshown` is
+Each quantity may use only so many halvings. If it runs out with its sign in doubt, `unproved` is
 set, and a prediction fails. A run goes on, marks the quantity `sampled`, and from then on follows
 it by samples alone. So do both, for an expression with no interval form, and for a saturation that
 rides its limit in a way that saturation.py does not recognise.
@@ -25,19 +25,21 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from ..loop.equations import is_number
 from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from .enclosure import Enclosable, lower_bound
 from .interpolant import piece_of
 from .program import Program
+from .range_rules import UNKNOWN
 
 _NARROWEST = 2.0**-45  # of a step: rounding cannot tell the ends of a narrower piece apart
-_RIDING_HALVINGS = 128  # enough to find a spike, before a margin on its limit is taken to ride it
+_RIDING_HALVINGS = 128  # enough to find a spike, before a margin on its limit counts as saturated
 
 
 class Kind(Enum):
     MARGIN = auto()  # its least value is followed
-    EVENT = auto()  # the step must end where it falls below its goal
+    EVENT = auto()  # the step must end where it falls below its threshold
     SWITCH = auto()  # the rate may jump where it changes sign, which a step must not pass unseen
 
 
@@ -48,17 +50,18 @@ class _Piece(NamedTuple):
     middle: Expression
     last: Expression
     bound: Expression  # by interval arithmetic, or minus infinity
-    goal: Expression
+    nan: Expression  # whether it may be NaN somewhere
+    threshold: Expression
 
 
 class _Verdict(NamedTuple):
     """Conditions, for one quantity on that piece."""
 
-    crossed: Expression  # an event or a switch is below its goal at the piece's end
+    crossed: Expression  # an event or a switch is below its threshold at the piece's end
     halve: Expression
     settled: Expression  # nothing more is to be done for it in this step
     sampled: Expression
-    unshown: Expression
+    unproved: Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +73,21 @@ class Scan:
     kinds: Sequence[Kind]
     start_time: Expression
     curve: list[Expression]  # the control points of the step
-    goals: Callable[[Expression], Expression]  # of all the quantities, given the lowest margins
+    thresholds: Callable[
+        [Expression], Expression
+    ]  # of all the quantities, given the lowest margins
     most_halvings: Expression
-    ride_below: dict[int, Expression]  # a margin that is this near its floor may be riding it
-    must_show: bool  # whether a quantity that runs out of halvings is denied the use of samples
+    saturation_bands: dict[int, Expression]  # a margin this near its floor may be saturated
+    bound_required: (
+        bool  # whether a quantity that runs out of halvings is denied the use of samples
+    )
 
     def may_be_sampled(self, k: int) -> bool:
-        return not self.must_show or k in self.ride_below or not self.quantities.has_enclosure(k)
+        return (
+            not self.bound_required
+            or k in self.saturation_bands
+            or not self.quantities.has_enclosure(k)
+        )
 
     def write(self, name: str, chosen: list[int], then: str, by_samples: bool = False) -> None:
         """Add the block `name`, which settles the `chosen` quantities and goes on to `then`."""
@@ -92,24 +103,19 @@ class Scan:
         middle = self.quantities.at(self._time(half), piece_of(self.curve, 0, half)[-1])
         lowest, when = ca.SX(m["trial_lowest"]), ca.SX(m["trial_lowest_t"])
         for k in (k for k in chosen if self.kinds[k] is Kind.MARGIN):
-            lowest[k], when[k] = lower(lowest[k], when[k], times[1], last[k])
-        goals = self.goals(lowest)
+            lowest[k], when[k] = running_minimum(lowest[k], when[k], times[1], last[k])
+        thresholds = self.thresholds(lowest)
 
-        bounds = [-ca.inf] * len(chosen)
-        if not by_samples:
-            found = zip(
-                self.quantities.over(chosen, times, points),
-                m[first].nonzeros(),
-                chosen,
-                strict=True,
+        enclosures = (
+            [UNKNOWN] * len(chosen) if by_samples else self.quantities.over(chosen, times, points)
+        )
+        verdicts = {}
+        for k, found, value in zip(chosen, enclosures, m[first].nonzeros(), strict=True):
+            bound = (
+                -ca.inf if by_samples else nan_as_minus_infinity(lower_bound(found, value, last[k]))
             )
-            bounds = [number_or_least(lower_bound(e, value, last[k])) for e, value, k in found]
-        verdicts = {
-            k: self._judge(
-                k, _Piece(m[first][j], middle[k], last[k], bounds[j], goals[k]), by_samples
-            )
-            for j, k in enumerate(chosen)
-        }
+            known = _Piece(value, middle[k], last[k], bound, found.nan, thresholds[k])
+            verdicts[k] = self._judge(k, known, by_samples)
 
         def crossed(kind: Kind) -> Expression:
             return any_of(*(v.crossed for k, v in verdicts.items() if self.kinds[k] is kind))
@@ -129,12 +135,12 @@ class Scan:
                 first: ca.if_else(halved, m[first], last[chosen]),
                 "trial_lowest": lowest,
                 "trial_lowest_t": when,
-                "event_at": ca.if_else(crossed(Kind.EVENT), times[1], m["event_at"]),
+                "trial_event_t": ca.if_else(crossed(Kind.EVENT), times[1], m["trial_event_t"]),
                 "switch_at": ca.if_else(crossed(Kind.SWITCH), times[1], m["switch_at"]),
                 "unsettled": unsettled,
                 "halvings": halvings,
                 "sampled": sampled,
-                "unshown": any_of(m["unshown"], *(v.unshown for v in verdicts.values())),
+                "unproved": any_of(m["unproved"], *(v.unproved for v in verdicts.values())),
             },
             m.branch((finished, then), otherwise=piece),
             rare=True,
@@ -145,17 +151,24 @@ class Scan:
         wanted = m["unsettled"][k]
         sampled = any_of(m["sampled"][k], all_of(by_samples, wanted))
         if self.may_be_sampled(k):
-            # A governor learns to pass whatever is sampled, so a prediction samples more finely.
-            trusted = all_of(sampled, m["piece_width"] <= (1 / 8 if self.must_show else 1))
+            # A governor's search can pick a reference whose violation falls between samples, so
+            # a prediction takes at least eight pieces in a step.
+            trusted = all_of(sampled, m["piece_width"] <= (1 / 8 if self.bound_required else 1))
             bound = ca.if_else(trusted, ca.fmax(bound, _guessed_bound(piece)), bound)
-        crossed = all_of(kind is not Kind.MARGIN, wanted, piece.last < piece.goal)
-        in_doubt = all_of(
-            wanted, negation(crossed), bound < piece.goal, m["piece_width"] > _NARROWEST
-        )
+        crossed = all_of(kind is not Kind.MARGIN, wanted, piece.last < piece.threshold)
+        threshold, may_be_nan = piece.threshold, ca.SX(0)
+        if kind is Kind.MARGIN:
+            # The second half of the halvings is kept for the sign of the margin alone.
+            spare = m["halvings"][k] < self.most_halvings / 2
+            may_be_nan = all_of(spare, piece.nan, m["trial_lowest"][k] > -ca.inf)
+            if self.bound_required:
+                threshold = ca.if_else(spare, threshold, ca.fmin(threshold, m["floor"][k]))
+        unresolved = any_of(bound < threshold, may_be_nan)
+        in_doubt = all_of(wanted, negation(crossed), unresolved, m["piece_width"] > _NARROWEST)
 
         riding = ca.SX(0)
-        if k in self.ride_below:
-            riding = ca.fmax(piece.first, piece.last) - m["floor"][k] < self.ride_below[k]
+        if k in self.saturation_bands:
+            riding = ca.fmax(piece.first, piece.last) - m["floor"][k] < self.saturation_bands[k]
         allowed = ca.if_else(riding, _RIDING_HALVINGS, self.most_halvings)
         given_up = all_of(in_doubt, m["halvings"][k] >= allowed)
         sign_in_doubt = bound < m["floor"][k] if kind is Kind.MARGIN else kind is Kind.EVENT
@@ -163,8 +176,8 @@ class Scan:
             crossed=crossed,
             halve=all_of(in_doubt, negation(given_up)),
             settled=any_of(negation(wanted), crossed, given_up),
-            sampled=any_of(sampled, all_of(given_up, any_of(riding, not self.must_show))),
-            unshown=all_of(given_up, sign_in_doubt, negation(riding)),
+            sampled=any_of(sampled, all_of(given_up, any_of(riding, not self.bound_required))),
+            unproved=all_of(given_up, sign_in_doubt, negation(riding)),
         )
 
     def _time(self, fraction: Expression) -> Expression:
@@ -172,16 +185,16 @@ class Scan:
         return ca.if_else(fraction >= 1, end, self.start_time + fraction * (end - self.start_time))
 
 
-def number_or_least(value: Expression) -> Expression:
+def nan_as_minus_infinity(value: Expression) -> Expression:
     """The value, with minus infinity for NaN."""
-    return ca.if_else(ca.fabs(value) >= 0, value, -ca.inf)
+    return ca.if_else(is_number(value), value, -ca.inf)
 
 
-def lower(
+def running_minimum(
     lowest: Expression, when: Expression, t: Expression, margins: Expression
 ) -> tuple[Expression, Expression]:
     """The least margins and their times, after one more sample. NaN counts as minus infinity."""
-    margins = number_or_least(margins)
+    margins = nan_as_minus_infinity(margins)
     return ca.fmin(lowest, margins), ca.if_else(margins < lowest, t, when)
 
 

@@ -19,6 +19,7 @@ _START_TRIES = 256
 class AdmissiblePilot(Pilot):
     """Runs a Routine toward the admissible reference that is nearest to the target.
 
+    A loop that reads `s.target` is stepped toward the target itself, as exported code does.
     Unless `start_given`, the first reference is searched for.
     """
 
@@ -41,6 +42,9 @@ class AdmissiblePilot(Pilot):
         return replace(self.step(restarted(self.inner.loop, now, first), self._fresh), first=first)
 
     def step(self, now: Situation, memory: Array) -> Decision:
+        if self.equilibrium.dynamics.reads_target:
+            # Predictions under another target would not be of the loop that is flown.
+            return self.inner.step(now, memory)
         key = now.target.tobytes()
         if key not in self._goals or not self.equilibrium.dynamics.time_invariant:
             self._goals = {key: self.equilibrium.nearest(now, self.weight)}

@@ -40,6 +40,21 @@ class LoopDynamics:
         return not ca.depends_on(everything, ca.vertcat(at.t, at.target))
 
     @cached_property
+    def reads_target(self) -> bool:
+        """Whether the law or a limit reads the target itself, and not only the reference."""
+        loop, eq = self.loop, self.loop.equations
+        formulas = (
+            eq.advance,
+            eq.command,
+            eq.update,
+            eq.retarget,
+            eq.memory_rate,
+            loop.enforced,
+            eq.domain,
+        )
+        return any(ca.depends_on(f(*self.at), self.at.target) for f in formulas if f)
+
+    @cached_property
     def linear(self) -> bool:
         """Whether the loop is affine in y and the reference, and depends on nothing else."""
         law = self.loop.law

@@ -12,7 +12,12 @@ from numpy.typing import ArrayLike
 
 from ..engine.integrators import Solver
 from ..engine.machine import compiled
-from ..engine.prediction_program import PredictionModel, prediction_settings, present_point
+from ..engine.prediction_program import (
+    PredictionModel,
+    prediction_settings,
+    present_point,
+    scheduled_row,
+)
 from ..engine.program import Program
 from ..errors import InputError, ModelError
 from ..loop.affine import is_quadratic
@@ -205,15 +210,20 @@ def _program(model: PredictionModel, safe: SafeSet) -> Program:
     def held_or(failure: Outcome) -> Expression:
         return first_of((inside(now.r, now.z), Outcome.HELD), otherwise=failure)
 
-    m.block("check", {"outcome": held_or(Outcome.INFEASIBLE)}, m.STOP)
+    for entry, then in (("check", "check_inside"), ("update", "first_try")):
+        m.block(entry, {}, then, load=scheduled_row(m, eq, now.t))
+    m.block("check_inside", {"outcome": held_or(Outcome.INFEASIBLE)}, m.STOP)
     goal = now._replace(r=m["target"])
     x, z = ca.vertsplit(safe.rest(*now), [0, now.x.numel(), safe.rest.numel_out(0)])
     radius, value = ca.sqrt(safe.level(*now)), safe.lyapunov(*now)
     way = ca.sqrt(ca.fabs(safe.lyapunov(*goal._replace(x=x, z=z))))
     way += ca.fmax(0, radius - ca.sqrt(safe.level(*goal)))
+    # `way` is the length to the target, and `room` what may be used of that to the set's edge.
     room = m["gain"] * (radius - ca.sqrt(ca.fabs(value)))
     kappa = first_of((room >= way, 1), (room > 0, room / way), otherwise=0)
-    m.block("update", {"kappa": kappa, "tries": 0, "level": radius**2, "end_value": value}, "try")
+    m.block(
+        "first_try", {"kappa": kappa, "tries": 0, "level": radius**2, "end_value": value}, "try"
+    )
     r = along(m, m["kappa"])
     z = ca.if_else(m["kappa"] > 0, eq.retarget(*now._replace(r=r)), now.z)
     m.block(

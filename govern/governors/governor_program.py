@@ -10,7 +10,13 @@ from numpy.typing import ArrayLike
 
 from ..engine.integrators import Solver
 from ..engine.machine import Code
-from ..engine.prediction_program import Ending, PredictionModel, prediction_settings, present_point
+from ..engine.prediction_program import (
+    Ending,
+    PredictionModel,
+    prediction_settings,
+    present_point,
+    scheduled_row,
+)
 from ..engine.program import Jump, Program
 from ..errors import ModelError, suggestion
 from ..loop.closed_loop import ClosedLoop
@@ -36,8 +42,8 @@ class GovernorProgram:
         loop, solver: Those that were given to `Governor.program`.
         horizon: The seconds that each prediction lasts.
         most_predictions: The most predictions in one update.
-        most_blocks: The most of your own blocks that run in one update. A simulation stops with an
-            error if either bound is passed, since exported code relies on both.
+        most_blocks: The most of your own blocks that run in one update. Exported code bounds its
+            work by these two, and a simulation stops with an error where that code would give up.
         period: The seconds between updates; by default the law's sample period.
         start: The first reference, as numbers or a formula of the state; by default the target. A
             run starts only if its prediction keeps the constraints.
@@ -76,7 +82,8 @@ class GovernorProgram:
         m.block("check", {}, self._predict(m["r"], "checked", 0.0))
         outcome = first_of((self.prediction_passed, Outcome.HELD), otherwise=Outcome.INFEASIBLE)
         m.block("checked", {"outcome": outcome}, m.STOP)
-        m.block("update", {"outcome": Outcome.HELD}, self._jump("update"))
+        row = scheduled_row(m, loop.equations, m["t"])
+        m.block("update", {"outcome": Outcome.HELD}, self._jump("update"), load=row)
 
     def declare(self, **variables: str | tuple[str, int]) -> None:
         """Add variables, as `name="meaning"` or `name=("meaning", length)`. They start at 0."""
@@ -130,8 +137,15 @@ class GovernorProgram:
 
     def _predict(self, reference: Expression, then: str, clearance: Expression) -> Jump:
         # The law may ride a limit that has a tolerance, so such a limit is given no clearance.
-        floor = clearance * ca.DM([not tolerance for tolerance in self._prediction.tolerances])
-        settings = {"span": self._horizon, "stop_inside": 0, "stop_outside": 1, "floor": floor}
+        floor = ca.vertcat(
+            ca.SX(0, 1), *(0 if t else clearance for t in self._prediction.tolerances)
+        )
+        settings = {
+            "span": self._horizon,
+            "stop_in_terminal_set": 0,
+            "stop_on_violation": 1,
+            "floor": floor,
+        }
         return self._program.call("predict", then, candidate=reference, **settings)
 
     def _variable(self, name: str) -> str:

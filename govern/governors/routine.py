@@ -39,7 +39,7 @@ class Routine:
     horizon: float = 0.0  # the seconds that a prediction of an update lasts
     frozen: tuple[str, ...] = ()  # parameters that its numbers were worked out for, ahead of time
     reachable: ca.Function | None = None  # of a Point: 1 if its r could ever be taken, or else 0
-    keeps_limits: bool = False  # whatever the target
+    keeps_limits: bool = False  # even if the target is inadmissible
 
     def slice_blocks(self, hold: float | None, delay: int = 0) -> int:
         """The most blocks between two pauses, for a law with this hold and a delay of so many."""
@@ -92,7 +92,7 @@ class RoutinePilot(Pilot):
         machine, loop = self.machine, self.loop
         if machine.scalar("ending") != Ending.FAILED:
             return ""
-        if machine.scalar("unshown"):
+        if machine.scalar("unproved"):
             return (
                 "A margin could not be bounded between samples within the work allowed. Write it "
                 "more simply, with each signal appearing once, or raise steady_margin."
@@ -117,20 +117,20 @@ def restarted(loop: ClosedLoop, now: Situation, reference: Array) -> Situation:
 
 
 def write_governor_basics(m: Program, model: PredictionModel) -> None:
-    """Add the prediction, and the block "lead", by which an export allows for an update's delay.
+    """Add the prediction, and the block "over_delay", by which an export allows for delay.
 
-    "lead" predicts `delay` seconds under the present reference, and goes on to "update" from there.
+    That predicts `delay` seconds under the present reference, and goes on to "update" from there.
     """
     write_prediction(m, model)
     m.declare(outcome="the Outcome of the update", delay="the seconds until the update acts")
     m.block(
-        "lead",
-        {"candidate": m["r"], "span": m["delay"], "floor": -ca.inf, "stop_inside": 0},
-        m.call("predict", then="led"),
+        "over_delay",
+        {"candidate": m["r"], "span": m["delay"], "floor": -ca.inf, "stop_in_terminal_set": 0},
+        m.call("predict", then="after_delay"),
     )
     completed = m["ending"] <= int(Ending.VIOLATED)
     m.block(
-        "led",
+        "after_delay",
         {"t": m["end_t"], "x": m["end_x"], "z": m["end_z"], "outcome": Outcome.UNSAFE},
         m.branch((completed, "update"), otherwise=m.STOP),
     )

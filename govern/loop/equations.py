@@ -102,4 +102,9 @@ def least(values: Expression) -> Expression:
     values = ca.SX(values)
     if values.numel() == 0:
         return ca.SX(ca.inf)
-    return ca.if_else(ca.sum1(ca.fabs(values)) >= 0, ca.mmin(values), -ca.inf)
+    return ca.if_else(is_number(ca.sum1(ca.fabs(values))), ca.mmin(values), -ca.inf)
+
+
+def is_number(values: Expression) -> Expression:
+    """For each entry, 1 unless it is NaN. CasADi would simplify `x == x` or `|x| >= 0` to true."""
+    return values >= -ca.inf

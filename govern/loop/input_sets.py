@@ -60,7 +60,8 @@ class Box:
         return ca.fmin(ca.fmax(u, -self.limits), self.limits)
 
     def margin(self, u: Expression) -> Expression:
-        return least(self.limits - ca.fabs(u))
+        margins = ca.SX(self.limits - ca.fabs(u))
+        return margins if margins.numel() == 1 else least(margins)  # one stays a linear limit
 
     def minimise(self, H: Expression, b: Expression) -> Expression:
         """The u in the box with the least u'Hu/2 + b'u, for a positive definite H.

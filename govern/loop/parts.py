@@ -163,8 +163,9 @@ class Truth:
 
     `plant` takes the same input, and starts at `start`. `observe` gives the design model's state
     from the true one: limits and arrival are judged on that. The law and the governor see `sense`,
-    and `applied` is the input that really acts; by default neither has an error. These formulas
-    may read the design's parameters and the signals of `noise`, which no prediction knows.
+    which by default has no error. `applied` is only recorded: an error in the input belongs in the
+    plant's own rate, and `applied` repeats it for the results. These formulas may read the design's
+    parameters and the signals of `noise`, which no prediction knows.
     """
 
     plant: Plant

@@ -21,7 +21,7 @@ def holds_truth_value(entry: Expression, signals: Expression) -> bool:
     if entry.is_constant():
         return False
     graph = Graph([entry], ca.veccat(*ca.symvar(entry)))
-    stepped = _stepped_nodes(graph)
+    stepped = _piecewise_constant_nodes(graph)
     root = graph.outputs[0]
     waiting, seen = [root], set()
     while waiting:
@@ -52,7 +52,7 @@ def _selected(graph: Graph, node: int, signals: Expression) -> list[int]:
     return []
 
 
-def _stepped_nodes(graph: Graph) -> set[int]:
+def _piecewise_constant_nodes(graph: Graph) -> set[int]:
     """The nodes that are made of nothing but tests and numbers, and so take only a few values."""
     stepped: set[int] = set()
     for node, (operation, operands) in enumerate(
@@ -68,7 +68,7 @@ def _stepped_nodes(graph: Graph) -> set[int]:
 
 def _values(graph: Graph, node: int) -> Array | None:
     """The values of a stepped node, over every way in which its tests can come out."""
-    stepped, cases = _stepped_nodes(graph), dict[int, set[float]]()
+    stepped, cases = _piecewise_constant_nodes(graph), dict[int, set[float]]()
     waiting, used = [node], set()
     while waiting:
         if (k := waiting.pop()) in used:
@@ -91,7 +91,7 @@ def _values(graph: Graph, node: int) -> Array | None:
         table = np.array(list(product(*choices)))
     else:
         random = np.random.default_rng(0)
-        table = np.column_stack([_lopsided_draws(values, random) for values in choices])
+        table = np.column_stack([_biased_random_cases(values, random) for values in choices])
     known = {k: ca.DM(column) for k, column in zip(cases, table.T, strict=True)}
     for k in sorted(used - set(cases)):
         given = [known[operand] for operand in graph.operands[k]]
@@ -106,7 +106,7 @@ def _values(graph: Graph, node: int) -> Array | None:
     return np.unique(known[node].full())
 
 
-def _lopsided_draws(values: list[float], random: np.random.Generator) -> Array:
+def _biased_random_cases(values: list[float], random: np.random.Generator) -> Array:
     """From all at the first value to all at the last, which a long `and` or `or` needs."""
     share = np.linspace(-0.1, 1.1, _MOST_CASES)
     return np.array(values)[random.binomial(len(values) - 1, np.clip(share, 0, 1))]

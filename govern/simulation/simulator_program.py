@@ -21,7 +21,8 @@ import casadi as ca
 from ..engine.integrators import Method
 from ..engine.machine import compiled
 from ..engine.program import Program
-from ..engine.stepper import ABOVE_ZERO, Event, Stepper, declare_stepper, lowered
+from ..engine.stepper import Stepper, declare_stepper, note_margins
+from ..engine.watch import ABOVE_ZERO, Event, Watch
 from ..loop.equations import finite, least
 from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.signals import Expression
@@ -157,7 +158,7 @@ def _write_observation(m: Program, true: TrueEquations, at: Point, with_truth: b
     step = m.call("step", then="stepped")
     m.block(
         "observe",
-        lowered(m, at.t, margins)
+        note_margins(m, at.t, margins)
         | {
             "margins": margins,
             "arrived": arrived,
@@ -224,14 +225,16 @@ def _write_integration(m: Program, true: TrueEquations, at: Point, method: Metho
         most_steps=m["max_steps"],
         integrals="totals",
         stop=lambda point, _: _unbounded(m, point),
-        margins=eq.margins,
-        margin_tolerances=-m["floor"],
-        measure=True,
-        events=events,
+        watch=Watch(
+            margins=eq.margins,
+            tolerances=-m["floor"],
+            measure=True,
+            events=events,
+            most_halvings=4000,
+            halvings_restored=64,
+            bound_required=False,
+        ),
         resolution=1e-8 * m["output_step"] + 1e-13 * at.t,
-        most_halvings=4000,
-        must_show=False,
-        refund=64,
     ).write()
     m.block(
         "stepped",

@@ -38,7 +38,7 @@ def main() -> None:
     with patch(SHORT_CUT, lambda good, *rest: unless(good > 1, *rest)):
         pilot = worst.governor.pilot(replace(worst.loop, law=never), worst.solver)
     now = govern.Situation(0.0, worst.x0, 0 * start[:2], goal, goal)
-    predictions = pilot.init(now).record["predictions"]
+    predictions = pilot.init(now).record["predictions"] + 1  # and that of the held reference
 
     ours = {
         "prediction": lambda: [predict(start, goal, HORIZON) for _ in range(BATCH)],

@@ -197,7 +197,7 @@ class _Slack(ca.Callback):  # type: ignore[misc]
     def _slack(self, kappa: float) -> float:
         if kappa not in self._known:
             machine = self._pilot.machine
-            settings = {"full_horizon": 1, "predictions": 0, "failures": 0, "holding": 0}
+            settings = {"full_horizon": 1, "predictions": 0, "failures": 0, "rechecking": 0}
             machine.memory[:] = self._memory
             machine.set(floor=machine["clearance"])
             self._pilot.run("judge", self._now, machine.memory, kappa=kappa, **settings)

@@ -11,12 +11,14 @@ A step is the fraction kappa of the way that is left. The block "update" stands 
     for _ in range(bisections):                       # unless top passed
         kappa = a point between low and high
         low, high = (kappa, high) if judge(kappa) else (low, kappa)
-    if low > 0:
+    if low > 0 and the step is no shorter than delta:
         move the reference by low
     elif not judge(0):                                # the reference in force, with no clearance
-        report that no reference is safe
+        move it by low after all, or if that is 0, report that no reference is safe
 
-If the reference is the target already, only that last check is made.
+If the reference is the target already, only that last check is made. `top` is 1, unless IPOPT has
+proposed a step. The variables that are not declared here are those of the prediction, which
+`write_prediction` describes.
 
 Only a kappa whose own prediction passed is ever applied. So the search is safe even where a small
 step fails and a larger one passes; there it may only miss the largest.
@@ -27,7 +29,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from ...engine.machine import compiled
-from ...engine.prediction_program import Ending, PredictionModel, present_point
+from ...engine.prediction_program import Ending, PredictionModel, present_point, scheduled_row
 from ...engine.program import Program
 from ...loop.equations import least
 from ...loop.logic import all_of, any_of, first_of, negation
@@ -80,7 +82,7 @@ def search_program(model: SearchModel) -> Program:
         steady_margin=("the least margins at equilibrium", model.equilibrium_margins.numel_out(0)),
         clearance=("what each margin keeps for the prediction's own error", m["floor"].numel()),
         full_horizon="whether to predict to the horizon even when the answer is known",
-        holding="whether the reference in force is being judged again",
+        rechecking="whether the reference in force is being judged again",
         kappa="the step that is being judged, and at the end the one that was taken",
         equilibrium_slack="by how much that step's equilibrium exceeds the steady margins",
         passed="whether that step is safe",
@@ -101,7 +103,9 @@ def _write_judge(m: Program, model: SearchModel) -> None:
     """The call "judge" sets `passed` for `kappa`: first by its equilibrium, then by prediction."""
     at = present_point(m, model.prediction.equations)._replace(r=along(m, m["kappa"]))
     # A held reference needs only to be safe. Its equilibrium was admissible when it was taken.
-    slack = ca.if_else(m["holding"], 0, least(model.equilibrium_margins(*at) - m["steady_margin"]))
+    slack = ca.if_else(
+        m["rechecking"], 0, least(model.equilibrium_margins(*at) - m["steady_margin"])
+    )
     may_stop = negation(m["full_horizon"])
     m.block(
         "judge",
@@ -111,9 +115,9 @@ def _write_judge(m: Program, model: SearchModel) -> None:
             "span": m["horizon"],
             # A prediction that stops in the terminal set leaves the constraints to that set. A
             # governor that must keep them itself predicts to the horizon.
-            "stop_inside": all_of(model.terminal, not model.constrained, may_stop),
-            "stop_outside": may_stop,
-            "start_tight": m["holding"],  # so that the prediction's own error raises no alarm
+            "stop_in_terminal_set": all_of(model.terminal, not model.constrained, may_stop),
+            "stop_on_violation": may_stop,
+            "start_tight": m["rechecking"],  # so that the prediction's own error raises no alarm
             "passed": 0,
         }
         | ({"level": model.level(*at)} if model.level else {}),
@@ -122,14 +126,17 @@ def _write_judge(m: Program, model: SearchModel) -> None:
             otherwise=m.RETURN,
         ),
     )
-    conditions = [m["ending"] <= int(Ending.ENTERED), m["equilibrium_slack"] >= 0]
+    conditions = [
+        any_of(*(m["ending"] == int(e) for e in (Ending.COMPLETED, Ending.ENTERED))),
+        m["equilibrium_slack"] >= 0,
+    ]
     if model.terminal:
         conditions += [m["level"] > 0, m["end_value"] <= m["level"]]
     m.block(
         "judged",
         {
             "passed": all_of(*conditions),
-            "predictions": ca.if_else(m["holding"], m["predictions"], m["predictions"] + 1),
+            "predictions": ca.if_else(m["rechecking"], m["predictions"], m["predictions"] + 1),
             "failures": m["failures"] + (m["ending"] == int(Ending.FAILED)),
         },
         m.RETURN,
@@ -140,8 +147,9 @@ def _write_check(m: Program, model: SearchModel) -> None:
     """Whether `r` is safe to start from. A start may lie on a limit, so it needs no clearance."""
     m.block(
         "check",
-        {"kappa": 0, "floor": 0, "holding": 0, "passed": 1},
+        {"kappa": 0, "floor": 0, "rechecking": 0, "passed": 1},
         m.call("judge", then="checked") if model.constrained else "checked",
+        load=scheduled_row(m, model.prediction.equations, m["t"]),
     )
     outcome = first_of((m["passed"], Outcome.HELD), otherwise=Outcome.INFEASIBLE)
     m.block("checked", {"outcome": outcome}, m.STOP)
@@ -161,9 +169,10 @@ def _write_update(m: Program, model: SearchModel) -> None:
             "bisections_left": m["bisections"],
             "predictions": 0,
             "failures": 0,
-            "holding": 0,
+            "rechecking": 0,
         },
         m.branch((at_target, "hold"), otherwise=judge),
+        load=scheduled_row(m, model.prediction.equations, m["t"]),
     )
 
     low = ca.if_else(m["passed"], m["kappa"], m["low"])
@@ -190,7 +199,7 @@ def _write_update(m: Program, model: SearchModel) -> None:
     m.block("choose", {}, m.branch((stay, "hold"), otherwise="move"))
     m.block("move", take_step(m, m["low"]), m.STOP)
 
-    m.block("hold", {"kappa": 0, "floor": 0, "holding": 1}, m.call("judge", then="held"))
+    m.block("hold", {"kappa": 0, "floor": 0, "rechecking": 1}, m.call("judge", then="held"))
     outcome = first_of(
         (negation(m["passed"]), Outcome.UNSAFE),
         (at_target, Outcome.REACHED),
@@ -199,7 +208,7 @@ def _write_update(m: Program, model: SearchModel) -> None:
     short_step_is_safer = all_of(negation(m["passed"]), m["low"] > 0)
     m.block(
         "held",
-        {"kappa": at_target, "outcome": outcome},
+        {"kappa": ca.if_else(at_target, 1, 0), "outcome": outcome},
         m.branch((short_step_is_safer, "move"), otherwise=m.STOP),
     )
 

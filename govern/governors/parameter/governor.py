@@ -19,6 +19,7 @@ from ...engine.integrators import Solver
 from ...engine.prediction_program import PredictionModel, prediction_settings
 from ...errors import InfeasibleError, InputError, ModelError
 from ...loop.closed_loop import ClosedLoop
+from ...loop.logic import all_of
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Array
 from ..base import Decision, Outcome, Pilot, Situation
@@ -108,7 +109,7 @@ class ParameterGovernor(Governor):
         return replace(
             pilot.routine,
             start=loop.scope.function(ca.DM(first.reference)),
-            reachable=loop.scope.function(ca.mmin(ca.vertcat(*held))),
+            reachable=loop.scope.function(all_of(*held)),
             keeps_limits=True,
         )
 

@@ -77,7 +77,7 @@ class Axis:
     def holds(self, value: Expression) -> Expression:
         index = self.index(value)
         near = ca.fabs(value - self.value(index)) <= ON_GRID * self.step
-        return near * (index >= 0) * (index < self.count)  # entry by entry, on numbers too
+        return ca.logic_and(near, ca.logic_and(index >= 0, index < self.count))  # entry by entry
 
     def snapped(self, value: Expression, target: Expression) -> Expression:
         """The target itself in place of its grid point, so that the two can be equal."""

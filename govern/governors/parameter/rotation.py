@@ -48,15 +48,15 @@ def _advance(model: MemberModel, count: int) -> ca.Function:
     clash = ca.Function("one_pair", [x, other, common], [least(model.pair(x, other, common)) < 0])
 
     trials = ca.MX.sym("trials", model.width, len(_moves(model.references)))
-    crowd, now = ca.MX.sym("crowd", model.width, count), ca.MX.sym("common", common.numel())
+    members, now = ca.MX.sym("members", model.width, count), ca.MX.sym("common", common.numel())
     states, costs, broken = map(
         list, zip(*(step(t, now) for t in ca.horzsplit(trials)), strict=True)
     )
-    moved, rest_cost, rest_broken = crowd[: model.states, :], ca.MX(0), ca.MX(0)
+    moved, rest_cost, rest_broken = members[: model.states, :], ca.MX(0), ca.MX(0)
     if count > 1:
         together = step.map(count - 1, [False, True], [False, True, True])
-        ahead, rest_cost, rest_broken = together(crowd[:, 1:], now)
-        others, moved = crowd[: model.states, 1:], ca.horzcat(moved[:, 0], ahead)
+        ahead, rest_cost, rest_broken = together(members[:, 1:], now)
+        others, moved = members[: model.states, 1:], ca.horzcat(moved[:, 0], ahead)
     if model.coupled:
         against = clash.map(count - 1, [True, False, True], [True])
         for k, trial in enumerate(ca.horzsplit(trials)):
@@ -66,19 +66,19 @@ def _advance(model: MemberModel, count: int) -> ca.Function:
             rest_broken += against(others[:, k], others[:, k + 1 :], now)
     results = [
         ca.vertcat(ca.horzcat(*states), trials[model.states :, :]),
-        ca.vertcat(moved, crowd[model.states :, :]),
+        ca.vertcat(moved, members[model.states :, :]),
         ca.vertcat(*costs, rest_cost),
         ca.vertcat(*broken, rest_broken),
     ]
     results = [ca.densify(value) for value in results]
-    return ca.Function("advance", [trials, crowd, now], results, {"never_inline": True})
+    return ca.Function("advance", [trials, members, now], results, {"never_inline": True})
 
 
 @compiled
 def rotation_program(model: RotationModel) -> Program:
     """From step 1 on, the members in turn take the cheapest feasible of their neighbours.
 
-    A Program cannot index its variables, so `crowd`, which holds the members, is turned until the
+    A Program cannot index its variables, so `members`, which holds the members, is turned until the
     mover is first. The table holds the schedule and, from `floors_at`, the floors.
     """
     m, one, count = Program(), model.member, len(model.own)
@@ -90,11 +90,11 @@ def rotation_program(model: RotationModel) -> Program:
         floors_at="where the tightened floors begin in the table",
         floor_rows="for how many rows of the schedule there are floors",
         floors=("the floor of each constraint at the predicted step", one.floors),
-        crowd=("every member, as columns, with the mover first", one.width * count),
+        members=("every member, as columns, with the mover first", one.width * count),
         trials=("the mover under each reference that it tries", one.width * len(moves)),
         k="the predicted step",
         turn="the number of the mover",
-        turns_left="how many more places `crowd` must be turned",
+        shifts_left="how many more places `members` must be turned",
         due="the member that moves at the next update",
         checking="whether this is a check of `r`, in which nobody moves",
         costs=("the cost of each trial, and then that of all the others", len(moves) + 1),
@@ -105,7 +105,7 @@ def rotation_program(model: RotationModel) -> Program:
     at = present_point(m, eq)
     period = eq.period(*at)
     axes = [Axis(*ca.vertsplit(numbers)) for numbers in ca.vertsplit(m["grids"], 6)]
-    crowd, trials = (ca.reshape(m[name], one.width, -1) for name in ("crowd", "trials"))
+    members, trials = (ca.reshape(m[name], one.width, -1) for name in ("members", "trials"))
     step = ca.floor(m["t"] / period + 1e-6)
 
     def penalty(member: Expression) -> Expression:
@@ -126,13 +126,13 @@ def rotation_program(model: RotationModel) -> Program:
     m.block("update", {"checking": 0, "turn": m["due"], "due": due, "predictions": 0}, "gather")
     m.block(
         "gather",
-        {"crowd": unpacked(one, at, model.own), "turns_left": m["turn"]},
+        {"members": unpacked(one, at, model.own), "shifts_left": m["turn"]},
         m.branch((m["turn"] > 0, "rotate"), otherwise="propose"),
     )
     m.block(
         "rotate",
-        {"crowd": ca.horzcat(crowd[:, 1:], crowd[:, 0]), "turns_left": m["turns_left"] - 1},
-        m.branch((m["turns_left"] > 1, "rotate"), otherwise="propose"),
+        {"members": ca.horzcat(members[:, 1:], members[:, 0]), "shifts_left": m["shifts_left"] - 1},
+        m.branch((m["shifts_left"] > 1, "rotate"), otherwise="propose"),
     )
 
     def fetch(k: Expression) -> dict[str, Expression]:
@@ -141,8 +141,8 @@ def rotation_program(model: RotationModel) -> Program:
         return scheduled_row(m, eq, m["t"] + k * period) | floors
 
     free = all_of(negation(m["checking"]), step >= 1)
-    proposed = [_neighbour(one, axes, crowd[:, 0], move, free) for move in moves]
-    W = [*map(penalty, proposed), sum(map(penalty, ca.horzsplit(crowd)[1:]))]
+    proposed = [_neighbour(one, axes, members[:, 0], move, free) for move in moves]
+    W = [*map(penalty, proposed), sum(map(penalty, ca.horzsplit(members)[1:]))]
     m.block(
         "propose",
         {"trials": ca.horzcat(*proposed), "costs": ca.vertcat(*W), "broken": 0, "k": 0},
@@ -154,12 +154,12 @@ def rotation_program(model: RotationModel) -> Program:
     )  # a check runs straight through all its passes
     shared = [m["p"][place] for place in model.shared]
     common = ca.vertcat(m["t"] + m["k"] * period, *shared, m["scheduled"], m["floors"])
-    tried, moved, costs, broken = _advance(one, count)(trials, crowd, common)
+    tried, moved, costs, broken = _advance(one, count)(trials, members, common)
     m.block(
         "predict_members",
         {
             "trials": tried,
-            "crowd": moved,
+            "members": moved,
             "costs": m["costs"] + costs,
             "broken": m["broken"] + broken,
             "k": m["k"] + 1,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...engine.machine import Machine, compiled
 from ...engine.program import Program
-from ...loop.equations import least
+from ...loop.equations import is_number, least
 from ...loop.logic import all_of, any_of
 from ...loop.signals import Array
 from ..base import Situation
@@ -55,8 +55,8 @@ def _tables_program(model: MemberModel) -> Program:
     k, running = m["k"], m["k"] < m["horizon"]
     ahead = ca.fmin(k + 1, m["horizon"])
 
-    def lowered(old: ca.SX, new: ca.SX) -> ca.SX:
-        return ca.if_else(ca.fabs(new) >= 0, ca.fmin(old, new), -ca.inf)
+    def running_minimum(old: ca.SX, new: ca.SX) -> ca.SX:
+        return ca.if_else(is_number(new), ca.fmin(old, new), -ca.inf)
 
     m.block(
         "predict",
@@ -70,7 +70,7 @@ def _tables_program(model: MemberModel) -> Program:
         {
             "member": ca.vertcat(after, m["member"][model.states :]),
             "seen": ca.vertcat(ca.SX(0, 1), *(m["member"][j] for j in states)),
-            "sums": ca.vertcat(m["sums"][0] + cost, lowered(m["sums"][1:], slacks)),
+            "sums": ca.vertcat(m["sums"][0] + cost, running_minimum(m["sums"][1:], slacks)),
             "k": k + 1,
             "path": m["path"] + len(states),
         },
@@ -99,7 +99,7 @@ def _tables_program(model: MemberModel) -> Program:
     for full, places, name in ((a, states, "a"), (b, states, "b"), (common, read, "read")):
         for index, place in enumerate(places):
             full[place] = m[name][index]
-    worst = lowered(m["worst"], model.pair(a, b, common))
+    worst = running_minimum(m["worst"], model.pair(a, b, common))
     m.block("match", {"k": 0, "worst": ca.inf}, "match_start", load={"path_b": m["source"]})
     m.block("match_start", {}, "match_step", load=rows(0))
     going = all_of(running, any_of(m["exact"], least(worst) >= 0))

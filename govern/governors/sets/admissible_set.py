@@ -81,7 +81,7 @@ def maximal_set(
     """The set; each of its rows' clearance; and `floor` raised by what the disturbance can take."""
     E = disturbance_matrix(loop, disturbance, len(model.step))
     raised = floor.copy()
-    np.maximum.at(raised, model.entries, floor[model.entries] + _worst_push(model, E))
+    np.maximum.at(raised, model.entries, floor[model.entries] + _worst_disturbance_effect(model, E))
     kept = Inequalities(model.scale)
     at_rest = np.hstack([np.zeros((len(model.rows), model.states)), model.rows @ model.rest])
     for row, entry in zip(at_rest, model.entries, strict=True):
@@ -128,7 +128,7 @@ def disturbance_matrix(loop: ClosedLoop, disturbance: ArrayLike | None, size: in
     return np.vstack([E, np.zeros((size - states, E.shape[1]))])
 
 
-def _worst_push(model: LinearModel, E: Array) -> Array:
+def _worst_disturbance_effect(model: LinearModel, E: Array) -> Array:
     """The most that the disturbance can ever take from each row."""
     total, response = np.zeros(len(model.rows)), E
     for _ in range(100 * _MOST_STEPS):

@@ -94,8 +94,8 @@ def long_enough(
         end = predict(x, r, span, t=t, z=z)
         return end.lowest if end.ending <= Ending.VIOLATED else np.full(end.lowest.size, -np.inf)
 
-    def held(span: float, *case: Any) -> float:
-        """In steady margins."""
+    def long_margin(span: float, *case: Any) -> float:
+        """The least margin over the longer horizon, in units of the steady margin."""
         return float(
             np.clip(np.min(lowest(fine, _LONGER * span, *case) / equilibrium.floor), -1e6, 1e6)
         )
@@ -107,7 +107,7 @@ def long_enough(
         within = np.min(
             (lowest(own, span, t, x, z, r) - equilibrium.clearance / 2) / equilibrium.floor
         )
-        return float(min(-within, 1e6)) if within < 0 else held(span, t, x, z, r)
+        return float(min(-within, 1e6)) if within < 0 else long_margin(span, t, x, z, r)
 
     # A sampled prediction must begin at a sample.
     phase = run.t / (loop.sample_period or np.inf)
@@ -119,7 +119,7 @@ def long_enough(
         def flown(t: Array) -> float:
             row = int(np.searchsorted(run.t, t[0]))
             # A reference in force has passed already, unless a true plant has moved the state.
-            judge = held if span == horizon and design.truth is None else margin
+            judge = long_margin if span == horizon and design.truth is None else margin
             return judge(span, run.t[row], run.x[row], run.z[row], run.r[row])
 
         def nearby(x: Array, r: Array) -> float:

@@ -60,7 +60,7 @@ class LevelSets:
         self.lyapunov, self.level, self.equilibrium = lyapunov, level, equilibrium
         own = self.loop.scope.point
         read = ca.vertcat(*(formula(*own) for formula in (lyapunov, *formulas)))
-        self.timed, self.aimed = (ca.depends_on(read, v) for v in (own.t, own.target))
+        self.reads_time, self.reads_target = (ca.depends_on(read, v) for v in (own.t, own.target))
         self.keys, self.states, self.complete = self._used(run)
         self.y, self.key = (
             ca.SX.sym("y", self.states.shape[1]),
@@ -79,16 +79,16 @@ class LevelSets:
         changes = np.searchsorted(run.t, [since for since, _ in design.targets])
         every = used_references(run, len(run.t))
         rows = {*used_references(run, _MOST_REFERENCES), *np.minimum(changes, len(run.t) - 1)}
-        if self.timed:
+        if self.reads_time:
             rows |= set(np.linspace(0, len(run.t) - 1, 50).astype(int))
         for row in sorted(rows):
             t, r, target = run.t[row], run.r[row], run.r[row]
-            if self.aimed:
+            if self.reads_target:
                 target = [target for since, target in design.targets if since <= t][-1]
                 if self.equilibrium:  # the governor aims at the nearest admissible reference
                     now = Situation(t, run.x[row], run.z[row], r, target)
                     target = self.equilibrium.nearest(now, np.eye(r.size))
-            keys.append([t if self.timed else 0.0, *r, *target])
+            keys.append([t if self.reads_time else 0.0, *r, *target])
             states.append([*run.x[row], *run.z[row]])
         first = np.sort(np.unique(keys, axis=0, return_index=True)[1])
         return np.array(keys)[first], np.array(states)[first], len(every) <= _MOST_REFERENCES
@@ -143,7 +143,7 @@ class LevelSets:
 
     def _as_flown(self, finding: Finding) -> Finding:
         """A finding claims no more than the sets that were checked."""
-        if finding.passed and self.timed:
+        if finding.passed and self.reads_time:
             why = "The function or its level varies with time, and only some times were checked."
             return replace(finding, verdict=Verdict.UNKNOWN, bound=None).noting(why, _STATE_IT)
         if finding.verdict == Verdict.PROVED and not self.complete:

@@ -169,3 +169,44 @@ def test_the_admissible_set_keeps_the_limits_between_samples():
                 x = path[-1]
                 peaks.append(np.abs(path[:, 0]).max())
         assert 0.99 < max(peaks) <= 1 + 1e-7
+
+
+@pytest.mark.parametrize(
+    "governor",
+    [
+        ExplicitGovernor(lyapunov=lambda s: (s.y - s.r) ** 2, level=lambda s: (1 - s.load) ** 2),
+        govern.ConvergenceGovernor(
+            horizon=1,
+            start=[0],
+            terminal=govern.TerminalSet(
+                lambda s: (s.y - s.r) ** 2, lambda s: (1 - s.load) ** 2 / 4
+            ),
+        ),
+    ],
+)
+def test_a_governor_reads_the_row_of_the_schedule_that_is_in_force(governor):
+    loop = govern.ClosedLoop(
+        govern.Plant(Signals(y=""), Signals(u=""), step=lambda s: s.y + s.u / 2, period=1),
+        govern.Law(Signals(r=""), lambda s: s.r - s.y),
+        [Constraint("push", lambda s: 1 - s.load - ca.fabs(s.u))],
+        schedule=govern.Schedule(Signals(load=""), 1, [[0.9], [0.85]]),
+        equilibrium=lambda s: s.r,
+    )
+    run = simulate(
+        design(loop, [0], [1], 60, lambda s: 0.01 - abs(s.y - s.target), governor=governor)
+    )
+    assert run.ok
+
+
+def test_a_law_that_reads_the_target_is_predicted_with_the_real_one():
+    def mixed(s):
+        return s.r + s.target / 10
+
+    loop = govern.ClosedLoop(
+        govern.Plant(Signals(y=""), Signals(u=""), lambda s: s.u - s.y),
+        govern.Law(Signals(r=""), mixed, hold=0.1),
+        [Constraint("top", lambda s: 1 - s.y)],
+        equilibrium=mixed,
+    )
+    run = simulate(design(loop, [0], [3], 20, governor=ReferenceGovernor(horizon=3, start=[0])))
+    assert not run.violations and run["y"][-1] > 0.99

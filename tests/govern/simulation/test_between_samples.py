@@ -166,3 +166,22 @@ def test_random_loops_are_never_falsely_ok():
 @pytest.mark.slow
 def test_more_random_loops_are_never_falsely_ok():
     assert check_random_loops(range(24, 144), seconds=900)["governed: arrived"] == 60
+
+
+@pytest.mark.parametrize("hold", [None, 50.0])
+def test_a_pulse_between_two_comparisons_is_not_stepped_over(hold):
+    def rate(s):
+        return ca.if_else(ca.logic_and(s.t > s.at, s.t < s.at + 1e-3), 2000, 0)
+
+    loop = cruise(lambda s: 1 - s.y, rate=rate, hold=hold)
+    run = simulate(design(loop, [0], duration=100, output_step=100))
+    predicted = Predictor(loop, Solver(), constrained=True)([0], [0], 100).lowest[0]
+    assert [run.constraints["limit_0"].worst_margin, predicted] == pytest.approx([-1, -1], abs=2e-3)
+
+
+def test_a_margin_that_is_briefly_not_a_number_is_broken():
+    loop = cruise(lambda s: [5, 1 + ca.sqrt((s.y - s.at) ** 2 - 1e-8), 1], hold=50.0)
+    assert simulate(design(loop, [0], duration=100, output_step=100)).violations
+    assert (
+        Predictor(loop, Solver(), constrained=True)([0], [0], 100).ending == govern.Ending.VIOLATED
+    )

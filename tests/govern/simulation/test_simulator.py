@@ -154,3 +154,11 @@ def test_a_long_curve_keeps_its_peaks():
 
     drawn = run.plot("position", axes=Figure().add_subplot()).lines[0].get_ydata()
     assert len(drawn) < 5000 and drawn.max() == run["position"].max()
+
+
+@pytest.mark.parametrize("hold", [None, 0.1])
+def test_a_lone_margin_that_is_not_a_number_is_not_dropped(hold):
+    loop = oscillator([Constraint("root", lambda s: 1 + ca.sqrt(0.5 - s.position))], hold=hold)
+    assert simulate(design(loop, [0, 1])).violations == ["root"]
+    ending = govern.Predictor(loop, Solver(), constrained=True)([0, 1], [0], 5).ending
+    assert ending == govern.Ending.VIOLATED

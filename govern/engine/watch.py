@@ -1,0 +1,182 @@
+"""What the stepper watches along a step: the margins, the events and the switches of the rate.
+
+Each is a quantity that must stay at or above a threshold. `screen` bounds them all over the whole
+step at once, which settles most steps. What it leaves `unsettled` goes to the scans of scan.py.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import casadi as ca
+
+from ..loop.equations import Equations, least
+from ..loop.logic import all_of, any_of, first_of, negation
+from ..loop.signals import Expression
+from ..loop.tracing import Point
+from .enclosure import Enclosable
+from .program import Program
+from .scan import Kind, Scan, nan_as_minus_infinity, running_minimum
+from .switches import switches
+
+ABOVE_ZERO = 1e-300  # the threshold of an event that happens at 0 already
+_SHORT = 80  # operations: the plain bound of a longer quantity seldom settles a whole step
+
+
+class Event(NamedTuple):
+    """Something that happens when `value`, a function of a Point, falls below `threshold`."""
+
+    value: Callable[[Point], Expression]
+    threshold: Expression = 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Watch:
+    """What a caller of the stepper wants watched, and how much work that may take."""
+
+    margins: ca.Function  # of a Point
+    tolerances: Expression  # those of the margins' constraints
+    measure: Expression  # whether to find each margin's least value, and not only its sign
+    events: Sequence[Event]
+    most_halvings: Expression  # for one quantity, counted in the variable `halvings`
+    halvings_restored: int = 0  # by each accepted step
+    bound_required: bool  # if False, a quantity that runs out of halvings is sampled from then on
+
+
+class Screening(NamedTuple):
+    """The first look at a step."""
+
+    assign: dict[str, Expression]
+    needs_review: Expression  # it ends in an event, or something is unsettled
+    may_hide_pulse: Expression  # two switches changed sign, as `a < t` and `t < b` would
+
+
+class Watcher:
+    """A Watch on the steps that start from the point `at`. It declares its own variables."""
+
+    def __init__(self, m: Program, watch: Watch, eq: Equations, at: Point) -> None:
+        self._program, self._watch, self._equations, self._at = m, watch, eq, at
+        self._t, self._y = ca.SX.sym("t"), ca.SX.sym("y", m["scale"].numel())  # anywhere in a step
+        point = eq.moved(at, self._t, self._y)
+        self._switches = ca.vertcat(ca.SX(0, 1), *switches(eq.rates(point), self._t, self._y))
+        counts = (watch.margins.numel_out(0), len(watch.events), self._switches.numel())
+        self._kinds = [kind for kind, count in zip(Kind, counts, strict=True) for _ in range(count)]
+        m.declare(
+            trial_lowest=("`lowest`, if the step that is being tried is accepted", counts[0]),
+            trial_lowest_t=("`lowest_t` likewise", counts[0]),
+            trial_event_t="a time in that step at which an event has happened, or infinity",
+            sides=(
+                "the sign of each switch, if it is the same at both ends of that step",
+                counts[2],
+            ),
+            unsettled=("for each margin, event and switch: whether it needs a scan", sum(counts)),
+            halvings=("how many halvings each has used since the caller reset them", sum(counts)),
+            sampled=("whether each is checked by samples only, for want of a bound", sum(counts)),
+            piece_start="where the piece that is being scanned begins, as a fraction of the step",
+            piece_width="the length of that piece",
+        )
+        events = [event.value(point) for event in watch.events]
+        values = ca.vertcat(watch.margins(*point), *events, m["sides"] * self._switches)
+        self._quantities = Enclosable(ca.densify(values).nonzeros(), self._t, self._y)
+
+    def screen(self, points: list[Expression], end_t: Expression) -> Screening:
+        """For a step with these control points: sample its end, and bound the whole of it."""
+        m, t, quantities = self._program, self._at.t, self._quantities
+        at_end = quantities.at(end_t, points[-1])
+        margins = ca.vertsplit(at_end, [0, m["floor"].numel(), at_end.numel()])[0]
+        lowest, when = running_minimum(m["lowest"], m["lowest_t"], end_t, margins)
+        thresholds = self._thresholds(lowest)
+        events = [k for k, kind in enumerate(self._kinds) if kind is Kind.EVENT]
+        event_at_end = any_of(*(at_end[k] < thresholds[k] for k in events))
+
+        varying, unsettled = self._varying(*Kind), ca.SX.zeros(len(self._kinds))
+        long = [k for k in varying if quantities.size(k) > _SHORT]
+        enclosures = quantities.over(varying, (t, end_t), points, shallow=long)
+        for k, found in zip(varying, enclosures, strict=True):
+            below = nan_as_minus_infinity(found.value.lo) < thresholds[k]
+            if k in events:
+                unsettled[k] = all_of(below, negation(event_at_end))
+            else:
+                unsettled[k] = any_of(below, found.nan if self._kinds[k] is Kind.MARGIN else 0)
+
+        # A switch that has changed sign at the step's end shows in its error, and needs no scan.
+        first, last = (
+            ca.substitute([self._switches], [self._t, self._y], [time, y])[0]
+            for time, y in ((t, points[0]), (end_t, points[-1]))
+        )
+        sides = ca.sign(first) * (first * last > 0)
+        unsettled = ca.substitute(unsettled, m["sides"], sides)
+        highest = ca.fmax(m["highest"], ca.if_else(margins < 1e300, margins, -ca.inf))
+        assign = {
+            "trial_lowest": lowest,
+            "trial_lowest_t": when,
+            "trial_event_t": ca.if_else(event_at_end, end_t, ca.inf),
+            "highest": first_of((self._watch.measure, highest), otherwise=m["highest"]),
+            "sides": sides,
+            "unsettled": unsettled,
+        }
+        return Screening(assign, any_of(event_at_end, unsettled), ca.sum1(first * last < 0) > 1)
+
+    def write_scans(self, curve: list[Expression], then: str) -> list[tuple[Expression, str]]:
+        """Add the scans, and return each with the condition on which it is needed.
+
+        Switches and events come before margins, since they may shorten the step.
+        """
+        m, quantities, watch = self._program, self._quantities, self._watch
+        scan = Scan(
+            program=m,
+            quantities=quantities,
+            kinds=self._kinds,
+            start_time=self._at.t,
+            curve=curve,
+            thresholds=self._thresholds,
+            most_halvings=watch.most_halvings,
+            saturation_bands=self._saturation_bands(),
+            bound_required=watch.bound_required,
+        )
+        scans = []
+        for kind in (Kind.SWITCH, Kind.EVENT, Kind.MARGIN):
+            bounded = [k for k in self._varying(kind) if quantities.has_enclosure(k)]
+            short = [k for k in bounded if quantities.size(k) <= _SHORT]
+            # Long quantities have a scan of their own, so that the others do not pay for them.
+            long = [k for k in bounded if k not in short]
+            guessed = [k for k in self._varying(kind) if k not in short and scan.may_be_sampled(k)]
+            for size, chosen in (("short", short), ("long", long), ("sampled", guessed)):
+                if chosen:
+                    name, needed = f"scan_{size}_{kind.name.lower()}", m["unsettled"][chosen]
+                    if size == "long":  # the scan by samples, which is far cheaper, takes the rest
+                        needed = ca.if_else(m["sampled"][chosen], 0, needed)
+                    scan.write(name, chosen, then, by_samples=size == "sampled")
+                    scans.append((any_of(needed), name))
+        return scans
+
+    def _varying(self, *kinds: Kind) -> list[int]:
+        """The quantities of some kinds that vary within a step."""
+        chosen = (k for k, kind in enumerate(self._kinds) if kind in kinds)
+        return [k for k in chosen if self._quantities.varies(k)]
+
+    def _thresholds(self, lowest: Expression) -> Expression:
+        """The value above which each quantity must be shown to stay, given the lowest margins."""
+        margins = self._margin_thresholds(lowest) if lowest.numel() else lowest
+        events = (event.threshold for event in self._watch.events)
+        return ca.vertcat(margins, *events, ca.SX.zeros(self._switches.numel()))
+
+    def _margin_thresholds(self, lowest: Expression) -> Expression:
+        m, floor = self._program, self._program["floor"]
+        lowest = ca.fmin(lowest, 1e300)
+        # A least value is wanted to 1% of its size, or 1e-6 of the margin's range if that is more.
+        # Find it ten times better than that, unless the margin has already needed 32 halvings.
+        accuracy = ca.if_else(m["halvings"][: floor.numel()] > 32, 9e-3, 1e-3)
+        size = ca.fmax(ca.fabs(lowest), 1e-4 * (m["highest"] - lowest))
+        rounding = ca.fmin(self._watch.tolerances, 1e-9)
+        near = lowest - ca.fmax(accuracy * size, rounding)
+        for_value = ca.if_else(lowest >= floor, ca.fmax(near, floor), near)
+        for_sign = ca.if_else(least(lowest - floor) < 0, -ca.inf, floor)  # one broken one decides
+        return first_of((self._watch.measure, for_value), otherwise=for_sign)
+
+    def _saturation_bands(self) -> dict[int, Expression]:
+        """For each margin of a continuous command: within this of its floor, it is saturated."""
+        eq, own = self._equations, self._equations.symbols()
+        margins = self._watch.margins(*own).nonzeros()
+        commanded = (k for k, margin in enumerate(margins) if ca.depends_on(margin, own.u))
+        return {} if eq.sampled else {k: 2 * self._watch.tolerances[k] for k in commanded}
