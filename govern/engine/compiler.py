@@ -39,13 +39,16 @@ class PerformanceWarning(UserWarning):
     """Results are right, but slower than they could be."""
 
 
-def load(source: str, symbol: str) -> ctypes.CDLL | None:
-    """The compiled source, which defines `symbol`; or None (after one warning) if that fails."""
+def load(source: str, symbol: str, hurry: bool = False) -> ctypes.CDLL | None:
+    """The compiled source, which defines `symbol`; or None (after one warning) if that fails.
+
+    In a `hurry` it is optimised less, which compiles twice as fast and runs a quarter slower.
+    """
     compiler = _compiler(os.environ.get("CC", ""), os.environ.get("PATH", ""))
     if compiler is None:
         return None
     command, version = compiler
-    level = next((flag for length, flag in _LEVELS if len(source) < length), "-O0")
+    level = next((flag for length, flag in _LEVELS[hurry:] if len(source) < length), "-O0")
     command, source = (*command, level, _INLINING, *_FLAGS), _PRELUDE + source
     key = library_cache.digest("\n".join([*command, version, platform.machine(), source]).encode())
     build, cause = partial(_compile, command, source), ""

@@ -55,7 +55,7 @@ class Code:
     def compile_block(self, number: int) -> bool:
         """Compile a block that `entry` left out. Return whether that worked."""
         block = self.program.blocks[number]
-        if library := compiler.load(block_source(block), block.function.name()):
+        if library := compiler.load(block_source(block), block.function.name(), hurry=True):
             self._late[number] = ctypes.cast(library[block.function.name()], ctypes.c_void_p)
         return library is not None
 
