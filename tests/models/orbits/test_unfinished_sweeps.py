@@ -20,9 +20,14 @@ def resumed(name, folder, settings=(), **options):
     return govern.sweep(source, settings, out=folder, workers=1, report=False, **options)
 
 
+def flown_again(summary):
+    """The count in each notice."""
+    return [int(text.split()[0]) for text in summary["warnings"] if "were flown again" in text]
+
+
 def test_a_q_law_sweep_flies_its_false_arrivals_again(tmp_path):
     result = resumed("q-law", tmp_path)
-    assert result.summary["resumed"] == 1 and "2 rows" in result.summary["warnings"][0]
+    assert result.summary["resumed"] == 1 and flown_again(result.summary) == [2]
     for row in result.rows:
         goal = row["target.a_km"]
         assert row["status"] == "arrived" and abs(row["final_a_km"] - goal) < 0.01001 * (
@@ -33,7 +38,7 @@ def test_a_q_law_sweep_flies_its_false_arrivals_again(tmp_path):
 
 def test_a_barrier_sweep_keeps_the_papers_transfer_and_its_infeasible_row(tmp_path):
     result = resumed("barrier", tmp_path)
-    assert result.summary["resumed"] == 2 and "1 rows" in result.summary["warnings"][-1]
+    assert result.summary["resumed"] == 2 and flown_again(result.summary) == [1]
     first, _, infeasible, last = result.rows
     assert infeasible["status"] == "infeasible"
     assert abs(first["error_in_a_km"]) < 0.601 and abs(last["error_in_a_km"]) < 0.401
@@ -61,7 +66,7 @@ def test_an_interruption_loses_neither_the_rows_nor_the_notice(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         resumed("q-law", tmp_path, progress=interrupt)
     summary = resumed("q-law", tmp_path).summary
-    assert summary["resumed"] == 2 and "2 rows" in summary["warnings"][0]
+    assert summary["resumed"] == 2 and flown_again(summary) == [2]
 
 
 @pytest.mark.parametrize("settings", [{"arrival.relative_a": 1e-2}, {"duration_d": 6}])
