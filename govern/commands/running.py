@@ -48,7 +48,7 @@ def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) ->
     """The body of a run's report."""
     text = "A constraint is met while its margin is at least 0. "
     if design.true_loop.plant.period:
-        text += "The plant is discrete, so margins are those at its steps."
+        text += "The plant is discrete, so a margin is that at its steps, or as its model has it."
     else:
         text += "Margins are bounded over the whole of each step, unless a row says otherwise."
     if design.truth:

@@ -24,7 +24,7 @@ from .watch import ABOVE_ZERO, Event, Watch
 TIGHTER = 0.01  # a failed integration is tried once more, at this fraction of the tolerance
 FINEST_TOLERANCE = 1e-13
 # Tolerances within a hold. RK4's applies to its interpolant's defect, some ten times its error.
-_CLASSICAL_TOLERANCE, _STIFF_TOLERANCE = 1e-5, 1e-7
+_CLASSICAL_TOLERANCE, _STIFF_TOLERANCE = 1e-6, 1e-7
 
 
 class Ending(IntEnum):

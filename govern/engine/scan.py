@@ -12,10 +12,10 @@ whole step in one go. For whatever is still `unsettled`, it then runs a scan, wh
         else:
             width = width / 2
 
-Each quantity may use only so many halvings. If it runs out with its sign in doubt, `unproved` is
-set, and a prediction fails. A run goes on, marks the quantity `sampled`, and from then on follows
-it by samples alone. So do both, for an expression with no interval form, and for a saturation that
-rides its limit in a way that saturation.py does not recognise.
+Each quantity may use only so many halvings, and a margin the second half of them only for its sign.
+If one runs out with its sign in doubt, `unproved` is set, and a prediction fails. A run goes on,
+marks the quantity `sampled`, and from then on follows it by samples alone. So do both, for an
+expression with no interval form, and for a saturation that saturation.py does not recognise.
 """
 
 from collections.abc import Callable, Sequence
@@ -55,13 +55,14 @@ class _Piece(NamedTuple):
 
 
 class _Verdict(NamedTuple):
-    """Conditions, for one quantity on that piece."""
+    """What follows for that quantity."""
 
     crossed: Expression  # an event or a switch is below its threshold at the piece's end
     halve: Expression
     settled: Expression  # nothing more is to be done for it in this step
     sampled: Expression
     unproved: Expression
+    loose_bound: Expression  # a bound that showed only a margin's sign, or infinity
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +125,10 @@ class Scan:
         all_settled = all_of(*(verdict.settled for verdict in verdicts.values()))
         finished = any_of(all_settled, all_of(end >= 1, negation(halved)))
         unsettled, halvings, sampled = (ca.SX(m[v]) for v in ("unsettled", "halvings", "sampled"))
+        loose = ca.SX(m["loose_bound"])
         for k, verdict in verdicts.items():
+            if self.kinds[k] is Kind.MARGIN and not self.bound_required:
+                loose[k] = ca.fmin(loose[k], verdict.loose_bound)
             unsettled[k] = negation(any_of(verdict.settled, finished))
             halvings[k], sampled[k] = halvings[k] + verdict.halve, verdict.sampled
         m.block(
@@ -140,6 +144,7 @@ class Scan:
                 "unsettled": unsettled,
                 "halvings": halvings,
                 "sampled": sampled,
+                "loose_bound": loose,
                 "unproved": any_of(m["unproved"], *(v.unproved for v in verdicts.values())),
             },
             m.branch((finished, then), otherwise=piece),
@@ -156,13 +161,13 @@ class Scan:
             trusted = all_of(sampled, m["piece_width"] <= (1 / 8 if self.bound_required else 1))
             bound = ca.if_else(trusted, ca.fmax(bound, _guessed_bound(piece)), bound)
         crossed = all_of(kind is not Kind.MARGIN, wanted, piece.last < piece.threshold)
-        threshold, may_be_nan = piece.threshold, ca.SX(0)
+        threshold, may_be_nan, sign_only = piece.threshold, ca.SX(0), ca.SX(0)
         if kind is Kind.MARGIN:
             # The second half of the halvings is kept for the sign of the margin alone.
             spare = m["halvings"][k] < self.most_halvings / 2
             may_be_nan = all_of(spare, piece.nan, m["trial_lowest"][k] > -ca.inf)
-            if self.bound_required:
-                threshold = ca.if_else(spare, threshold, ca.fmin(threshold, m["floor"][k]))
+            sign_only = all_of(wanted, negation(spare), bound < threshold, bound >= m["floor"][k])
+            threshold = ca.if_else(sign_only, bound, threshold)
         unresolved = any_of(bound < threshold, may_be_nan)
         in_doubt = all_of(wanted, negation(crossed), unresolved, m["piece_width"] > _NARROWEST)
 
@@ -174,6 +179,7 @@ class Scan:
         sign_in_doubt = bound < m["floor"][k] if kind is Kind.MARGIN else kind is Kind.EVENT
         return _Verdict(
             crossed=crossed,
+            loose_bound=ca.if_else(sign_only, bound, ca.inf),
             halve=all_of(in_doubt, negation(given_up)),
             settled=any_of(negation(wanted), crossed, given_up),
             sampled=any_of(sampled, all_of(given_up, any_of(riding, not self.bound_required))),

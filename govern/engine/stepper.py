@@ -62,6 +62,10 @@ def declare_stepper(m: Program, eq: Equations, margins: int) -> None:
         floor=("the value below which each margin is broken", margins),
         lowest=("the least value that each margin has taken", margins),
         lowest_t=("when each margin was least", margins),
+        loose_bound=(
+            "the least bound of each margin that showed its sign but not its value",
+            margins,
+        ),
         highest=("the greatest finite value that each margin has taken", margins),
     )
 
@@ -71,7 +75,7 @@ def fresh_start() -> dict[str, float]:
     cleared = dict.fromkeys(("steps", "rejected", "stuck", "found_event", "unproved"), 0.0)
     return (
         cleared
-        | dict.fromkeys(("event_deadline", "switch_at", "lowest"), ca.inf)
+        | dict.fromkeys(("event_deadline", "switch_at", "lowest", "loose_bound"), ca.inf)
         | {"highest": -ca.inf}
     )
 

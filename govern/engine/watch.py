@@ -170,6 +170,7 @@ class Watcher:
         size = ca.fmax(ca.fabs(lowest), 1e-4 * (m["highest"] - lowest))
         rounding = ca.fmin(self._watch.tolerances, 1e-9)
         near = lowest - ca.fmax(accuracy * size, rounding)
+        near = ca.fmin(near, m["loose_bound"])  # no later step can make up for a loose bound
         for_value = ca.if_else(lowest >= floor, ca.fmax(near, floor), near)
         for_sign = ca.if_else(least(lowest - floor) < 0, -ca.inf, floor)  # one broken one decides
         return first_of((self._watch.measure, for_value), otherwise=for_sign)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -152,8 +152,8 @@ class ClosedLoop:
         command = scope.evaluate(law.command, "The law's command", plant.input.size, ["u"])
         if law.guard:
             guard = scope.trace(law.guard, "The law's guard", 1, ["u"])
-            checked = guarded(command, scope.point, period, guard, advance)
-            command = checked[: plant.input.size]
+            guarding = partial(guarded, command, scope.point, period, guard, advance)
+            command, checked = guarding(with_path=False), guarding(with_path=True)
         return Equations(
             discrete=self.discrete,
             sampled=self.sampled,

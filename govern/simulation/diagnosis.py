@@ -19,7 +19,7 @@ _LAST_PART, _STILL = 0.2, 0.01  # of the run; of the way that is left
 
 
 def broken_limits(design: Design, margins: Mapping[str, Margin]) -> str:
-    """Two sentences on the limits that a run broke, or "" if it kept them."""
+    """The limits that a run broke, and what would help."""
     broken = [
         f"{name} by {-m.worst_margin:.3g} {m.unit}".strip() + f" at {m.time_s:.6g} s"
         if np.isfinite(m.worst_margin)
@@ -27,10 +27,12 @@ def broken_limits(design: Design, margins: Mapping[str, Margin]) -> str:
         for name, m in margins.items()
         if m.violated
     ]
-    if not broken:
-        return ""
+    enforced = {c.name for c in design.loop.constraints if not c.advisory}
+    remedy = "Nothing enforces it in flight: change the start, the target or the law, or the limit."
+    if any(m.violated and name in enforced for name, m in margins.items()):
+        remedy = _remedy(design)
     limits = "limits" if len(broken) > 1 else "limit"
-    return f"The run broke the {limits} {', and '.join(broken)}. {_remedy(design)}"
+    return f"The run broke the {limits} {', and '.join(broken)}. {remedy}"
 
 
 def _remedy(design: Design) -> str:

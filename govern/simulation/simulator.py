@@ -47,6 +47,9 @@ def simulate(design: Design, progress: Progress | None = None) -> Trajectory:
     if design.review and trajectory.status != Status.INFEASIBLE:
         with explained("The design's review"):
             trajectory = design.review(trajectory)
+    if trajectory.violations and trajectory.status != Status.INFEASIBLE:
+        broken = broken_limits(design, trajectory.constraints)
+        trajectory = replace(trajectory, message=f"{broken} {trajectory.message}")
     if design.metrics and trajectory.status != Status.INFEASIBLE:
         with explained("The design's metrics"):
             metrics = {**trajectory.metrics, **design.metrics(trajectory)}
@@ -223,6 +226,19 @@ class _Run:
                 return Status.BLOCKED, ""
         return Status.TIMEOUT, ""
 
+    def _sampled(self) -> Array:
+        """For each margin and then each event, whether it rests on samples and not on bounds."""
+        machine = self.machine
+        lowest = machine["lowest"]
+        if self.design.true_loop.plant.period:
+            return np.zeros(lowest.size + len(EVENTS))
+        with np.errstate(invalid="ignore"):  # a margin may be infinite
+            accuracy = np.maximum(0.01 * np.abs(lowest), 1e-6 * (machine["highest"] - lowest))
+            inexact = lowest - machine["loose_bound"] > accuracy
+        sampled = machine["sampled"]
+        sampled[: lowest.size] += inexact
+        return sampled
+
     def _sliding(self) -> str:
         machine, loop, true = self.machine, self.design.loop, self.design.true_loop
         p = np.concatenate([machine[name] for name in ("p", "noise", "scheduled")])
@@ -253,7 +269,7 @@ class _Run:
             values[:, [s.name not in real for s in self.signals for _ in range(s.size)]] = np.nan
         margins: dict[bool, dict[str, Margin]] = {False: {}, True: {}}
         count = len(true.constraints)
-        sampled = np.zeros(count + len(EVENTS)) if true.plant.period else machine["sampled"]
+        sampled = self._sampled()
         for c, worst, t, only_sampled in zip(
             true.constraints, machine["lowest"], machine["lowest_t"], sampled[:count], strict=True
         ):
@@ -274,7 +290,6 @@ class _Run:
         decisions = self._decisions()
         if self.log:
             metrics |= _governor_metrics(decisions, self.at_target)
-        broke = "" if status == Status.INFEASIBLE else broken_limits(self.design, margins[False])
         stall = self._stall(status, decisions)
         ending = "" if stall and status == Status.TIMEOUT else message or status.advice
         effort = {
@@ -288,7 +303,7 @@ class _Run:
         }
         return Trajectory(
             status=status,
-            message=" ".join(filter(None, [broke, stall, ending])),
+            message=" ".join(filter(None, [stall, ending])),
             signals=self.signals,
             groups=self.groups,
             values=values,

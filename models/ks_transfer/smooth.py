@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi as ca
 
-from govern import Expression, Law, Signals
+from govern import Ball, Expression, Law, Signals
 
 from ..orbits.low_thrust.transfer import Transfer, full_acceleration
 from .geometry import Geometry
@@ -19,7 +19,8 @@ def thrust(transfer: Transfer, s: Any) -> Expression:
     along = ca.tanh(s.gain * (s.target_a * now.alpha - 1))
     w = full_acceleration(s) * now.r**2 / (2 * s.damping * s.mu)
     across = ca.sqrt((1 - along**2) / (ca.sumsqr(now.g) + w**2)) * now.g
-    return s.max_thrust * now.hill(along, across)
+    # Projecting changes only the rounding, and lets the limit be bounded between samples.
+    return s.max_thrust * Ball(1).project(now.hill(along, across))
 
 
 def law(transfer: Transfer) -> Law:

@@ -1,7 +1,6 @@
 """Times as people and CCSDS messages write them, in Terrestrial Time (TT)."""
 
 import re
-import warnings
 from datetime import date, datetime, timedelta
 
 J2000 = datetime(2000, 1, 1, 12)
@@ -104,10 +103,9 @@ def _tai_ahead_of_utc(time: datetime) -> float:
 
     if time.year < 1960:
         raise ValueError("UTC began in 1960. Give an earlier time in TT.")
-    with warnings.catch_warnings():  # past the end of its table, ERFA assumes no new leap second
-        warnings.simplefilter("ignore", erfa.ErfaWarning)
-        fraction = (time.hour + time.minute / 60) / 24
-        return float(erfa.dat(time.year, time.month, time.day, fraction))
+    # Past the end of its table ERFA assumes no new leap second. This form does not warn of that.
+    fraction = (time.hour + time.minute / 60) / 24
+    return float(erfa.ufunc.dat(time.year, time.month, time.day, fraction)[0])
 
 
 def _leap_second(minute: datetime) -> int:
