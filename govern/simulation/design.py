@@ -49,8 +49,7 @@ class Design:
     `metrics`, `figures`, `claims` and `files` are the model's own. Each is called with the
     Trajectory, and gives numbers by name, Panels, claims for `govern verify`, or text files for the
     output folder by name. `warnings`, or a function that gives them, are shown with every
-    result, and `conventions` (frames,
-    branches of angles) is put in the header of an export.
+    result, and `conventions` (frames, branches of angles) is put in the header of an export.
 
     `review` judges what the flight could not, such as a limit between the steps of a discrete
     plant. It is given the finished Trajectory, and returns the one that is reported.

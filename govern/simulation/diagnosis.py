@@ -39,14 +39,16 @@ def _remedy(design: Design) -> str:
     governor = design.governor
     if governor is None:
         return "No governor is in use: add one, retune the law, or relax the limit."
+    if design.truth:
+        more = ""
+        if isinstance(governor, _WITH_STEADY_MARGIN):
+            more = " Raise steady_margin, or on a linear discrete plant give a disturbance bound."
+        return (
+            "The true plant differs from the model that the governor predicts with, so the design "
+            f"must leave room for that.{more}"
+        )
     if isinstance(governor, ConvergenceGovernor):
         return "This governor leaves the limits to the law: retune it, or use a ReferenceGovernor."
-    if design.truth:
-        more = ", or raise steady_margin" if isinstance(governor, _WITH_STEADY_MARGIN) else ""
-        return (
-            "The true plant differs from the model that the governor predicts with: tighten the "
-            f"design's limit by at least that much, or give the governor a disturbance bound{more}."
-        )
     if isinstance(governor, ExplicitGovernor):
         return "Lower the governor's level, as govern verify advises, or raise its steady_margin."
     if isinstance(governor, _WITH_STEADY_MARGIN):
