@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import casadi as ca
 
 from ..errors import InputError, suggestion
-from ..loop.algebra import factorised, free_symbols, runge_kutta_slopes
+from ..loop.algebra import factorised, free_symbols, jacobian, runge_kutta_slopes
 from ..loop.equations import Equations, finite
 from ..loop.parts import require_positive
 from ..loop.signals import Expression
@@ -139,7 +139,7 @@ def _shared(rate: Rate, size: int, method: StepMethod, stages: int) -> tuple[Rat
         _INLINED_IN_EXPORT if method == "rk4" else _INLINED_OPERATIONS
     )
     f = ca.Function("rate", [t, y, others], [value], {"never_inline": called})
-    slopes = ca.jacobian(value, ca.vertcat(y, t)) if method == "rodas4" else ca.SX()
+    slopes = jacobian(value, ca.vertcat(y, t)) if method == "rodas4" else ca.SX()
     J = ca.Function("jacobian", [t, y, others], [slopes])
     return (lambda t, y: f(t, y, others)), (lambda t, y: J(t, y, others))
 
@@ -210,9 +210,9 @@ _DENSE = (
 
 
 def _rodas4(
-    f: Rate, jacobian: Rate, t: Expression, y: Expression, h: Expression, allowed: Expression
+    f: Rate, jacobian_of: Rate, t: Expression, y: Expression, h: Expression, allowed: Expression
 ) -> _Attempt:
-    slopes = jacobian(t, y)
+    slopes = jacobian_of(t, y)
     # A norm has no slope at 0. Any value will do there: the error estimate judges the step.
     slopes = ca.SX(slopes.sparsity(), _finite_or_zero(slopes.nonzeros()))
     W = ca.SX.eye(y.numel()) / (_GAMMA * h) - slopes[:, :-1]

@@ -83,8 +83,8 @@ class AdmissiblePilot(Pilot):
                 return r
             cause = cause or f"under {np.array2string(r, precision=4)}, {self._why_unsafe(r, now)}"
         raise InfeasibleError(
-            f"No admissible reference was found for this start: {cause} Or start nearer to rest, "
-            "or give the governor another start."
+            f"No admissible reference was found for this start: {cause} You can also start nearer to "
+            "rest, or give the governor another start."
         )
 
     def _candidates(self, now: Situation) -> Iterator[Array]:
@@ -114,6 +114,14 @@ class AdmissiblePilot(Pilot):
                 ""
                 if equilibrium.admits(now.target, now)
                 else f"Under the target, {self._why_unsafe(now.target, now)}"
+            )
+        line = [now.r + fraction * (goal - now.r) for fraction in np.geomspace(1e-6, 1, 200)]
+        margins = np.hstack([equilibrium.margins_under(r, now).full() for r in line]).min(axis=1)
+        if margins.min() < 0:
+            return (
+                f"The line to the target breaks {equilibrium.entries[int(margins.argmin())].name} "
+                "at rest, so no steady_margin lets the reference pass. Go by way of another "
+                "target, with target_changes, or relax that limit."
             )
         for fraction in np.geomspace(1e-6, 1, 13):
             r = now.r + fraction * (goal - now.r)

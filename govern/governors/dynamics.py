@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..loop.affine import is_affine
+from ..loop.algebra import jacobian
 from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array, Expression
 from ..loop.tracing import Point
@@ -74,7 +75,7 @@ class LoopDynamics:
 
     def slopes(self, at: Point) -> Array:
         """The Jacobian of the drift in y."""
-        return self.value(ca.jacobian(self.drift, self.y), at)
+        return self.value(jacobian(self.drift, self.y), at)
 
     def _sampled_slopes(self, at: Point) -> Array:
         """That of the change over one hold, at an equilibrium. It is exact, however stiff."""
@@ -83,7 +84,7 @@ class LoopDynamics:
         slopes, states = self.slopes(at), self.at.x.numel()
         if not np.all(np.isfinite(slopes)):
             return slopes
-        A = self.value(ca.jacobian(self.loop.equations.advance(*self.at), self.at.x), at)
+        A = self.value(jacobian(self.loop.equations.advance(*self.at), self.at.x), at)
         generator = np.block([[A, np.eye(states)], [np.zeros((states, 2 * states))]])
         integral = expm(generator * self.loop.sample_period)[:states, states:]  # of exp(A t)
         return np.vstack([integral @ slopes[:states], slopes[states:]])

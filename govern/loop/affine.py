@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import casadi as ca
 
+from .algebra import jacobian
 from .graph import Graph
 from .signals import Expression
 
@@ -14,7 +15,7 @@ _MOST_PIECES = 256
 
 def is_affine(value: Expression, symbols: Expression) -> bool:
     """Whether the value is affine. A jump does not show in the slope, so read the graph too."""
-    if ca.depends_on(ca.jacobian(value, symbols), symbols):
+    if ca.depends_on(jacobian(value, symbols), symbols):
         return False
     moving: set[int] = set()
     f = ca.Function("f", [symbols], [value], {"allow_free": True})

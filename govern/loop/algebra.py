@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import casadi as ca
 
+from ..errors import ModelError
 from .signals import Expression
 
 
@@ -73,3 +74,14 @@ def free_symbols(value: Expression, *bound: Expression) -> Expression:
     """The column of the symbols in a value that are not among those `bound`."""
     own = {symbol.element_hash() for symbol in ca.symvar(ca.veccat(*bound))}
     return ca.vertcat(ca.SX(0, 1), *(s for s in ca.symvar(value) if s.element_hash() not in own))
+
+
+def jacobian(value: Expression, symbols: Expression) -> Expression:
+    """casadi.jacobian, with an error in the user's terms if a model has no derivatives."""
+    try:
+        return ca.jacobian(value, symbols)
+    except RuntimeError as error:
+        raise ModelError(
+            "The model calls a Function that has no derivatives, which governors and the default "
+            'integrator need. Construct a Callback with {"enable_fd": True}.'
+        ) from error

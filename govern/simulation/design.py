@@ -6,13 +6,13 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engine.integrators import MOST_SUBSTEPS, Solver
 from ..errors import InputError, ModelError
 from ..governors.governor import Governor
+from ..loop.algebra import jacobian
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import least
 from ..loop.parts import Formula, Truth, require_positive
@@ -102,7 +102,7 @@ class Design:
         loop, at = self.loop, self.loop.scope.point
         if loop.discrete or not loop.sample_period:
             return 1
-        slopes = loop.scope.function(ca.jacobian(loop.equations.advance(*at), at.x))
+        slopes = loop.scope.function(jacobian(loop.equations.advance(*at), at.x))
         places = [loop.point(x=self.x0, r=r, target=r) for _, r in self.targets]
         if loop.equilibrium:
             rest = loop.trace(loop.equilibrium, "The equilibrium")

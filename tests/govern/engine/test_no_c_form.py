@@ -10,9 +10,9 @@ import govern
 
 
 class Identity(ca.Callback):
-    def __init__(self):
+    def __init__(self, differences=True):
         super().__init__()
-        self.construct("identity", {"enable_fd": True})
+        self.construct("identity", {"enable_fd": differences})
 
     def eval(self, arguments):
         return arguments
@@ -45,3 +45,11 @@ def test_it_runs_interpreted_and_is_refused_by_export(same, named, tmp_path):
     with pytest.raises(govern.InputError, match=named):
         govern.export_c(design, out=tmp_path / "c")
     assert not (tmp_path / "c").exists()
+
+
+@pytest.mark.parametrize("governor", [None, govern.ReferenceGovernor(horizon=1)])
+def test_a_callback_with_no_derivatives_is_told_what_it_needs(governor):
+    loop, drag = mass(), Identity(differences=False)
+    loop = replace(loop, plant=replace(loop.plant, rate=lambda s: [s.speed, -drag(s.speed)]))
+    with pytest.raises(govern.ModelError, match="enable_fd"):
+        govern.simulate(move(governor, loop))

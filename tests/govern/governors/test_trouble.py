@@ -74,6 +74,9 @@ def test_a_stall_names_its_limit_and_its_setting():
     run = simulate(move(governor, replace(loop, constraints=[*mass().constraints, narrow])))
     assert run.status == "timeout" and run.message.startswith("The governor stalled")
     assert "neck" in run.message and "Lower the governor's steady_margin" in run.message
+    pole = replace(narrow, margin=lambda s: ca.fabs(s.position - 1) - 0.1)
+    run = simulate(move(governor, replace(loop, constraints=[*mass().constraints, pole])))
+    assert "The line to the target breaks neck" in run.message
     run = simulate(move(GOVERNORS["reference"], target=[5.9995]))
     assert "stalled" not in run.message  # within the arrival tolerance of the target
     run = simulate(move(GOVERNORS["reference"], target=[7]))
