@@ -83,8 +83,8 @@ class AdmissiblePilot(Pilot):
                 return r
             cause = cause or f"under {np.array2string(r, precision=4)}, {self._why_unsafe(r, now)}"
         raise InfeasibleError(
-            f"No admissible reference was found for this start: {cause} You can also start nearer to "
-            "rest, or give the governor another start."
+            f"No admissible reference was found for this start: {cause} "
+            "You can also start nearer to rest, or give the governor another start."
         )
 
     def _candidates(self, now: Situation) -> Iterator[Array]:
