@@ -65,6 +65,10 @@ def draw(seed):
     return case
 
 
+def starts_safely(case):
+    return bool(margins(SimpleNamespace(**case.numbers), 0.0, *case.start, np)[case.kind] >= 0)
+
+
 def design_of(case):
     def limit(kind):
         return govern.Constraint(kind, lambda s: margins(s, s.t, *ca.vertsplit(s.x), ca)[kind])

@@ -179,7 +179,11 @@ def test_it_resumes_after_a_full_disk_an_interrupt_and_a_kill(model, tmp_path):
     ):
         before = saved(out)
         process = subprocess.Popen(
-            command(model, out), stderr=subprocess.PIPE, start_new_session=True
+            command(model, out),
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+            # Tests started in a shell's background would pass on its deafness to interrupts.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         wait_until(lambda before=before: saved(out) >= before + 4)
         stop(process.pid)
