@@ -4,10 +4,10 @@ The simulator and the prediction both call its block "step". In plain Python tha
 
     while True:
         try a step, no longer than to `until`                            # "step"
-        if its error, or its interpolant's, is too large:
+        bound the margins and the events over all of it                  # watch.py
+        if its error or its interpolant's is too large, or several switches changed sign:
             continue                                  # with a shorter step
-        bound the margins and the events over all of it, and
-        scan it for those that are left in doubt      # "review", watch.py and scan.py
+        scan it for whatever the bounds left in doubt # "review", scan.py
         if it passed over a pulse in the rate, or an event that is not yet located:
             continue                                  # "shorten"
         move to its end, and keep its least margins   # "accept"
@@ -22,8 +22,10 @@ Bezier curve, since it lies within their range. Three kinds of quantity are watc
 - a switch: `a - b` for a comparison `a < b` inside the rate. Where one changes sign and changes
   back, the rate has a pulse, which the integrator's stages might all miss.
 
-The call also returns, with `stuck` set, if it runs out of steps. An event is located by steps that
-each go half way to it, until one that holds it is no longer than the resolution.
+The call also returns, with `stuck` set, if it runs out of steps or no step is accurate enough. An
+event is located by steps that each go half way to `event_deadline`, until one that holds it is no
+longer than `resolution * (1 + coarsening)`. That length grows fourfold whenever the deadline passes
+without the event.
 """
 
 from collections.abc import Callable
@@ -53,11 +55,11 @@ def declare_stepper(m: Program, eq: Equations, margins: int) -> None:
         h="the step size to try next",
         rejected="whether the last step's error was too large",
         event_deadline="a time by which an event is known to have happened, or infinity",
-        switch_at="a time inside a pulse of the rate, at which the next step ends; or infinity",
+        switch_at="where the next step must end: in a pulse, or half way along a split step",
         coarsening="the extra resolutions allowed, after short steps failed to find an event again",
         landed="whether the last step ended at `until`",
         found_event="whether the last step held an event",
-        stuck="whether the stepper ran out of steps",
+        stuck="whether the steps ran out, or one too short to advance time was still inaccurate",
         unproved="whether a scan ran out of halvings with a sign in doubt",
         floor=("the value below which each margin is broken", margins),
         lowest=("the least value that each margin has taken", margins),
@@ -165,7 +167,8 @@ class Stepper:
         screening = watcher.screen(points, end_t)
         accurate = step.error <= 1
         stuck = any_of(m["steps"] >= self.most_steps, all_of(negation(accurate), t + h <= t))
-        # Halve the step until those switches change sign in different steps, or at one instant.
+        # If two switches changed sign, a pulse may lie between them. Halve the step until they
+        # fall in different steps, or at one instant.
         split = all_of(screening.may_hide_pulse, h > 1e-10 * ca.fmax(ca.fabs(t), m["h"]))
         # A step that was cut short for another reason than its error says nothing against `h`.
         kept = ca.if_else(all_of(accurate, h < m["h"]), m["h"], 0)

@@ -99,7 +99,8 @@ class Watcher:
             else:
                 unsettled[k] = any_of(below, found.nan if self._kinds[k] is Kind.MARGIN else 0)
 
-        # A switch that has changed sign at the step's end shows in its error, and needs no scan.
+        # If a switch's sign differs at the two ends, the step's error estimate sees the change in
+        # the rate. Its side is then 0, and it is not scanned.
         first, last = (
             ca.substitute([self._switches], [self._t, self._y], [time, y])[0]
             for time, y in ((t, points[0]), (end_t, points[-1]))
@@ -170,7 +171,8 @@ class Watcher:
         size = ca.fmax(ca.fabs(lowest), 1e-4 * (m["highest"] - lowest))
         rounding = ca.fmin(self._watch.tolerances, 1e-9)
         near = lowest - ca.fmax(accuracy * size, rounding)
-        near = ca.fmin(near, m["loose_bound"])  # no later step can make up for a loose bound
+        # Once a scan has given up on the value, the run's least is known no better than its bound.
+        near = ca.fmin(near, m["loose_bound"])
         for_value = ca.if_else(lowest >= floor, ca.fmax(near, floor), near)
         for_sign = ca.if_else(least(lowest - floor) < 0, -ca.inf, floor)  # one broken one decides
         return first_of((self._watch.measure, for_value), otherwise=for_sign)

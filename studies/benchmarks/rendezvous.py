@@ -100,14 +100,17 @@ def main() -> None:
     for tolerance in 10 ** np.arange(-6, -13, -0.25):
         if (theirs := error(scipy_positions(study, run.t, tolerance))) <= ours:
             break
+    no_floor = govern.load_study("rendezvous", ['limits.min_altitude_km="none"']).design
     times = timing.fastest(
         {
             "govern": lambda: govern.simulate(study.design),
+            "no floor": lambda: govern.simulate(no_floor),
             "scipy": lambda: scipy_positions(study, run.t, tolerance),
         },
         rounds=9,
     )
     print(f"  govern: {1e3 * times['govern']:.1f} ms, position within {ours:.2g} m")
+    print(f"  without the bounds on altitude: {1e3 * times['no floor']:.1f} ms")
     print(f"  DOP853 at {tolerance:.1e}: {1e3 * times['scipy']:.0f} ms, within {theirs:.2g} m")
     timing.target("times faster than SciPy", times["scipy"] / times["govern"], least=40)
 
