@@ -84,13 +84,8 @@ def fresh_start() -> dict[str, float]:
 
 def note_margins(m: Program, t: Expression, margins: Expression) -> dict[str, Expression]:
     """`lowest` and `lowest_t` after a sample that the caller takes between steps."""
-    return dict(
-        zip(
-            ("lowest", "lowest_t"),
-            running_minimum(m["lowest"], m["lowest_t"], t, margins),
-            strict=True,
-        )
-    )
+    lowest, when = running_minimum(m["lowest"], m["lowest_t"], t, margins)
+    return {"lowest": lowest, "lowest_t": when}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

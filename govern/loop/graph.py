@@ -70,9 +70,3 @@ class Graph:
             if self.operations[opposite] == ca.OP_NOT and self.operands[opposite] == (condition,):
                 return condition, a, b
         return None
-
-
-def operation_name(operation: int) -> str:
-    """CasADi's name for an operation, such as "erfinv"."""
-    names = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
-    return names.get(operation, str(operation))

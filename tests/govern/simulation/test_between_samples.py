@@ -168,7 +168,7 @@ def test_more_random_loops_are_never_falsely_ok():
     seeds = range(24, 144)
     cases = map(random_loops.draw, seeds)
     feasible = sum(case.governed and random_loops.starts_safely(case) for case in cases)
-    assert check_random_loops(seeds, seconds=900)["governed: arrived"] == feasible > 50
+    assert check_random_loops(seeds, seconds=900)["governed: arrived"] == feasible == 59
 
 
 @pytest.mark.parametrize("hold", [None, 50.0])
