@@ -17,19 +17,19 @@ from .engine.prediction import Predictor
 from .engine.prediction_program import Ending
 from .errors import InfeasibleError, InputError, ModelError
 from .governors.base import Decision, Outcome, Pilot, Situation
-from .governors.command import CommandGovernor
-from .governors.convergence import ConvergenceGovernor
-from .governors.explicit import ExplicitGovernor
+from .governors.goals.route import Route
 from .governors.governor import Governor
 from .governors.governor_program import GovernorProgram
-from .governors.line_search.scalar import TerminalSet
-from .governors.linear import LinearGovernor
+from .governors.kinds.command import CommandGovernor
+from .governors.kinds.convergence import ConvergenceGovernor
+from .governors.kinds.explicit import ExplicitGovernor
+from .governors.kinds.linear import LinearGovernor
+from .governors.kinds.reference import ReferenceGovernor
 from .governors.parameter import Fleet, Grid, ParameterGovernor
-from .governors.reference import ReferenceGovernor
-from .governors.routes.route import Route
 from .governors.sets.admissible_set import AdmissibleSet, admissible_set
 from .governors.sets.levels import LevelSolver, quadratic_level
 from .governors.sets.linear_loop import linear_loop
+from .governors.sets.terminal import TerminalSet
 from .laws.one_step import one_step_input
 from .laws.riccati import RiccatiObserver, riccati_law
 from .loop.closed_loop import ClosedLoop

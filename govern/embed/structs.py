@@ -6,8 +6,9 @@ import numpy as np
 
 from ..loop.requirements import requirements
 from ..loop.signals import Signals
+from ..runtime.programs import Programs
+from ..simulation.design import Design
 from . import c_text
-from .flight import Flight
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,6 @@ class Field:
     size: int
     offset: int
     remark: str = ""
-    positive: bool = False
 
     @property
     def declaration(self) -> str:
@@ -28,9 +28,8 @@ class Field:
         return f"{'&' if self.size == 1 else ''}value->{self.name}"
 
 
-def structs_of(flight: Flight) -> dict[str, list[Field]]:
-    design, loop = flight.design, flight.design.loop
-    parameters = _parameter_fields(flight)
+def structs_of(design: Design, programs: Programs) -> dict[str, list[Field]]:
+    loop, parameters = design.loop, _parameter_fields(design, programs)
     measured = {c_text.member(name) for name in design.measured}
     limits = Signals(**{c.name: c.unit for c in loop.constraints})
     structs = {
@@ -65,21 +64,17 @@ def _fields(signals: Signals, remarks: dict[str, str] | None = None) -> list[Fie
     ]
 
 
-def _parameter_fields(flight: Flight) -> list[Field]:
+def _parameter_fields(design: Design, programs: Programs) -> list[Field]:
     """The parameters that may change in flight: those that the code reads and has not built in."""
-    design, routine = flight.design, flight.routine
-    programs = [flight.law.program, *([routine.code.program] if routine else [])]
-    read = np.any([program.reads("p") for program in programs], axis=0)
+    read = np.any([code.program.reads("p") for code in programs.codes], axis=0)
     fields, offset = [], 0
     for name, parameter in design.loop.all_parameters.items():
         shape, size = np.shape(parameter.value), int(np.size(parameter.value))
-        frozen = name == "period" or name in flight.frozen
+        frozen = name == "period" or name in programs.frozen
         if not frozen and (read[offset : offset + size].any() or name in design.measured):
             remark = f"; {shape[0]}x{shape[1]}, row by row" if len(shape) == 2 else ""
             remark += "".join(f"; {text}" for text, _ in requirements(parameter, parameter.value))
             unit = c_text.comment(parameter.unit) or "no unit"
-            fields.append(
-                Field(c_text.member(name), unit, size, offset, remark, parameter.positive)
-            )
+            fields.append(Field(c_text.member(name), unit, size, offset, remark))
         offset += size
     return fields

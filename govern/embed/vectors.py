@@ -1,4 +1,4 @@
-"""Fly the exported design, and record the vectors that its self-test replays."""
+"""Simulate the exported design, and record the vectors that its self-test replays."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from ..engine.integrators import Solver
-from ..engine.machine import Machine
 from ..errors import InfeasibleError
-from ..governors.base import Decision, Outcome, Pilot, Situation
+from ..governors.base import Decision, Pilot, Situation
 from ..governors.governor import Governor
 from ..governors.routine import Routine, RoutinePilot
 from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array
 from ..loop.status import Status
+from ..runtime.programs import Programs
+from ..runtime.shell import Shell
+from ..runtime.updates import ProgramUpdates
+from ..simulation.design import Design
 from ..simulation.progress import Progress
 from ..simulation.simulator import simulate
 from ..simulation.trajectory import Trajectory
-from .flight import Flight
 
 _STEPS, _UPDATES = 48, 6
 
@@ -33,19 +35,22 @@ class StepVector:
 class UpdateVector:
     before: Situation
     memory: Array  # the governor's own, before
-    after: Decision
+    reference: Array
+    after: Array  # its memory then
+    status: int
 
 
 @dataclass(frozen=True)
 class Recording:
     run: Trajectory  # of the Routine alone, on the design model
-    updates: list[UpdateVector]
+    updates: list[tuple[Situation, Array]]  # some of its updates, each with the memory before it
 
 
 @dataclass(frozen=True)
 class Vectors:
     steps: list[StepVector]
     updates: list[UpdateVector]
+    settings: list[int]  # the places of the governor's memory that a start must leave as they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +58,7 @@ class _Recorded(Governor):
     """The Routine alone, as the C runs it, with a log of its updates."""
 
     exported: Routine
-    log: list[UpdateVector] = field(default_factory=list)
+    log: list[tuple[Situation, Array]] = field(default_factory=list)
 
     def pilot(self, loop: ClosedLoop, solver: Solver) -> Pilot:
         log = self.log
@@ -61,56 +66,55 @@ class _Recorded(Governor):
 
         class Logging(RoutinePilot):
             def step(self, now: Situation, memory: Array) -> Decision:
-                decision = super().step(now, memory)
                 if len(log) < 1000 and not (log and np.array_equal(now.r, now.target)):
-                    log.append(UpdateVector(now, memory, decision))
-                return (
-                    replace(decision, memory=memory)
-                    if decision.outcome == Outcome.UNSAFE
-                    else decision
-                )
+                    log.append((now, memory))
+                return super().step(now, memory)
 
-        return Logging(loop, self.exported)
+        return Logging(self.exported)
 
 
-def record(flight: Flight, progress: Progress | None) -> Recording:
-    governor = _Recorded(flight.routine) if flight.routine else None
+def record(design: Design, programs: Programs, progress: Progress | None) -> Recording:
+    governor = _Recorded(programs.routine) if programs.routine else None
     plain: dict[str, Any] = dict.fromkeys(("truth", "metrics", "uncertainty", "route", "faults"))
-    run = simulate(replace(flight.design, governor=governor, **plain), progress)
+    run = simulate(replace(design, governor=governor, **plain), progress)
     if run.status == Status.INFEASIBLE:
         raise InfeasibleError(run.message)
     return Recording(run, governor.log if governor else [])
 
 
-def vectors_of(flight: Flight, recording: Recording) -> Vectors:
-    """At points of that run, what the Flight's own Programs give."""
-    design, loop, run = flight.design, flight.design.loop, recording.run
-    law = Machine(flight.law, loop.schedule_rows, schedule_rows=len(loop.schedule_rows))
+def vectors_of(design: Design, programs: Programs, recording: Recording) -> Vectors:
+    """At points of that run, what a shell gives with these Programs, as the self-test calls it."""
+    run, shell, start = recording.run, Shell(programs), design.situation
 
-    def status(entry: str, now: Situation) -> float:
-        p = loop.p if now.p is None else now.p
-        law.run(
-            entry, t=flight.program_time(now.t), x=now.x, z=now.z, r=now.r, target=now.target, p=p
-        )
-        return law.scalar("status")
+    def parameters(now: Situation) -> Array:
+        return design.loop.p if now.p is None else now.p
 
-    steps, (x, z, r) = [], (run.x, run.z, run.r)
+    if shell.init(parameters(start), start.target, 0.0, start.x):
+        cause = shell.refusal or "it refuses the start, the target or the parameters."
+        raise InfeasibleError(f"The exported controller cannot start: {cause}")
+    updates = shell.updates if isinstance(shell.updates, ProgramUpdates) else None
+    started = updates.memory.copy() if updates else np.empty(0)
+
+    steps = []
     for row in _spread(max(1, len(run.t) - 1), _STEPS):
-        t = float(run.t[row])
-        before = Situation(t, x[row], z[row], r[row], design.target_at(t), design.parameters_at(t))
-        if not status("step", before):
-            steps.append(StepVector(before, law["u"], law["z"]))
-    admitted = [update for update in recording.updates if not status("admit", update.before)]
-    updates = [admitted[index] for index in _spread(len(admitted), _UPDATES)]
-    if flight.single and flight.routine:  # each from a fresh memory, which holds no late time
-        pilot = RoutinePilot(loop, flight.routine)
-        fresh = pilot.machine.memory.copy()
-        timed = (replace(u.before, t=flight.program_time(u.before.t)) for u in updates)
-        updates = [
-            UpdateVector(u.before, fresh, pilot.step(now, fresh))
-            for u, now in zip(updates, timed, strict=True)
-        ]
-    return Vectors(steps, updates)
+        t, point = float(run.t[row]), (run.x[row], run.z[row], run.r[row])
+        before = Situation(t, *point, design.target_at(t), design.parameters_at(t))
+        shell.take_up(before, parameters(before))
+        status, command = shell.step(t, before.x)
+        if not status:
+            steps.append(StepVector(before, command, shell["next_z"]))
+    if not updates:
+        return Vectors(steps, [], [])
+    vectors = []
+    for before, memory in (recording.updates[k] for k in _spread(len(recording.updates), _UPDATES)):
+        memory = started if programs.single else memory  # a float must be given no late time
+        shell.take_up(before, parameters(before))
+        updates.memory[:] = memory
+        status = shell.update(before.t, before.x)
+        after = updates.pilot.machine.memory.astype(float)
+        vectors.append(UpdateVector(before, memory, shell["r"], after, status))
+    fresh = updates.pilot.fresh
+    return Vectors(steps, vectors, np.flatnonzero((started == fresh) & (fresh != 0)).tolist())
 
 
 def _spread(count: int, most: int) -> list[int]:

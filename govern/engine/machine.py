@@ -106,6 +106,12 @@ class Machine:
         )
         self.set(**values)
 
+    def twin(self) -> "Machine":
+        """Another with a copy of the memory and the table."""
+        twin = Machine(self.code, self.table)
+        twin.memory[:] = self.memory
+        return twin
+
     @property
     def compiled(self) -> bool:
         return self.code.entry is not None

@@ -201,10 +201,7 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
     robust = RobustPrediction(m, model.robust, at) if model.robust else None
     if robust:
         at, first, deviation = robust.at, robust.first_values, robust.deviation
-        no_set = ca.Function("no_set", list(deviation.equations.symbols()), [ca.SX(0)])
-        model = replace(
-            model, equations=deviation.equations, margins=deviation.margins, lyapunov=no_set
-        )
+        model = replace(model, equations=deviation.equations, margins=deviation.margins)
     m.block(
         "predict",
         {"tight": m["start_tight"]},
@@ -212,13 +209,13 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
         load=row(m["t"]),
         pause=True,
     )
-    if safe_set := model.safe_set:
-        m.declare(safe_numbers=("those of the safe set", safe_set.numel_in(len(at))))
-        size = start.p.numel()
-        model = replace(
-            model,
-            lyapunov=lambda *at: safe_set(*at[:-1], at[-1][:size], m["safe_numbers"], m["floor"]),
-        )
+    terminal, extras = model.lyapunov, []
+    if model.safe_set:
+        terminal = model.safe_set
+        m.declare(safe_numbers=("those of the safe set", terminal.numel_in(len(at))))
+        extras = [m["safe_numbers"], m["floor"]]
+    # Strides and tubes add entries to p, which the terminal set does not take.
+    model = replace(model, lyapunov=lambda *at: terminal(*at[:-1], at[-1][: n["p"], 0], *extras))
     first_step = m["span"] if eq.sampled else 1e-6 * m["span"]
     if model.strides:
         first_step = _write_strides(m, model, model.strides, at)

@@ -224,10 +224,10 @@ class Program:
                     seen.add((target, depth + deeper))
                     waiting.append((target, depth + deeper))
 
-    def reads(self, name: str) -> list[bool]:
-        """For each entry of a variable, whether any block reads it."""
+    def reads(self, name: str, among: Iterable[str] | None = None) -> list[bool]:
+        """For each entry of a variable, whether any block, or any of these, reads it."""
         read: set[int] = set()
-        for block in self.blocks.values():
+        for block in (self.blocks[n] for n in (map(self.number, among) if among else self.blocks)):
             f = block.function
             steps = (k for k in range(f.n_instructions()) if f.instruction_id(k) == ca.OP_INPUT)
             read |= {f.instruction_input(k)[1] for k in steps}

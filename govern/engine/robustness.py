@@ -9,6 +9,8 @@ Two things differ from a plain prediction. The reference moves to the candidate 
 seconds, so that the tube covers those too. And up to the time `trusted_until`, which an earlier
 check has covered, only the middle plant is judged, and with no tube. Otherwise each new sensing
 error would cast doubt on a reference that is known to be safe.
+
+The call "predict_nominal" predicts the loop's own model alone, with no tube.
 """
 
 from dataclasses import dataclass
@@ -46,6 +48,7 @@ class RobustPrediction:
                 "the `true_values` of each plant",
                 robustness.plants * self.deviation.values,
             ),
+            nominal_values=("the `true_values` of the loop's own model", self.deviation.values),
             plant="the plant that is being predicted; the next prediction begins with it",
             plants_left="how many plants are still to be predicted",
             end_r=("the reference in force where the prediction has reached", at.r.numel()),
@@ -82,6 +85,8 @@ class RobustPrediction:
         begin = {"least_of_all": ca.inf, "end_margins": ca.inf, "worst_ending": completed}
         begin |= {"plants_left": plants, "span": m["span"] + m["delay"], "radii_sum": 0}
         m.block("predict_plants", begin, "predict_plant")
+        nominal = {"true_values": m["nominal_values"], "plant": 0, "trusted_until": ca.inf}
+        m.block("predict_nominal", nominal | {"tight": 0}, "predict_start", pause=True)
         m.block(
             "predict_plant",
             {"tight": m["start_tight"]},

@@ -7,7 +7,6 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..engine.machine import Machine
 from ..loop.signals import Array
 
 
@@ -27,6 +26,21 @@ class Outcome(IntEnum):
     REACHED = 2  # the reference is the target
     UNSAFE = 3  # not even the present reference passed; it is kept as the last safe one
     INFEASIBLE = 4  # there is no reference to start from
+
+
+class CStatus(IntEnum):
+    """The status of a call to the controller. Their numbers are part of the C interface."""
+
+    OK = 0
+    BUSY = 1
+    BAD_INPUT = 2
+    OUTSIDE_DOMAIN = 3
+    NOT_READY = 4
+    INFEASIBLE = 5
+    DISCARDED = 6
+    NUMERIC_FAULT = 7
+    BLOCKED = 8
+    BRIDGED = 9
 
 
 @dataclass(frozen=True)
@@ -76,23 +90,6 @@ class Decision:
     goal: Array | None = None  # if the target is inadmissible: the nearest reference that is not
 
 
-@dataclass(frozen=True, eq=False)
-class BoundedUpdate:
-    """An update that is one run of a Machine's block "update", so a flight needs no Python for it.
-
-    The flight gives an update back to the Pilot if it ends UNSAFE, or goes beyond these bounds.
-    """
-
-    machine: Machine
-    record: Mapping[str, str]  # the variable that is logged under each name
-    frozen: tuple[str, ...]  # parameters that may not change in flight
-    most_pauses: int = 2**30
-    most_blocks: int = 2_000_000  # between two pauses; then Python gets a turn, to hear Ctrl-C
-    may_hold: bool = True  # if not, an update that ends HELD is given back too
-    # Where the admissible references change: a Machine whose block "admit" judges the target.
-    gate: Machine | None = None
-
-
 class Pilot(ABC):
     """A governor at work on one loop. Subclass it for a governor that needs Python at each update.
 
@@ -137,10 +134,6 @@ class Pilot(ABC):
             The decision to go on from. Its outcome is `INFEASIBLE` if no reference is safe.
         """
         return self.init(now)
-
-    def _bounded_update(self) -> BoundedUpdate | None:
-        """The updates that follow one under the same target, if they need no Python."""
-        return None
 
     def why_stalled(self, now: Situation) -> str:
         """Explain what keeps the reference from the target, and what would help.

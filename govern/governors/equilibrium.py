@@ -23,7 +23,7 @@ from .dynamics import LoopDynamics
 
 SteadyMargin: TypeAlias = float | Mapping[str, float]
 _CLEARANCE = 0.01  # of the steady margin; predictions keep this much for their own error
-_INSIDE = 1e-6  # of the steady margin; a goal keeps this much, so that rounding cannot refuse it
+INSIDE = 1e-6  # of the steady margin; a goal keeps this much, so that rounding cannot refuse it
 
 
 def state_at_rest(loop: ClosedLoop) -> ca.Function:
@@ -95,8 +95,6 @@ class Equilibrium:
         if room is not None:
             self.floor = self.floor + room
             self.clearance = self.clearance + np.where(self.clearance > 0, room, -room)
-        self.reserve = np.zeros(self.floor.size)
-        """What uncertainty takes from each margin at rest, near the present goal."""
 
     @cached_property
     def rest(self) -> ca.Function:
@@ -134,15 +132,15 @@ class Equilibrium:
 
     def slack(self, r: Expression, now: Situation) -> Expression:
         """By how many times its floor each margin at rest is above that floor."""
-        return (self.margins_under(r, now) - self.reserve) / self.floor - 1
+        return self.margins_under(r, now) / self.floor - 1
 
-    def admits(self, r: Array, now: Situation, spare: float = 0.0) -> bool:
-        return bool(self._admitted(r, now, spare))
+    def admits(self, r: Array, now: Situation) -> bool:
+        return bool(self._admitted(r, now))
 
-    def _admitted(self, r: Array, now: Situation, spare: float = 0.0) -> NDArray[np.bool_]:
+    def _admitted(self, r: Array, now: Situation) -> NDArray[np.bool_]:
         margins = evaluated(self.margins, self.loop.point(t=now.t, x=now.x, r=r, target=r, p=now.p))
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.array(((margins - self.reserve) / self.floor - 1 >= spare).all(axis=-1))
+            return np.array((margins / self.floor - 1 >= 0).all(axis=-1))
 
     def passes_plainly(self, r: Array, now: Situation) -> NDArray[np.bool_]:
         """For rows of cases, those in which r is admissible and `check` would find nothing."""
@@ -157,37 +155,6 @@ class Equilibrium:
             & self.dynamics.clearly_stable(at)
         )
 
-    def nearest(self, now: Situation, weight: Array) -> Array:
-        """The admissible reference nearest to the target, looked for from the one in force."""
-        target = now.target
-        if self.admits(target, now):
-            return target
-        best, outside = now.r, target
-        for _ in range(50):
-            middle = (best + outside) / 2
-            inside = self.admits(middle, now, _INSIDE)
-            best, outside = (middle, outside) if inside else (best, middle)
-        if best.size > 1:
-            metric = weight / max(float((best - target) @ weight @ (best - target)), 1e-300)
-            p = [now.t, *now.x, *self.loop.point(t=now.t, p=now.p).p, *target, *metric.ravel()]
-            found, _ = self._projection(
-                x0=(best + now.r) / 2, p=p, lbg=_INSIDE + self.reserve / self.floor
-            )
-            if self.admits(found, now) and (found - target) @ metric @ (found - target) < 1:
-                return found
-        return best
-
-    @cached_property
-    def _projection(self) -> Nlp:
-        def solver() -> Nlp:
-            at = self.loop.scope.point
-            metric, miss = ca.SX.sym("metric", at.r.numel(), at.r.numel()), at.r - at.target
-            slack = self.margins(*at._replace(z=0, u=0, target=at.r)) / self.floor - 1
-            p = ca.vertcat(at.t, at.x, at.p, at.target, ca.vec(metric))
-            return Nlp({"x": at.r, "p": p, "f": ca.dot(miss, metric @ miss), "g": slack})
-
-        return once(self.loop, (fingerprint(self.margins), self.floor.tobytes()), solver)
-
     def resting_near(self, now: Situation) -> Array:
         """An admissible reference whose state at rest is near the present one."""
         known = np.isfinite(nearest := self.least_squares(now)).all()
@@ -199,7 +166,7 @@ class Equilibrium:
             nearest, _ = Nlp({"x": r, "f": miss})(x0=now.r)
         if self.admits(nearest, now):
             return nearest
-        found, _ = Nlp({"x": r, "f": miss, "g": self.slack(r, now)})(x0=nearest, lbg=_INSIDE)
+        found, _ = Nlp({"x": r, "f": miss, "g": self.slack(r, now)})(x0=nearest, lbg=INSIDE)
         return found if self.admits(found, now) else nearest
 
     def least_squares(self, now: Situation) -> Array:

@@ -1,6 +1,7 @@
 """The class that every governor extends."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from ..engine.integrators import Solver
@@ -8,8 +9,9 @@ from ..errors import InputError, ModelError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.mistakes import explained
 from .base import Pilot, Situation
-from .governor_program import BudgetedPilot, GovernorProgram, routine_of
-from .routine import Routine
+from .governor_program import GovernorProgram, routine_of
+from .routine import Routine, RoutinePilot
+from .specification import Specification, in_force, specification_for
 
 
 class Governor:
@@ -62,7 +64,7 @@ class Governor:
         Raises:
             InputError: The governor does not suit this loop. The message says what to change.
         """
-        return BudgetedPilot(loop, self._written(loop, solver))
+        return RoutinePilot(self._routine(specification_for(loop, solver)))
 
     def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
         """The governor in the form that is exported. It is made from `program`: do not override it.
@@ -78,16 +80,56 @@ class Governor:
         Raises:
             InputError: The governor's work has no bound, so it cannot be exported.
         """
+        self._require_bounded_work()
+        with in_force(specification := replace(specification_for(loop, solver), start=start)):
+            pilot = self.pilot(loop, solver)
+        if isinstance(pilot, RoutinePilot):
+            return pilot.routine.for_export(start)
         if type(self).program is Governor.program:
+            raise InputError(
+                f"{type(self).__name__} makes its updates in Python, so it cannot be exported. "
+                "Take out its method `pilot`."
+            )
+        return self._routine(specification).for_export(start)
+
+    def _routine(self, specification: Specification) -> Routine:
+        with explained(f"{type(self).__name__}.program"), in_force(specification):
+            program = self.program(specification.loop, specification.solver)
+            if not isinstance(program, GovernorProgram):
+                raise ModelError("it must return a govern.GovernorProgram.")
+            return routine_of(program)
+
+    def _require_bounded_work(self) -> None:
+        if type(self).program is Governor.program and not self._is_bundled():
             raise InputError(
                 f"{type(self).__name__} has no form with bounded work, so it cannot be exported. "
                 "Give it a method `program`, or use a ReferenceGovernor."
             )
-        return self._written(loop, solver)
 
-    def _written(self, loop: ClosedLoop, solver: Solver) -> Routine:
-        with explained(f"{type(self).__name__}.program"):
-            program = self.program(loop, solver)
-            if not isinstance(program, GovernorProgram):
-                raise ModelError("it must return a govern.GovernorProgram.")
-            return routine_of(program)
+    def _require_meaning(self, specification: Specification) -> None:
+        """Refuse a feature that has no meaning for this governor."""
+        if self._is_bundled() or type(self).pilot is Governor.pilot:
+            return
+        for asked, what in (
+            (specification.bounds, "allow for uncertainty: it has no horizon to predict over"),
+            (specification.route, "follow a route: govern cannot tell when it is at a waypoint"),
+        ):
+            if asked:
+                raise InputError(
+                    f"{type(self).__name__} has a `pilot` of its own, so it cannot {what}. Write "
+                    "its update as a `program`, or use a ReferenceGovernor."
+                )
+
+    def _is_bundled(self) -> bool:
+        return type(self)._routine is not Governor._routine
+
+
+def pilot_for(governor: Governor, specification: Specification) -> Pilot:
+    with in_force(specification):
+        return governor.pilot(specification.loop, specification.solver)
+
+
+def export_for(governor: Governor, specification: Specification) -> Routine:
+    assert specification.start
+    with in_force(specification):
+        return governor.routine(specification.loop, specification.solver, specification.start)

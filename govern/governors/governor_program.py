@@ -1,33 +1,32 @@
-"""The Program in which a user writes a governor, and the Pilot that runs it."""
+"""The Program in which a user writes a governor."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import casadi as ca
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engine.integrators import Solver
-from ..engine.machine import Code
-from ..engine.prediction_program import (
-    Ending,
-    PredictionModel,
-    prediction_settings,
-    present_point,
-    scheduled_row,
-)
+from ..engine.prediction_program import Ending, PredictionModel
 from ..engine.program import Jump, Program
 from ..errors import ModelError, suggestion
+from ..loop.assembly import unchanged
 from ..loop.closed_loop import ClosedLoop
-from ..loop.logic import first_of
+from ..loop.logic import all_of, any_of
 from ..loop.parts import Formula, require_positive
-from ..loop.signals import Array, Expression
-from .base import BoundedUpdate, Decision, Outcome, Situation
-from .routine import Routine, RoutinePilot, start_function, update_period, write_governor_basics
+from ..loop.signals import Expression
+from .assembly import assemble, with_tube
+from .parts import OwnUpdate
+from .recipe import Recipe, first_reference, known_equilibrium, update_period
+from .routine import Routine
+from .safety.prediction import Prediction
+from .specification import specification_for
+from .supervisor import Fault
+from .update_program import UpdateProgram
 
 _GIVEN = ("t", "x", "z", "r", "target", "outcome", "candidate", "end_t", "end_x", "end_z")
 _OWN = "own_"  # before the user's names, so that they never clash with those of the prediction
+_PREDICT, _DONE, _STOP, _RETURN = "user_predict", "user_done", "user_stop", "user_return"
 
 
 class GovernorProgram:
@@ -37,6 +36,10 @@ class GovernorProgram:
     reference in force) and `target`. Read one as `program["x"]`. The update must reach `STOP` with
     `r` set to the new reference, and `outcome` to an `Outcome`: `UNSAFE` if no reference is safe,
     not even the one in force. Variables that you declare keep their values between updates.
+
+    The design's features need nothing of you. Under a delay, `t`, `x` and `z` are those predicted
+    for when the reference will act. `target` is the next waypoint of a route, or the nearest
+    admissible reference. Under an uncertainty, `predict` judges every plant inside the bounds.
 
     Exported code bounds its work by `most_predictions` and `most_blocks`. A simulation stops with
     an error where that code would give up.
@@ -49,7 +52,7 @@ class GovernorProgram:
         most_blocks: The most of your own blocks that run in one update.
         period: The time between updates, in s; by default the law's sample period.
         start: The first reference, shape (references,), or a formula of the state for it; by
-            default the target. A run starts only if its prediction keeps the constraints.
+            default the target. If its prediction breaks a constraint, a safe one is searched for.
         record: The names of your scalar variables to log in `Trajectory.decisions`.
 
     Raises:
@@ -76,20 +79,34 @@ class GovernorProgram:
         require_positive(horizon, "The governor's horizon")
         if not all(isinstance(n, int) and 0 <= n <= 10**6 for n in (most_predictions, most_blocks)):
             raise ModelError("most_predictions and most_blocks are whole numbers, 0 to 1,000,000.")
-        self._loop, self._solver, self._horizon, self._record = loop, solver, horizon, record
-        self._most_predictions, self._most_blocks = most_predictions, most_blocks
-        self._period, self._start = update_period(loop, period), start_function(loop, start)
-        self._variables = {name: name for name in _GIVEN}
+        self._loop, self._record, self._predicts = loop, record, False
+        self._variables = {name: name for name in _GIVEN} | {"target": "aim"}
         self._named, self._written = {"update"}, set[str]()  # the user's blocks
-
-        self._program = m = Program()
-        self._prediction = PredictionModel.of(loop, solver, constrained=True)
-        write_governor_basics(m, self._prediction)
-        m.block("check", {}, self._predict(m["r"], "checked", 0.0))
-        outcome = first_of((self.prediction_passed, Outcome.HELD), otherwise=Outcome.INFEASIBLE)
-        m.block("checked", {"outcome": outcome}, m.STOP)
-        row = scheduled_row(m, loop.equations, m["t"])
-        m.block("update", {"outcome": Outcome.HELD}, self._jump("update"), load=row)
+        specification = specification_for(loop, solver)
+        self._update = _UsersUpdate(
+            most_blocks=most_blocks,
+            most_predictions=most_predictions,
+            settings={"most_predictions": most_predictions},
+        )
+        self._recipe = Recipe(
+            specification=specification,
+            period=update_period(loop, period),
+            start=unchanged(loop.scope, "target")
+            if start is None
+            else first_reference(loop, start),
+            search=self._update,
+            tests=(Prediction.of(specification, tight_recheck=False),),
+            prediction=PredictionModel.of(loop, solver, constrained=True),
+            horizon=horizon,
+            equilibrium=known_equilibrium(specification),
+            keeps_limits=False,
+            record={name: _OWN + name for name in record},
+        )
+        self._routine: Routine | None = None  # a user may return the same program twice
+        self._program = m = UpdateProgram(with_tube(self._recipe)[0])
+        m.declare(user_clearance="that which the user's prediction is to keep")
+        with m.procedure(_PREDICT):  # so that its place to return to is declared before any jump
+            m.run("predict_for_user")
 
     def declare(self, **variables: str | tuple[str, int]) -> None:
         """Add variables of your own. They start at 0.
@@ -155,7 +172,8 @@ class GovernorProgram:
         Raises:
             ModelError: A variable does not exist.
         """
-        return self._program.call(self._block(block), self._block(then), **self._values(arguments))
+        onward = then if then == self.RETURN else self._block(then)  # that needs no deeper call
+        return self._program.call(self._block(block), onward, **self._values(arguments))
 
     def predict(self, reference: Expression, then: str, clearance: Expression = 0.0) -> Jump:
         """Predict the loop over the horizon. `prediction_passed` then tells the result.
@@ -169,7 +187,8 @@ class GovernorProgram:
         Returns:
             A jump, for the `then` of a block.
         """
-        return self._predict(reference, self._block(then), clearance)
+        self._predicts, given = True, {"candidate": reference, "user_clearance": clearance}
+        return self._program.jump_into(_PREDICT, self._block(then), **given)
 
     @property
     def prediction_passed(self) -> Expression:
@@ -191,21 +210,10 @@ class GovernorProgram:
             ModelError: The formula is written wrongly.
         """
         eq = self._loop.equations
-        at = present_point(self._program, eq)._replace(**{k: ca.SX(v) for k, v in given.items()})
-        return self._loop.trace(formula, "The formula")(*(at if "u" in given else eq.sample(at)))
-
-    def _predict(self, reference: Expression, then: str, clearance: Expression) -> Jump:
-        # The law may ride a limit that has a tolerance, so such a limit is given no clearance.
-        floor = ca.vertcat(
-            ca.SX(0, 1), *(0 if t else clearance for t in self._prediction.tolerances)
-        )
-        settings = {
-            "span": self._horizon,
-            "stop_in_terminal_set": 0,
-            "stop_on_violation": 1,
-            "floor": floor,
-        }
-        return self._program.call("predict", then, candidate=reference, **settings)
+        at = self._program.now._replace(**{k: ca.SX(v) for k, v in given.items()})
+        at = at if "u" in given else eq.sample(at)
+        at = at if "target" in given else at._replace(target=self["target"])
+        return self._loop.trace(formula, "The formula")(*at)
 
     def _variable(self, name: str) -> str:
         if name not in self._variables:
@@ -217,7 +225,7 @@ class GovernorProgram:
 
     def _block(self, name: str) -> str:
         if name in (self.STOP, self.RETURN):
-            return name
+            return _STOP if name == self.STOP else _RETURN
         self._named.add(name)
         return _OWN + name
 
@@ -225,56 +233,55 @@ class GovernorProgram:
         return jump if isinstance(jump, Jump) else self._block(jump)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _UsersUpdate(OwnUpdate):
+    most_blocks: int
+    most_predictions: int
+
+    def write(self, m: UpdateProgram) -> None:
+        v, trial = m.v, m.trial
+        m.declare(
+            most_predictions="as the user declared it", user_left="the user's budget of predictions"
+        )
+        with m.procedure("predict_for_user"):
+            trial.holding = all_of(v.candidate == m.snapshot.r)
+            # The law may ride a limit that has a tolerance, so such a limit is given no clearance.
+            asked = ca.vertcat(
+                ca.SX(0, 1), *(0 if t else m["user_clearance"] for t in m.prediction.tolerances)
+            )
+            floor = asked + ca.if_else(trial.holding, -m["leeway"], m["clearance"])
+            v.set(floor=floor, span=v.horizon, start_tight=0)
+            v.set(stop_in_terminal_set=0, stop_on_violation=1)
+            with m.spending("user_left"):
+                m.predict()
+            with m.otherwise():
+                v.set(fault=Fault.PREDICTIONS, returns=0)
+                m.return_if(True, "users_update")
+            passed = v.ending == int(Ending.COMPLETED)
+            m.set(
+                trial_holding=0,
+                last_passed=ca.if_else(passed, v.candidate, m["last_passed"]),
+                any_passed=any_of(m["any_passed"], passed),
+            )
+        m.block(_STOP, {"returns": 0}, _DONE)
+        m.block(_RETURN, {}, m.branch((v.returns[0] == 0, _DONE), otherwise=m.RETURN))
+        with m.procedure("users_update"), m.allowing("user_left", self.most_predictions):
+            m.detour(_OWN + "update", _DONE, 2 * self.most_blocks + 2, calling=_PREDICT)
+        m.run("users_update")
+
+
 def routine_of(written: GovernorProgram) -> Routine:
-    loop, solver = written._loop, written._solver
     for name in sorted(written._named - written._written):
         raise ModelError(f"There is no block {name}. {suggestion(name, written._written)}")
     for name in written._record:
         if written[name].numel() != 1 or name in _GIVEN:
             raise ModelError(f"Only a scalar variable of your own can be recorded, not {name}.")
-    holds = math.ceil(written._horizon / (loop.sample_period or written._horizon))
-    return Routine(
-        Code(written._program),
-        written._period,
-        prediction_settings(loop, solver) | {"max_steps": max(solver.max_steps, holds + 1)},
-        loop.schedule_rows,
-        written._start,
-        {name: _OWN + name for name in written._record},
-        written._most_predictions,
-        written._most_blocks + 2,
-        written._prediction,
-        written._horizon,
+    most = max(written._update.most_predictions, written._predicts)
+    own = [_OWN + name for name in written._written]
+    recipe = replace(
+        written._recipe,
+        search=replace(written._update, most_predictions=most),
+        reads_time=any(written._program.reads("t", own)),
     )
-
-
-class BudgetedPilot(RoutinePilot):
-    """Holds a user's Program to its bounds on work, and to the rules of an update."""
-
-    def _bounded_update(self) -> BoundedUpdate:
-        blocks = self.routine.slice_blocks(self.loop.sample_period)
-        pauses, update = max(self.routine.most_predictions, 1), self._as_it_is()
-        return replace(update, most_pauses=pauses, most_blocks=min(blocks, update.most_blocks))
-
-    def finish(self) -> None:
-        routine, machine = self.routine, self.machine
-        for _ in range(max(routine.most_predictions, 1) + 1):
-            paused = machine.resume(budget=routine.slice_blocks(self.loop.sample_period))
-            if machine.stopped:
-                return
-            if not paused:
-                raise ModelError(
-                    "The governor's update did not reach STOP within its bound on work. End its "
-                    "loop sooner, or raise most_blocks."
-                )
-        raise ModelError(
-            f"The governor's update made more than {routine.most_predictions} predictions. End its "
-            "loop sooner, or raise most_predictions."
-        )
-
-    def step(self, now: Situation, memory: Array) -> Decision:
-        decision = super().step(now, memory)
-        if decision.outcome == Outcome.UNSAFE:  # as in exported code, the reference then stays
-            return replace(decision, reference=now.r, memory=memory)
-        if not np.all(np.isfinite(decision.reference)):
-            raise ModelError(f"The governor's update at {now.t:g} s gave a reference of NaN.")
-        return decision
+    written._routine = written._routine or assemble(recipe, begun=written._program)
+    return written._routine

@@ -1,29 +1,31 @@
 """Why a governor that enforces constraints refuses a reference, and what would help."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ..engine.machine import Machine
+from ..engine.prediction_program import Ending
+from ..engine.switches import sliding
+from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array
 from .base import Situation
 from .equilibrium import Equilibrium
-from .robust import reserve_at_rest
-from .routine import RoutinePilot
+from .runner import Runner
 
 
 def why_inadmissible(
-    pilot: RoutinePilot,
+    runner: Runner,
     equilibrium: Equilibrium,
-    r: Array,
     now: Situation,
+    r: Array,
     alternative: str = "go by way of another target",
 ) -> str:
     """What is wrong with the rest under a reference; or "" if nothing is."""
     floor, robust = equilibrium.floor, equilibrium.margins_under(r, now).full().ravel()
     nominal = equilibrium.loop.enforced(*equilibrium.under(r, now)).full().ravel()
     if np.all(nominal >= floor):
-        robust = robust - reserve_at_rest(pilot.routine, equilibrium, r, now)
+        robust = robust - runner.reserve(r, now)
     if np.all(robust >= floor):
         return ""
     entry = int(np.argmin(robust / floor))
@@ -54,32 +56,43 @@ def why_inadmissible(
     )
 
 
-def why_unsafe(pilot: RoutinePilot, equilibrium: Equilibrium, r: Array, now: Situation) -> str:
-    """For a reference that the pilot has just checked."""
-    if cause := why_inadmissible(pilot, equilibrium, r, now):
+def why_unsafe(
+    runner: Runner, equilibrium: Equilibrium, now: Situation, r: Array, checked: Machine
+) -> str:
+    """For a reference whose check has just failed, on the Machine `checked`."""
+    if cause := why_inadmissible(runner, equilibrium, now, r):
         return cause
-    if np.any(broken := pilot.machine["lowest"] < 0):
-        whose = " for some plant inside the bounds" * bool(pilot.routine.prediction.robust)
+    if np.any(broken := checked["lowest"] < 0):
+        whose = " for some plant inside the bounds" * ("all_values" in checked.code.program.spans)
         return (
             f"the prediction breaks {equilibrium.entries[int(np.argmax(broken))].name}{whose}. "
             "Relax that limit, soften the law, or raise steady_margin to keep further from it."
         )
-    if failure := pilot.why_failed():
-        return f"the prediction cannot be completed. {failure}"
+    if checked.scalar("ending") == Ending.FAILED:
+        return f"the prediction cannot be completed. {_why_failed(checked, equilibrium.loop)}"
     return "the state is outside the governor's safe set."
 
 
+def _why_failed(machine: Machine, loop: ClosedLoop) -> str:
+    if machine.scalar("unproved"):
+        return (
+            "A margin could not be bounded between samples within the work allowed. Write it "
+            "more simply, with each signal appearing once, or raise steady_margin."
+        )
+    ends = {name: machine[f"end_{name}"] for name in "xzu"}
+    at = loop.point(t=machine.scalar("end_t"), r=machine["candidate"], **ends)
+    return sliding(loop.equations, at, loop.integrated_labels(), loop.scale()) or (
+        "It met a NaN, or ran out of steps. Raise solver.max_steps, or for a sampled law "
+        "solver.substeps."
+    )
+
+
 def why_stalled(
-    pilot: RoutinePilot,
-    equilibrium: Equilibrium,
-    passes: Callable[[Situation], bool],
-    now: Situation,
-    goal: Array,
-    waypoint: Array | None,
+    runner: Runner, equilibrium: Equilibrium, now: Situation, goal: Array, waypoint: Array | None
 ) -> str:
     """Why the reference gets no nearer to the next waypoint, or else to the goal."""
     if np.allclose(now.r, goal, rtol=0, atol=1e-3 * np.abs(now.target - goal).max()):
-        cause = why_inadmissible(pilot, equilibrium, now.target, now, "choose another target")
+        cause = why_inadmissible(runner, equilibrium, now, now.target, "choose another target")
         return cause and f"Under the target, {cause}"
     aim, name = (goal, "the target") if waypoint is None else (waypoint, "the next waypoint")
     line = [now.r + fraction * (aim - now.r) for fraction in np.geomspace(1e-6, 1, 200)]
@@ -91,6 +104,7 @@ def why_stalled(
             "it, go by way of another target with target_changes, or relax that limit."
         )
     for fraction in np.geomspace(1e-6, 1, 13):
-        if not passes(replace(now, r=(r := now.r + fraction * (aim - now.r)))):
-            return f"Under a step toward {name}, {why_unsafe(pilot, equilibrium, r, now)}"
+        checked = runner.aside("check", replace(now, r=(r := now.r + fraction * (aim - now.r))))
+        if not checked.scalar("keep"):
+            return f"Under a step toward {name}, {why_unsafe(runner, equilibrium, now, r, checked)}"
     return ""

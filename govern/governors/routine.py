@@ -1,227 +1,240 @@
-"""A governor with bounded work, as the one Program that a study runs and an export writes."""
+"""A governor as the one Program that a study runs and an export writes, and its Pilot."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engine.machine import Code, Machine
-from ..engine.prediction_program import Ending, PredictionModel, write_prediction
-from ..engine.program import Program
-from ..engine.switches import sliding
-from ..errors import InputError
-from ..loop.assembly import constant, unchanged
-from ..loop.closed_loop import ClosedLoop
-from ..loop.equations import Equations
+from ..engine.prediction_program import PredictionModel
+from ..errors import InfeasibleError, InputError, ModelError
 from ..loop.numeric import evaluated
-from ..loop.parts import Formula, require_positive
 from ..loop.signals import Array
-from ..loop.structure import per_structure
-from ..loop.tracing import Scope
-from .base import BoundedUpdate, Decision, Outcome, Pilot, Situation
+from .base import CStatus, Decision, Outcome, Pilot, Situation
+from .parts import Goal
+from .preparation import Preparation, restarted
+from .recipe import Recipe
+from .runner import Answerer, Runner
+from .supervisor import Fault
+from .update_program import UpdateProgram
 
-KEPT_FROM_START = ("route_index",)  # all that the search for a first reference leaves behind
+_MOST_BLOCKS, _BLOCKS_AT_A_TIME = 2**30, 200_000
+MOST_DELAY = 10_000  # samples
+
+
+class Work(NamedTuple):
+    """Bounds that follow from the Program's structure."""
+
+    predictions: int  # in one update; a delay adds one
+    start_predictions: int
+    most_delay: int  # in samples
+    slice_blocks: int  # between two pauses
 
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """A governor as a Program that began with `write_governor_basics`.
+    """The supervisor's Program for one loop, with its numbers."""
 
-    Its blocks "check" (is `r` safe to start from?) and "update" read `t`, `x`, `z`, `r`, `target`
-    and `p`. They leave `r`, `outcome` and the variables in `record`. It pauses before each
-    prediction. Other variables keep their values from one update to the next.
-    """
-
+    recipe: Recipe
     code: Code
-    period: float
     settings: Mapping[str, ArrayLike]  # the values that its variables start with
     table: Array  # the loop's schedule, then whatever else it loads
-    start: ca.Function  # the first reference, as a Function of a Point
-    record: Mapping[str, str]  # the variable that is logged under each name
-    most_predictions: int  # in one update
-    most_blocks: int  # of its own between two pauses, beside those of a prediction
     prediction: PredictionModel
-    horizon: float = 0.0  # the seconds that a prediction of an update lasts
-    frozen: tuple[str, ...] = ()  # parameters that its numbers were worked out for, ahead of time
-    reachable: ca.Function | None = None  # of a Point: 1 if its r could ever be taken, or else 0
-    keeps_limits: bool = False  # even if the target is inadmissible
-    start_predictions: int = 1  # the most in the block "start", if it has one
-    allows_delay: bool = True
-    tuned_to_start: bool = False  # whether its numbers depend on the mission's start and parameters
-    rest: ca.Function | None = None  # of a Point: the state at rest, if it must be stable there
+    record: Mapping[str, str]  # the variable that is logged under each name
+    answers: Mapping[str, Answerer]  # to the questions that it asks of Python
+    preparation: Preparation | None  # None once that is in the settings
+    goal: Goal
+    allows_delay: bool
+    handwritten: bool = False  # whether its bounds on work are a user's word, and must be watched
 
-    def slice_blocks(self, hold: float | None, delay: int = 0) -> int:
-        """The most blocks between two pauses, for a law with this hold and a delay of so many."""
-        if hold is None:
-            return 2**30  # under continuous feedback the solver's max_steps is the bound
-        ahead = math.ceil(self.horizon / hold)
-        holds = (ahead + delay if self.prediction.robust else max(ahead, delay)) + 1
-        return self.most_blocks + self.prediction.most_blocks(holds)
+    @property
+    def period(self) -> float:
+        return self.recipe.period
+
+    @property
+    def stable_at(self) -> ca.Function | None:
+        """Of a Point: the state at rest, if the loop must be stable there."""
+        equilibrium = self.recipe.equilibrium
+        relied_on = equilibrium and self.recipe.keeps_limits and equilibrium.dynamics.time_invariant
+        return equilibrium.rest if equilibrium and relied_on else None
 
     def machine(self) -> Machine:
         return Machine(self.code, self.table, **self.settings)
 
+    @cached_property
+    def work(self) -> Work:
+        memory, specification = self.machine().memory.astype(float), self.recipe.specification
+        function = cast(UpdateProgram, self.code.program).work
+        predictions, at_start, blocks = map(int, evaluated(function, [memory]))
+        if not (hold := specification.loop.sample_period):
+            return Work(predictions, at_start, 0, _MOST_BLOCKS)  # max_steps is then the bound
+        # Enough for one prediction at each sample, and for a whole period of the governor.
+        wanted = max(round(self.period / hold), predictions + 2, specification.delay)
+        delay, ahead = min(wanted, MOST_DELAY), math.ceil(self.recipe.horizon / hold)
+        holds = (ahead + delay if self.prediction.robust else max(ahead, delay)) + 1
+        blocks = min(blocks + self.prediction.most_blocks(holds), _MOST_BLOCKS)
+        return Work(predictions, at_start, delay * self.allows_delay, blocks)
+
+    def for_export(self, start: Situation) -> "Routine":
+        """With all that Python finds ahead of time in its settings, and no more questions."""
+        if not self.preparation:
+            return self
+        runner = Runner(self.machine(), self.answers)
+        settings = {**self.settings, **self.preparation.settings(runner, start)}
+        if self.preparation.trouble:
+            raise InfeasibleError(self.preparation.trouble)
+        settings.pop("replan_possible", None)
+        return replace(self, settings=settings, answers={}, preparation=None)
+
 
 class RoutinePilot(Pilot):
-    """Runs a Routine: one call of compiled code for each update."""
+    """Runs a Routine, whole or in the slices in which exported code can."""
 
-    def __init__(self, loop: ClosedLoop, routine: Routine) -> None:
-        self.loop, self.routine, self.period = loop, routine, routine.period
+    def __init__(self, routine: Routine) -> None:
+        self.routine, self.period = routine, routine.period
+        self.loop = routine.recipe.specification.loop
         self.machine = routine.machine()
-        self._fresh = self.machine.memory.copy()
+        self.runner = Runner(self.machine, routine.answers)
+        self.fresh = self.machine.memory.copy()
+        """The memory from which a start begins."""
+        self._blank, self._prepared = self.fresh.copy(), False
+        self._slices_left = self._blocks_left = 0
 
     @property
     def compiled_seconds(self) -> float:
         return self.machine.seconds
 
+    def prepare(self, now: Situation) -> str:
+        """Do what an export does ahead of time. Return why nothing can start, or else ""."""
+        self._prepared, reason = True, ""
+        if not (preparation := self.routine.preparation):
+            return reason
+        # An export is prepared for the design's start. With none that works, take the real one.
+        designed = self.routine.recipe.specification.start
+        for start in [designed] * bool(designed) + [now] * (not _same_start(designed, now)):
+            self.machine.memory[:] = self._blank
+            try:
+                self.machine.set(**preparation.settings(self.runner, start or now))
+            except InfeasibleError as error:
+                reason = str(error)
+            else:
+                self.fresh = self.machine.memory.copy()
+                return ""
+        return reason
+
     def init(self, now: Situation) -> Decision:
-        first = restarted(self.loop, now, self.given_start(now))
-        checked = self.run("check", first, self._fresh)
-        if checked.outcome == Outcome.INFEASIBLE:
-            return checked
-        return replace(self.step(first, self._fresh), first=first.r)
+        if reason := self.prepare(now):
+            return Decision(now.r, Outcome.INFEASIBLE, reason=reason)
+        if (first := self.restart(now)).outcome == Outcome.INFEASIBLE:
+            return first
+        decision = self.step(restarted(self.loop, now, first.reference), first.memory)
+        return replace(
+            decision, first=first.reference, record={**decision.record, **self.first_record}
+        )
 
-    def _bounded_update(self) -> BoundedUpdate | None:
-        # A subclass that acts at each update must say for itself whether it can be left out.
-        return self._as_it_is() if type(self) is RoutinePilot else None
-
-    def _as_it_is(self) -> BoundedUpdate:
-        return BoundedUpdate(self.machine, self.routine.record, self.routine.frozen)
-
-    def given_start(self, now: Situation) -> Array:
-        at = self.loop.point(t=now.t, x=now.x, target=now.target, p=now.p)
-        return evaluated(self.routine.start, at)
-
-    def step(self, now: Situation, memory: Array) -> Decision:
-        if not now.delay:
-            return self.run("update", now, memory)
-        if not self.routine.allows_delay:
-            raise InputError("This governor's exact set has no room for a delay. Leave it out.")
-        return self.run("over_delay", now, memory, delay=now.delay)
+    @property
+    def first_record(self) -> Mapping[str, float]:
+        """What the preparation adds to the record of the first update."""
+        return self.routine.preparation.record if self.routine.preparation else {}
 
     def restart(self, now: Situation) -> Decision:
-        """As exported code starts. Where the Routine cannot search, it tries the target too."""
-        program, machine = self.routine.code.program, self.machine
-        searches = program.has_block("start")
-        for r in [self.given_start(now), *[now.target] * (not searches)]:
-            found = self.run(
-                "start" if searches else "check", restarted(self.loop, now, r), self._fresh
-            )
-            if found.outcome != Outcome.INFEASIBLE:
-                break
-        kept = {name: machine[name] for name in KEPT_FROM_START if name in program.spans}
-        machine.memory[:] = self._fresh
-        machine.set(**kept)
-        return replace(found, memory=machine.memory.copy())
+        if not self._prepared:
+            self.prepare(now)
+        return self.run("start", now, self.fresh)
 
-    def run(self, block: str, now: Situation, memory: Array, **values: ArrayLike) -> Decision:
-        machine = self.machine
-        machine.memory[:] = memory
-        if now.p is not None:
-            self._require_unfrozen(now.p)
-            machine.set(p=now.p)
-        machine.start(block, t=now.t, x=now.x, z=now.z, r=now.r, target=now.target, **values)
-        self.finish()
+    def step(self, now: Situation, memory: Array) -> Decision:
+        self._require_unfrozen(now.p)
+        memory = memory if memory.size else self.fresh
+        began = memory[self.routine.code.program.span("snapshot_t").start]
+        return self.run("update", now, memory, elapsed=now.t - began)
+
+    def run(self, entry: str, now: Situation, memory: Array, **values: ArrayLike) -> Decision:
+        self.begin(entry, now, memory, **values)
+        if self.finish() != CStatus.OK or self.machine.scalar("fault"):
+            raise ModelError(self.why_faulty())
+        kept = self.machine.memory.copy() if self.machine.scalar("keep") else memory
+        return self.decision(kept)
+
+    def begin(self, entry: str, now: Situation, memory: Array, **values: ArrayLike) -> None:
+        self.runner.begin(entry, now, memory, **values)
+        work = self.routine.work
+        self._slices_left = max(work.predictions, work.start_predictions) + 1
+        self._blocks_left = work.slice_blocks
+
+    def advance(self, blocks: int = _MOST_BLOCKS) -> CStatus:
+        """Run to the next prediction, or for so many blocks. It is BUSY until the entry is over."""
+        while (left := min(blocks, self._blocks_left)) > 0:
+            paused = self.machine.resume(budget=(some := min(left, _BLOCKS_AT_A_TIME)))
+            if self.machine.stopped:
+                return CStatus.OK
+            if not paused:
+                blocks, self._blocks_left = blocks - some, self._blocks_left - some
+            elif not self.runner.answer():
+                self._slices_left -= 1
+                self._blocks_left = self.routine.work.slice_blocks * (self._slices_left >= 0)
+                break
+        return CStatus.BUSY if self._blocks_left > 0 else CStatus.NUMERIC_FAULT
+
+    def finish(self) -> CStatus:
+        if not self.routine.handwritten:
+            self.runner.finish()
+            return CStatus.OK
+        while (status := self.advance()) == CStatus.BUSY:
+            pass
+        return status
+
+    def decision(self, memory: Array) -> Decision:
+        """That of the entry which has just ended."""
+        machine, preparation = self.machine, self.routine.preparation
+        outcome, goal = Outcome(int(machine.scalar("outcome"))), machine["target"]
+        reason = preparation.trouble if preparation else ""
+        if machine.scalar("trial_starting") and outcome == Outcome.INFEASIBLE:
+            reason = (
+                "The controller's bounded search found no safe reference from the sensed state. "
+                "Start nearer to the design's start, or to rest."
+            )
         return Decision(
             machine["r"],
-            Outcome(int(machine.scalar("outcome"))),
+            outcome,
             {name: machine.scalar(variable) for name, variable in self.routine.record.items()},
-            machine.memory.copy(),
+            memory,
+            reason,
+            goal=None if np.array_equal(goal, machine["asked"]) else goal,
         )
 
-    def _require_unfrozen(self, p: Array) -> None:
-        for name in (name for name in self.routine.frozen if name != "period"):
-            places = self.loop.places_of(name, "")
-            if np.any(p[places] != self.loop.p[places]):
+    def why_faulty(self) -> str:
+        """After an entry that gave NUMERIC_FAULT."""
+        machine = self.machine
+        if not machine.stopped:
+            return (
+                "The governor's update did not reach STOP within its bound on work. End its loop "
+                "sooner, or raise most_blocks."
+            )
+        if machine.scalar("fault") == Fault.PREDICTIONS:
+            return (
+                f"The governor's update made more than {machine.scalar('most_predictions'):.0f} "
+                "predictions. End its loop sooner, or raise most_predictions."
+            )
+        return f"The governor's update at {machine.scalar('t'):g} s gave a reference of NaN."
+
+    def why_stalled(self, now: Situation) -> str:
+        preparation = self.routine.preparation
+        return preparation.why_stalled(self.runner, now) if preparation else ""
+
+    def _require_unfrozen(self, p: Array | None) -> None:
+        for name in self.routine.recipe.frozen if p is not None else ():
+            places = [] if name == "period" else self.loop.places_of(name, "")
+            if p is not None and np.any(p[places] != self.loop.p[places]):
                 raise InputError(
                     f"The governor's level or table was worked out for one value of {name}, so "
-                    "that cannot change in flight. Use a ReferenceGovernor."
+                    "that cannot change in flight. Make it one of the design's `measured`."
                 )
 
-    def why_failed(self) -> str:
-        """If the last prediction could not be completed, the cause and the remedy; or else ""."""
-        machine, loop = self.machine, self.loop
-        if machine.scalar("ending") != Ending.FAILED:
-            return ""
-        if machine.scalar("unproved"):
-            return (
-                "A margin could not be bounded between samples within the work allowed. Write it "
-                "more simply, with each signal appearing once, or raise steady_margin."
-            )
-        ends = {name: machine[f"end_{name}"] for name in "xzu"}
-        at = loop.point(t=machine.scalar("end_t"), r=machine["candidate"], **ends)
-        return sliding(loop.equations, at, loop.integrated_labels(), loop.scale()) or (
-            "It met a NaN, or ran out of steps. Raise solver.max_steps, or for a sampled law "
-            "solver.substeps."
-        )
 
-    def finish(self) -> None:
-        while not self.machine.stopped:
-            self.machine.resume(pausing=False)
-
-
-def restarted(loop: ClosedLoop, now: Situation, reference: Array) -> Situation:
-    """The situation as a run starts under the given reference."""
-    z = np.empty(0)
-    if loop.law.memory.size:
-        at = loop.point(t=now.t, x=now.x, r=reference, target=now.target, p=now.p)
-        z = evaluated(_fresh_memory(loop.scope, loop.equations), at)
-    return Situation(now.t, now.x, z, reference, now.target, now.p, now.delay)
-
-
-@per_structure
-def _fresh_memory(scope: Scope, equations: Equations) -> ca.Function:
-    return scope.function(equations.fresh_memory(scope.point))
-
-
-def write_governor_basics(m: Program, model: PredictionModel) -> None:
-    """Add the prediction, and the block "over_delay", by which an export allows for delay.
-
-    That predicts `delay` seconds under the present reference, and goes on to "update" from there.
-    """
-    write_prediction(m, model)
-    m.declare(outcome="the Outcome of the update")
-    if model.robust:  # whose predictions span the delay themselves
-        m.block("over_delay", {}, "update")
-        return
-    m.block(
-        "over_delay",
-        {"candidate": m["r"], "span": m["delay"], "floor": -ca.inf, "stop_in_terminal_set": 0},
-        m.call("predict", then="after_delay"),
-    )
-    completed = m["ending"] <= int(Ending.VIOLATED)
-    m.block(
-        "after_delay",
-        {"t": m["end_t"], "x": m["end_x"], "z": m["end_z"], "outcome": Outcome.UNSAFE},
-        m.branch((completed, "update"), otherwise=m.STOP),
-    )
-
-
-def start_function(loop: ClosedLoop, start: Formula | ArrayLike | None) -> ca.Function:
-    """A governor's first reference as a Function of a Point. With none given it is the target."""
-    if start is None:
-        return unchanged(loop.scope, "target")
-    if callable(start):
-        return loop.trace(start, "The governor's start", loop.law.reference.size, ["z", "r", "u"])
-    return constant(
-        loop.scope, tuple(loop.law.reference.pack(start, "The governor's start").tolist())
-    )
-
-
-def update_period(loop: ClosedLoop, period: float | None) -> float:
-    """A governor's period, checked against the law's. It defaults to the law's sample period."""
-    sample = loop.sample_period
-    if period is None:
-        if sample is None:
-            raise InputError("A governor of a continuous loop needs a period.", "governor.period")
-        return sample
-    require_positive(period, "The governor's period")
-    if sample and abs(period / sample - max(1, round(period / sample))) > 1e-9 * period / sample:
-        raise InputError(
-            f"{period:g} s is not a whole number of the law's {sample:g} s samples. Make it one.",
-            "governor.period",
-        )
-    return period
+def _same_start(designed: Situation | None, now: Situation) -> bool:
+    return bool(designed and designed.t == now.t and np.array_equal(designed.x, now.x))

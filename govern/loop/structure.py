@@ -46,7 +46,8 @@ def per_structure(build: Callable[_P, _T]) -> Callable[_P, _T]:
     """Call a function once for each structure of its arguments.
 
     They must be all that it reads: Functions, plain values, and frozen dataclasses or tuples of
-    those. Its result is shared, so it must never be changed.
+    those. It must not read a field that has `compare=False`. Its result is shared, so it must never
+    be changed.
     """
     recent = Recent(64)
 
@@ -71,7 +72,7 @@ def fingerprint(value: object) -> str:
 
 def _contents(value: object) -> str:
     if is_dataclass(value):
-        parts = tuple(getattr(value, field.name) for field in fields(value))
+        parts = tuple(getattr(value, field.name) for field in fields(value) if field.compare)
         return type(value).__qualname__ + fingerprint(parts)
     assert isinstance(value, ca.Function), f"cannot key on {type(value)}"
     try:

@@ -107,6 +107,8 @@ class FaultsTable(Table):
     """Times at which navigation gives no state, so that the safe command is held."""
     resets_s: list[PositiveFloat] = Field(default_factory=list)
     """Times at which the controller loses its memory and starts again."""
+    ride_through: Annotated[int, Field(ge=0, le=10_000)] | None = None
+    """How many lost samples in a row the controller bridges with its model."""
 
 
 class TuneTable(Table):

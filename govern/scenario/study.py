@@ -167,7 +167,8 @@ class Study:
                 faults = Faults(
                     delay=table.delay, lost_samples=table.lost_samples_s, resets=table.resets_s
                 )
-                design = replace(design, faults=faults)
+                bridged = design.ride_through if table.ride_through is None else table.ride_through
+                design = replace(design, faults=faults, ride_through=bridged)
             if isinstance(plant := scenario.drawn_plant, DrawnPlantTable):
                 design = design.on_plant(
                     plant.seed or 0 if plant.witness is None else plant.witness

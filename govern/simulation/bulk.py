@@ -7,22 +7,22 @@ a check, or does not end well, is left for `simulate`, which explains it.
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.machine import Machine
-from ..governors.admissible_target import AdmissiblePilot
 from ..governors.base import Situation
-from ..governors.explicit import ExplicitPilot
 from ..loop.numeric import evaluated
 from ..loop.signals import Array
 from ..loop.status import Status
-from .autopilot import Autopilot
+from ..runtime.updates import ProgramUpdates
+from .decisions import COUNTED
 from .design import Design, substeps_needed
+from .driver import Driver
 from .finished_run import metric_of
 from .simulator import Run, state_bound
 from .simulator_program import StopReason
-from .updates import COUNTED
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,32 +42,42 @@ class Bulk:
 
     def __init__(self, design: Design) -> None:
         self._design, self._run = design, Run(design, design.solver, None)
-        self._autopilot = Autopilot.of(design, self._run.machine, self._run.updates, None)
+        updates = self._run.updates if isinstance(self._run.updates, ProgramUpdates) else None
+        self._routine = updates and updates.pilot.routine
+        in_python = self._run.pilot and not updates
+        self._driver = None if in_python else Driver.of(self._run.machine, updates)
 
     def suits(self, varied_parameters: set[str]) -> bool:
         """Whether every case would have the same Programs, and the same numbers in them but p."""
-        design, pilot = self._design, self._run.pilot
-        extras = (design.truth, design.faults, design.route, design.review, design.metrics)
+        design, routine = self._design, self._routine
+        extras = (
+            design.truth,
+            design.faults,
+            design.route,
+            design.review,
+            design.metrics,
+            design.ride_through,
+        )
         if any(extras) or design.moving or design.target_changes or design.loop.schedule:
             return False
-        if not (self._autopilot and isinstance(pilot, AdmissiblePilot | None)):
-            return False
-        if not pilot:
-            return True
-        routine = pilot.inner.routine
-        worked_out = not design.loop.equilibrium or isinstance(pilot, ExplicitPilot)
-        return (
-            pilot.equilibrium.dynamics.time_invariant
-            and not pilot.equilibrium.dynamics.reads_target
-            and not (routine.tuned_to_start or design.mission.bounds)
-            and varied_parameters.isdisjoint(routine.frozen)
+        if not (self._driver and routine):
+            return bool(self._driver)
+        recipe, equilibrium = routine.recipe, routine.recipe.equilibrium
+        worked_out = not design.loop.equilibrium or "parameters" in recipe.tuned_to
+        return bool(
+            equilibrium
+            and recipe.keeps_limits
+            and equilibrium.dynamics.time_invariant
+            and not (equilibrium.dynamics.reads_target or routine.answers)
+            and not ("start" in recipe.tuned_to or design.specification.bounds)
+            and varied_parameters.isdisjoint(recipe.frozen)
             and not (varied_parameters and worked_out)
         )
 
     def fly(self, starts: Array, targets: Array, p: Array) -> Flown:
         """Each argument has a row for each case."""
-        design, run, pilot = self._design, self._run, self._run.pilot
-        assert self._autopilot and isinstance(pilot, AdmissiblePilot | None)
+        design, run, routine = self._design, self._run, self._routine
+        assert self._driver
         first, plain = self._first_references(
             Situation(0.0, starts, np.empty(0), targets, targets, p)
         )
@@ -76,34 +86,43 @@ class Bulk:
             run.machine,
             cases,
             x=starts,
-            r=first,
+            r=targets,
             target=targets,
             p=p,
             state_bound=state_bound(design.loop.scale(), starts, targets),
-            stop_on_arrival=np.full((len(p), 1), design.stop_on_arrival),
         )
-        governors = _memories(pilot.inner.routine.machine(), cases, p=p) if pilot else simulators
+        updates = _memories(routine.machine(), cases, first_guess=first) if routine else simulators
         before = run.machine.seconds
-        summaries = self._autopilot.fly_cases(simulators, governors, run.duration)
+        summaries = self._driver.run_cases(simulators, updates)
+        if routine:  # a lone run would have looked for another first reference ahead of time
+            summaries[:, 0] *= updates[:, routine.code.program.span("start_searched").start] == 0
         return self._flown(cases, simulators, summaries, run.machine.seconds - before)
 
     def _first_references(self, now: Situation) -> tuple[Array, NDArray[np.bool_]]:
         """Those that a lone run would try first, and whether it would have nothing to object to."""
-        design, loop, pilot = self._design, self._design.loop, self._run.pilot
+        design, loop, recipe = (
+            self._design,
+            self._design.loop,
+            self._routine and self._routine.recipe,
+        )
         assert now.p is not None
         at = loop.point(x=now.x, target=now.target, p=now.p)
         floors = [-c.tolerance if c in loop.state_limits else -np.inf for c in loop.constraints]
         plain = np.asarray((evaluated(loop.equations.margins, at) >= floors).all(axis=1))
-        if not isinstance(pilot, AdmissiblePilot):
+        if not (recipe and (equilibrium := recipe.equilibrium)):
             return now.target, plain
-        equilibrium = pilot.equilibrium
-        first = (
-            evaluated(pilot.inner.routine.start, at)
-            if pilot.start_given
-            else equilibrium.least_squares(now)
-        )
+        if isinstance(recipe.start, ca.Function):
+            first = evaluated(recipe.start, at)
+        elif recipe.start is None:
+            first = equilibrium.least_squares(now)
+        else:
+            first = np.tile(recipe.start, (len(now.x), 1))
         plain &= substeps_needed(loop, now.x, now.target, now.p) <= design.solver.substeps
-        plain &= (np.abs(now.target) <= pilot.largest_target).all(axis=1)
+        if recipe.largest is not None:
+            reference = slice(
+                start := loop.plant.state.size + loop.law.memory.size, start + first.shape[1]
+            )
+            plain &= (np.abs(now.target) <= recipe.largest[reference]).all(axis=1)
         return first, plain & equilibrium.passes_plainly(first, now) & equilibrium.passes_plainly(
             now.target, now
         )
@@ -111,7 +130,7 @@ class Bulk:
     def _flown(
         self, cases: NDArray[np.intp], simulators: Array, summaries: Array, seconds: float
     ) -> Flown:
-        design, pilot = self._design, self._run.pilot
+        design, routine = self._design, self._routine
         span, limits = self._run.machine.code.program.span, design.loop.constraints
         floors = [-np.inf if c.advisory else -c.tolerance for c in limits]
         well = (summaries[:, 0] == 1) & (simulators[:, span("lowest")] >= floors).all(axis=1)
@@ -127,9 +146,9 @@ class Bulk:
         }
         totals = (metric_of(output) for output in design.loop.outputs if output.accumulated)
         metrics.update(zip(totals, ends[:, span("totals")].T, strict=True))
-        if isinstance(pilot, AdmissiblePilot):
+        if routine:
             metrics |= {"reference_reached_s": sums[1], "unsafe_updates": np.zeros(len(ends))}
-            records = zip(pilot.inner.routine.record, sums[2:], strict=True)
+            records = zip(routine.record, sums[2:], strict=True)
             metrics |= {COUNTED[name]: total for name, total in records if name in COUNTED}
         return Flown(
             cases[well],

@@ -13,10 +13,10 @@ from ..engine.integrators import MOST_SUBSTEPS, Solver
 from ..errors import InputError, ModelError
 from ..governors.base import Situation
 from ..governors.dynamics import LoopDynamics
+from ..governors.goals.route import Route
 from ..governors.governor import Governor
-from ..governors.mission import Mission, on_mission
-from ..governors.routes.route import Route
-from ..governors.routine import restarted
+from ..governors.preparation import restarted
+from ..governors.specification import Specification
 from ..loop.assembly import least_of_each
 from ..loop.closed_loop import ClosedLoop
 from ..loop.numeric import evaluated
@@ -91,6 +91,9 @@ class Design:
         tracked: A formula for what should follow a moving target, shape (references,), for the
             tracking error. By default it is the reference whose equilibrium is nearest the state.
         faults: A delay, lost samples and resets to simulate.
+        ride_through: How many lost samples in a row the controller bridges. It then gives the law
+            the state that its model predicts, in place of holding the safe command, and keeps the
+            reference where it is.
         cartesian: Conversions that let exported code take and give vectors in inertial axes.
         target_changes: Pairs of a time in s and the target from then on, in order of time.
         stop_on_arrival: Whether to end the run as soon as it arrives at its last target.
@@ -125,6 +128,7 @@ class Design:
     measured: Mapping[str, Course] = field(default_factory=dict)
     tracked: Formula | None = None
     faults: Faults | None = None
+    ride_through: int = 0
     cartesian: Cartesian | None = None
     target_changes: Sequence[tuple[float, Vector]] = ()
     stop_on_arrival: bool = False
@@ -168,10 +172,25 @@ class Design:
             self.faults.samples(self.loop, self.duration)
         if self.route and not self.governor:
             raise InputError("A route needs a governor to follow it.")
+        self._require_ride_through()
         # Mistakes surface where they are written.
-        self.x0, self.targets, self.columns, self.measurements, self.acting_governor  # noqa: B018
-        if self.governor and (needed := self._substeps_needed()) > self.solver.substeps:
+        self.x0, self.targets, self.columns, self.measurements  # noqa: B018
+        predicts = self.governor or self.ride_through
+        if predicts and (needed := self._substeps_needed()) > self.solver.substeps:
             object.__setattr__(self, "solver", replace(self.solver, substeps=needed))
+        if self.governor:
+            self.governor._require_meaning(self.specification)
+
+    def _require_ride_through(self) -> None:
+        count = self.ride_through
+        if (
+            isinstance(count, bool)
+            or not isinstance(count, int | np.integer)
+            or not 0 <= count <= 10_000
+        ):
+            raise InputError("ride_through is a whole number of samples, 0 to 10,000.")
+        if count and not self.loop.sampled:
+            raise InputError("Continuous feedback has no samples to bridge. Give the law a hold.")
 
     def _substeps_needed(self) -> int:
         targets = [target for _, target in self.targets]
@@ -262,17 +281,24 @@ class Design:
         return Plants(self.loop, bounds, self.duration) if bounds and bounds.unknowns else None
 
     @cached_property
-    def mission(self) -> Mission:
-        plants, enforced = self.plants, self.uncertainty and self.uncertainty.enforce
+    def specification(self) -> Specification:
+        """What is asked of the controller."""
+        given = self.uncertainty
+        enforced = given if given and given.enforce and self.plants else None
         if self.route:
             self.route.given(self.loop.law.reference), self.route.box(self.loop.law.reference)
-        bounds = plants.bounds if plants and enforced else None
-        return Mission(self.situation, bounds, self.route, tuple(self.measured), moving=self.moving)
-
-    @cached_property
-    def acting_governor(self) -> Governor | None:
-        """The governor, told of the uncertainty, the route and what is measured."""
-        return self.governor and on_mission(self.governor, self.mission)
+        return Specification(
+            self.loop,
+            self.solver,
+            start=self.situation,
+            targets=() if self.target_history else tuple(target for _, target in self.targets),
+            bounds=self.plants.bounds if enforced and self.plants else None,
+            uncertain=(*enforced.constant, *enforced.varying) if enforced else (),
+            route=self.route,
+            measured=tuple(self.measured),
+            delay=int(self.faults.delay) if self.faults else 0,
+            ride_through=int(self.ride_through),
+        )
 
     def on_plant(self, plant: int | Mapping[str, float]) -> "Design":
         """Pick one plant inside the design's uncertainty to simulate.

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..governors.base import Outcome
-from ..governors.command import CommandGovernor
-from ..governors.convergence import ConvergenceGovernor
-from ..governors.explicit import ExplicitGovernor
-from ..governors.linear import LinearGovernor
-from ..governors.reference import ReferenceGovernor
+from ..governors.kinds.command import CommandGovernor
+from ..governors.kinds.convergence import ConvergenceGovernor
+from ..governors.kinds.explicit import ExplicitGovernor
+from ..governors.kinds.linear import LinearGovernor
+from ..governors.kinds.reference import ReferenceGovernor
 from ..loop.signals import Array
 from .design import Design
 from .trajectory import Margin
@@ -42,7 +42,8 @@ def _remedy(design: Design) -> str:
     if design.faults and (len(design.faults.lost_samples) or len(design.faults.resets)):
         return (
             "While a sample is lost, or no reference is safe after a reset, the law's safe_command "
-            "is held. Choose a gentler one, or leave more room with steady_margin."
+            "is held. Bridge lost samples with ride_through, choose a gentler command, or leave "
+            "more room with steady_margin."
         )
     if design.truth:
         more = ""

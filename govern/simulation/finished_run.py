@@ -3,7 +3,7 @@
 import re
 import statistics
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,28 @@ import numpy as np
 from ..engine.integrators import Solver
 from ..engine.machine import Machine
 from ..engine.switches import sliding
-from ..governors.base import Decision, Outcome, Situation
+from ..governors.base import CStatus, Decision, Outcome, Situation
 from ..loop.parts import Output
 from ..loop.signals import Array
 from ..loop.status import Status
 from ..loop.tracing import Point
+from ..runtime.updates import ProgramUpdates, Updates
+from .decisions import DecisionLog
 from .design import Design
 from .diagnosis import has_stalled
 from .simulator_program import EVENTS, StopReason
 from .trajectory import Margin, Trajectory
-from .updates import Updates
 
 
 def metric_of(output: Output) -> str:
     """The name under which an accumulated output's total is reported."""
     return re.sub(r"\W+", "_", f"{output.name} {output.unit}").strip("_")
+
+
+def sensed_situation(design: Design, simulator: Machine) -> Situation:
+    p = simulator["p"][: design.loop.p.size] if design.measured else None
+    values = (simulator[name] for name in ("sensed", "z", "r", "target"))
+    return Situation(simulator.scalar("t"), *values, p)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +41,31 @@ class FinishedRun:
     solver: Solver
     machine: Machine
     updates: Updates | None
-    p: Array | None  # the loop's parameters at the end, if any is measured
+    log: DecisionLog
     began: float  # by the performance counter
+
+    def _last_decision(self) -> Decision | None:
+        """If the run could not start, that is logged as one."""
+        machine, updates = self.machine, self.updates
+        if not updates or machine.scalar("stop_reason") != StopReason.NO_START:
+            return updates.decision() if updates else None
+        status = machine.scalar("call_status")
+        if machine.scalar("answer_status"):
+            decision = replace(updates.decision(), outcome=Outcome.INFEASIBLE)
+        else:
+            cause = (
+                "breaks a limit"
+                if status == CStatus.INFEASIBLE
+                else "is outside the model's domain"
+            )
+            reason = f"The controller cannot start: the state that it senses {cause}."
+            decision = Decision(machine["r"], Outcome.INFEASIBLE, reason=reason)
+        self.log.add(0.0, decision, status, machine["target"])
+        return decision
 
     def _status(self, decision: Decision | None, last: Array) -> tuple[Status, str]:
         machine, end = self.machine, int(self.machine.scalar("stop_reason"))
-        if decision and decision.outcome == Outcome.INFEASIBLE:
+        if decision and end == StopReason.NO_START:
             return Status.INFEASIBLE, decision.reason
         if end >= StopReason.BOUNDARY:
             boundary = self.design.true_loop.boundaries[end - StopReason.BOUNDARY]
@@ -57,7 +83,7 @@ class FinishedRun:
             return Status.ARRIVED, ""
         if self.design.arrival is None:
             return Status.COMPLETED, ""
-        if decision and decision.reason:
+        if decision and decision.reason and decision.outcome != Outcome.INFEASIBLE:
             return Status.BLOCKED, decision.reason
         if decision and decision.goal is not None:
             x = last[1 : 1 + self.design.x0.size]
@@ -67,7 +93,7 @@ class FinishedRun:
                 "z": machine["z"],
                 "r": machine["r"],
                 "target": decision.goal,
-                "p": self.p,
+                "p": sensed_situation(self.design, machine).p,
             }
             if np.all(self.design.loop.evaluate(self.design.arrival, **at) >= 0):
                 return Status.BLOCKED, ""
@@ -100,18 +126,14 @@ class FinishedRun:
         if not (self.updates and (waiting or status == Status.BLOCKED)):
             return ""
         machine.run("sense")
-        why = self.updates.pilot.why_stalled(
-            Situation(
-                machine.scalar("t"), machine["sensed"], machine["z"], machine["r"], target, self.p
-            )
-        )
+        why = self.updates.pilot.why_stalled(sensed_situation(self.design, machine))
         if status == Status.BLOCKED:
             return why and f"The loop settled at the nearest admissible reference. {why}"
         return why and f"The governor stalled short of the target. {why}"
 
     def trajectory(self, values: Array) -> Trajectory:
         """`values` holds the rows that were recorded."""
-        decision = self.updates.last if self.updates else None
+        decision = self._last_decision()
         signals, groups = self.design.columns
         machine, true = self.machine, self.design.true_loop
         if len(values) > 1 and values[-1, 0] == values[-2, 0]:
@@ -140,10 +162,11 @@ class FinishedRun:
         totals = [output for output in true.outputs if output.accumulated]
         for output, total in zip(totals, machine["totals"], strict=True):
             metrics[metric_of(output)] = float(total)
-        decisions = self.updates.decisions() if self.updates else {}
-        if self.updates and decisions:
-            metrics |= self.updates.metrics(decisions)
-        seconds = self.updates.seconds if self.updates else []
+        first = self.updates.pilot.first_record if isinstance(self.updates, ProgramUpdates) else {}
+        decisions, of_decisions = self.log.table(first)
+        metrics, seconds = metrics | of_decisions, self.log.seconds
+        if self.design.ride_through:
+            metrics["bridged_samples"] = int(machine.scalar("bridged"))
         stall = "" if decision and decision.reason else self._stall(status, decisions)
         effort = {
             "compiled": machine.compiled,

@@ -2,31 +2,40 @@
 
 import math
 import time
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..engine.integrators import Solver
 from ..engine.machine import Machine
 from ..engine.prediction_program import FINEST_TOLERANCE, TIGHTER
 from ..engine.stepper import fresh_start
-from ..errors import InfeasibleError, InputError
-from ..governors.base import Outcome, Situation
+from ..errors import InfeasibleError, InputError, ModelError
+from ..governors.base import CStatus
+from ..governors.governor import pilot_for
 from ..loop.mistakes import explained
 from ..loop.numeric import evaluated
 from ..loop.signals import Array, finite_array
 from ..loop.status import Status
-from .autopilot import Autopilot
+from ..runtime.law import LawModel, Request
+from ..runtime.updates import ProgramUpdates, Updates, updates_by
+from .control_computer import Service
+from .decisions import DecisionLog
 from .design import Design
 from .diagnosis import broken_limits
-from .faults import Faults
-from .finished_run import FinishedRun
+from .driver import Driver
+from .events import events_of, measured_places
+from .finished_run import FinishedRun, sensed_situation
 from .following import with_histories
 from .progress import Advance, Progress, reporting
 from .simulator_program import ROWS, simulator_program
 from .trajectory import Trajectory
 from .turns import others_may_run
-from .updates import Updates, is_due
+
+Commands = Callable[[float, Array], Mapping[str, ArrayLike]]
+"""A controller outside the simulator. From the time and the state, it gives what the law would."""
 
 MOST_VALUES = 100_000_000  # in a trajectory
 MOST_SAMPLES = 100_000_000
@@ -94,13 +103,20 @@ def state_bound(scale: Array, x: Array, targets: Array) -> Array:
 
 
 class Run:
-    """One attempt. Python acts at most where the reference may change."""
+    """One attempt. Python serves the simulator's pauses wherever the compiled driver cannot."""
 
-    def __init__(self, design: Design, solver: Solver, progress: Advance | None) -> None:
+    def __init__(
+        self,
+        design: Design,
+        solver: Solver,
+        progress: Advance | None,
+        commands: Commands | None = None,
+    ) -> None:
         self.began = time.perf_counter()
-        self.design, self.solver, self.progress = design, solver, progress
-        loop, true, governor = design.loop, design.true_loop, design.acting_governor
-        self.pilot = governor.pilot(loop, solver) if governor else None
+        self.design, self.solver, self.progress, self.commands = design, solver, progress, commands
+        loop, true, governor = design.loop, design.true_loop, None if commands else design.governor
+        self.specification = replace(design.specification, solver=solver)
+        self.pilot = governor and pilot_for(governor, self.specification)
         self.duration = design.duration
         if true.plant.period:
             self.duration = (
@@ -109,19 +125,10 @@ class Run:
         self.signals = design.columns[0]
         self.output_step = design.output_step or true.plant.period or self.duration / 2000
         self.reading_step = (loop.sample_period or self.output_step) if design.moving else None
-        self.p: Array | None = None  # the loop's parameters now, if any is measured
         self._require_bounded_work()
         self.rows: list[Array] = []
-        faults, self.hold = design.faults or Faults(), loop.sample_period or 0.0
-        self.lost, self.resets = (
-            faults.samples(loop, self.duration) if design.faults else (set(), set())
-        )
-        self.down = False  # whether the controller has been reset, and has not started again
-        self.updates = Updates(self.pilot, faults.delay * self.hold) if self.pilot else None
-        self.machine = self._machine()
-        self.autopilot = None
-        if self.updates or self.reading_step:
-            self.autopilot = Autopilot.of(design, self.machine, self.updates, self.reading_step)
+        self.machine, self.log = self._machine(), DecisionLog()
+        self.updates = self.pilot and updates_by(self.pilot, bool(self.specification.delay))
 
     def _require_bounded_work(self) -> None:
         loop, noise = self.design.loop, self.design.true_loop.noise
@@ -145,13 +152,18 @@ class Run:
         noise = finite_array(true.noise.rows, "The noise") if true.noise else np.empty(0)
         scale, buffer = loop.scale(true.plant), np.zeros(ROWS * self.signals.size)
         targets = np.concatenate([r for _, r in design.targets])
+        periods = [self.reading_step, self.pilot and self.pilot.period] if design.moving else []
+        events = events_of(design, self.duration, [period for period in periods if period])
+        law, measured = LawModel.of(self.specification), tuple(measured_places(design))
+        p, first = true.p.copy(), design.parameters_at(0.0)
+        p[: loop.p.size] = loop.p if first is None else first
         return Machine(
-            simulator_program(true.equations, self.solver.method, truth is not None),
-            np.concatenate([buffer, loop.schedule_rows.ravel(), noise.ravel()]),
+            simulator_program(true.equations, law, measured, self.solver.method, truth is not None),
+            np.concatenate([buffer, loop.schedule_rows.ravel(), noise.ravel(), events.ravel()]),
             x=x,
             r=target,
             target=target,
-            p=true.p,
+            p=p,
             schedule_at=buffer.size,
             schedule_rows=len(loop.schedule_rows),
             noise_at=buffer.size + loop.schedule_rows.size,
@@ -164,125 +176,69 @@ class Run:
             tolerance=self.solver.tolerance,
             max_steps=self.solver.max_steps,
             h=1e-3 * self.output_step,
+            duration=self.duration,
+            stop_on_arrival=design.stop_on_arrival and not design.target_changes,
+            event_at=buffer.size + loop.schedule_rows.size + noise.size,
+            governed=bool(self.pilot),
+            outside=bool(self.commands),
+            sample_period=loop.sample_period or 1,
+            call_hold=loop.sample_period or 0,
+            update_period=self.pilot.period if self.pilot else 0,
+            delay=self.specification.delay,
+            ride_through=design.ride_through,
             safe_command=loop.safe_command,
+            allowed=[limit.tolerance for limit in loop.constraints],
             **fresh_start(),
         )
 
     def simulate(self) -> Trajectory:
-        machine, updates, design, hold = self.machine, self.updates, self.design, self.hold
-        self._read_histories(0.0)
-        machine.run("begin")
-        # A sampled law hears of a new target at its next sample.
-        changes = [(math.ceil(t / hold - 1e-9) * hold if hold else t, r) for t, r in design.targets]
-        faulty = sorted({*self.lost, *self.resets}, reverse=True)
-        now = 0.0
-        while not machine.scalar("stop_reason"):
-            self._read_histories(now)
-            if is_due(now, self.duration):
-                self._run("close")
-                break
-            while changes and is_due(now, changes[0][0]):
-                machine.set(target=changes.pop(0)[1], arrived=0)
-                if updates:
-                    updates.hear_of_new_target()
-            if updates and not now and not self._start(updates):
-                self._run("close")
-                break
-            self._act(now)
-            stops = [self.duration, *(t for t, _ in changes[:1])]
-            while faulty and is_due(now, faulty[-1] * hold):
-                faulty.pop()
-            until = min(stops + [sample * hold for sample in faulty[-1:]])
-            stops = [until]
-            if step := hold if machine.scalar("no_command") else self.reading_step:
-                stops.append((math.floor(now / step + 1e-6) + 1) * step)
-            now = min(stops + ([updates.next_time] if updates else []))
-            self._run(
-                "simulate", stop_time=now, stop_on_arrival=design.stop_on_arrival and not changes
-            )
-            now = self._fly_on(now, until)
-        self._collect_rows()
-        finished = FinishedRun(design, self.solver, machine, updates, self.p, self.began)
-        return finished.trajectory(np.concatenate(self.rows))
-
-    def _fly_on(self, now: float, until: float) -> float:
-        """Through the stops that need no Python. Return the time of the first that does."""
-        machine = self.machine
-        while self.autopilot and not (
-            machine.scalar("stop_reason") or machine.scalar("no_command")
-        ):
-            if now == (now := self.autopilot.fly(now, until)):
-                break
-            self._finish()
-        if self.p is not None:
-            self.p = machine["p"][: self.p.size]
-        return now
-
-    def _seen(self, now: float) -> Situation:
-        machine = self.machine
-        return Situation(
-            now, machine["sensed"], machine["z"], machine["r"], machine["target"], self.p
-        )
-
-    def _start(self, updates: Updates) -> bool:
-        """Return whether the governor found a first reference."""
-        decision = updates.start(self._seen(0.0))
-        self.machine.run(
-            "begin", r=decision.reference if decision.first is None else decision.first
-        )
-        self._retarget(decision.reference)
-        return decision.outcome != Outcome.INFEASIBLE
-
-    def _act(self, now: float) -> None:
-        """What the flight computer does at this time, before it samples the law."""
         machine, updates = self.machine, self.updates
-        sample = round(now / self.hold) if self.design.faults else -1
-        lost, self.down = sample in self.lost, self.down or sample in self.resets
-        if self.down and not lost:
-            found = updates.restart(self._seen(now)) if updates else None
-            if not (found and found.outcome == Outcome.INFEASIBLE):
-                machine.run(
-                    "begin", r=found.reference if found else machine["target"], row_wanted=1
-                )
-                self.down = False
-        machine.set(no_command=lost or self.down)
-        if not updates:
-            return self._retarget(machine["target"])
-        if not self.down:
-            self._retarget(updates.apply(now))
-        if lost or self.down:
-            updates.discard()
-            updates.pass_time(now)
-        else:
-            updates.begin(self._seen(now))
-            self._retarget(updates.apply(now))
-
-    def _retarget(self, reference: Array | None) -> None:
-        if reference is not None and not np.array_equal(reference, self.machine["r"]):
-            self.machine.run("retarget", r=reference, row_wanted=1)
-
-    def _read_histories(self, now: float) -> None:
-        if self.design.target_history:
-            self.machine.set(target=self.design.target_at(now))
-        self.p = self.design.parameters_at(now)
-        if self.p is not None:
-            self.machine.set(p=np.append(self.p, self.machine["p"][self.p.size :]))
-
-    def _run(self, block: str, **values: float) -> None:
-        self.machine.start(block, **values)
-        self._finish()
-
-    def _finish(self) -> None:
-        """Run the simulator until it stops. It pauses whenever its table of rows is full."""
-        machine = self.machine
-        while True:
+        driver = Driver.of(machine, updates) if isinstance(updates, ProgramUpdates) else None
+        machine.start("run")
+        while not machine.stopped:
+            if driver:
+                driver.go_on(self.log)
+            if machine.scalar("service"):
+                self._serve()
+            elif not machine.stopped and machine.scalar("rows") < ROWS:
+                machine.resume(around=others_may_run)  # which can also compile a rare block
             if machine.scalar("rows") >= ROWS:
                 self._collect_rows()
             if self.progress:
                 self.progress(machine.scalar("t") / self.duration)
-            if machine.stopped:
-                return
-            machine.resume(around=others_may_run)
+        self._collect_rows()
+        finished = FinishedRun(self.design, self.solver, machine, updates, self.log, self.began)
+        return finished.trajectory(np.concatenate(self.rows))
+
+    def _serve(self) -> None:
+        """Do what the simulator has paused for."""
+        machine, updates, service = self.machine, self.updates, int(self.machine.scalar("service"))
+        machine.set(service=0)
+        if self.commands:
+            return machine.set(**self.commands(machine.scalar("t"), machine["sensed"]))
+        assert updates
+        if service in (Service.START, Service.UPDATE):
+            return self._run_governor(updates, Request(service))
+        if service == Service.LOG:
+            status = machine.scalar("call_status")
+            self.log.add(machine.scalar("t"), updates.decision(), status, updates.target)
+        if machine.scalar("call_keep"):
+            updates.keep()
+
+    def _run_governor(self, updates: Updates, request: Request) -> None:
+        machine, began = self.machine, time.perf_counter()
+        now = sensed_situation(self.design, machine)
+        if request == Request.UPDATE:
+            now = replace(now, delay=machine.scalar("update_delay"))
+        updates.begin(request, now, machine.scalar("call_elapsed"))
+        fault, answer = updates.finish(), updates.answer()
+        if CStatus.NUMERIC_FAULT in (fault, answer.answer_status):
+            assert isinstance(updates, ProgramUpdates)
+            if request == Request.UPDATE or fault:
+                raise ModelError(updates.pilot.why_faulty())
+        machine.set(**answer._asdict())
+        if request == Request.UPDATE and not np.array_equal(now.r, now.target):
+            self.log.seconds.append(time.perf_counter() - began)
 
     def _collect_rows(self) -> None:
         count, width = int(self.machine.scalar("rows")), self.signals.size

@@ -1,8 +1,10 @@
-"""The Program that simulates a loop between two updates of its governor.
+"""The Program that simulates a run: the true plant, with the controller's law inside it.
 
-Its block "simulate" stands for this Python:
+Its entry "run" stands for this Python:
 
-    while t < stop_time:
+    while the run is not over:
+        if the controller has something to do:
+            make its calls                     # "act", in control_computer.py
         if the law is due:
             sample it                          # "sample"
         check the margins and the ways to end  # "observe"
@@ -10,14 +12,15 @@ Its block "simulate" stands for this Python:
             record a row                       # "record"
         step to the next sample, output time, row of noise or event
 
-The caller also has "begin" (start the law's memory), "retarget" (the reference has moved) and
-"close" (record the last row). The table holds the recorded rows, the schedule and then the noise.
+It pauses when its table of rows is full, and when it needs the governor. The table holds the
+recorded rows, the schedule, the noise and then the events.
 """
 
 from enum import IntEnum
 
 import casadi as ca
 
+from ..engine.flow import Flow
 from ..engine.integrators import Method
 from ..engine.machine import compiled
 from ..engine.program import Program
@@ -28,6 +31,8 @@ from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.signals import Expression
 from ..loop.tracing import Point
 from ..loop.true_loop import TrueEquations
+from ..runtime.law import LawModel
+from .control_computer import ControlComputer, is_due
 
 ROWS = 1024  # recorded before the caller must empty the table
 EVENTS = ("the arrival test", "the model's domain", "the law's trigger")
@@ -42,22 +47,26 @@ class StopReason(IntEnum):
     STUCK = 3
     NOT_FINITE = 4
     UNBOUNDED = 5
-    BOUNDARY = 6
+    NO_START = 6
+    BOUNDARY = 7
 
 
 @compiled
-def simulator_program(true: TrueEquations, method: Method, with_truth: bool) -> Program:
-    m = Program()
+def simulator_program(
+    true: TrueEquations, law: LawModel, measured: tuple[int, ...], method: Method, with_truth: bool
+) -> Program:
+    """`measured` are the entries of p that the events set."""
+    m = Flow()
     _declare(m, true)
     p = ca.vertcat(m["p"], m["noise"], m["scheduled"])
     at = Point(m["t"], m["x"], m["z"], m["r"], m["target"], m["u"], p)
-    _write_sampling(m, true, at)
+    _write_sampling(m, true, at, ControlComputer(m, true, law, measured, at))
     _write_observation(m, true, true.loop.closed(at), with_truth)
     if true.loop.discrete:
         _write_discrete_step(m, true, at)
     else:
         _write_integration(m, true, at, method)
-    return m
+    return m.finished()
 
 
 def _declare(m: Program, true: TrueEquations) -> None:
@@ -70,8 +79,6 @@ def _declare(m: Program, true: TrueEquations) -> None:
         r=("the reference in force", n["r"]),
         target=("the reference that is asked for", n["r"]),
         u=("the command that is held", n["u"]),
-        no_command="whether the law is not sampled, and the safe command is held instead",
-        safe_command=("that command", n["u"]),
         p=("the parameters", n["p"] - eq.scheduled - true.noisy),
         noise=("the row of noise in force", true.noisy),
         noise_at="where the noise begins in the table",
@@ -80,17 +87,19 @@ def _declare(m: Program, true: TrueEquations) -> None:
         scheduled=("the row of the schedule in force", eq.scheduled),
         schedule_at="where the schedule begins in the table",
         schedule_rows="how many rows the schedule has",
-        stop_time="when the caller gets control back",
+        duration="when the run ends",
+        stop_time="when the controller next has something to do, beside sampling the law",
         next_sample="when the law is next sampled or updated",
         next_output="when the next row is recorded",
         output_step="the time between rows",
         state_bound=("the size of each state beyond which the run has diverged", n["x"]),
         totals=("the accumulated outputs", eq.accumulated.numel_out(0)),
-        sensed=("the state as the governor sees it", true.sense.numel_out(0)),
+        sensed=("the state as the controller sees it", true.sense.numel_out(0)),
         margins=("each constraint's margin now", eq.margins.numel_out(0)),
         arrived="whether the arrival test holds",
         arrived_at="when the arrival test last began to hold",
-        stop_on_arrival="whether arriving ends the run",
+        stop_on_arrival="whether arriving now ends the run",
+        faulty_law="whether the law gave a result that is not finite",
         stop_reason="a StopReason",
         rows="how many rows the table holds",
         row_wanted="whether to record a row now, although none is due",
@@ -98,15 +107,11 @@ def _declare(m: Program, true: TrueEquations) -> None:
     declare_stepper(m, eq, eq.margins.numel_out(0))
 
 
-def _due(t: Expression, when: Expression) -> Expression:
-    return t >= when * (1 - 1e-13)
-
-
 def _periods_in(t: Expression, period: Expression) -> Expression:
     return ca.floor(t / period * (1 + 1e-12))
 
 
-def _write_sampling(m: Program, true: TrueEquations, at: Point) -> None:
+def _write_sampling(m: Flow, true: TrueEquations, at: Point, computer: ControlComputer) -> None:
     eq = true.loop
     tables = {}
     if true.noisy:
@@ -116,32 +121,28 @@ def _write_sampling(m: Program, true: TrueEquations, at: Point) -> None:
         row = ca.fmod(_periods_in(at.t, eq.period(*at)), m["schedule_rows"])
         tables["scheduled"] = m["schedule_at"] + row * eq.scheduled
 
-    m.block("begin", {}, "initialise", load=tables)
-    z = eq.fresh_memory(at)
-    m.block("initialise", {"z": z, "next_z": z}, "sense")
-    m.block("sense", {"sensed": true.sense(*at)}, m.STOP)
-    later = at._replace(z=m["next_z"])
-    m.block("retarget", {"z": eq.retarget(*at), "next_z": eq.retarget(*later)}, m.STOP)
-    m.block("close", {"stop_reason": StopReason.TIME}, "simulate")
-
-    due = _due(at.t, m["next_sample"])
-    hand_back = all_of(_due(at.t, m["stop_time"]), m["stop_reason"] == 0)
+    with m.entry("run", then="simulate"):
+        m.load(**tables)
+        m.set(z=eq.fresh_memory(at))
+        m.set(next_z=m["z"])
+    due = is_due(at.t, m["next_sample"])
+    acts = all_of(is_due(at.t, m["stop_time"]), m["stop_reason"] == 0)
     m.block(
         "simulate",
         {"z": ca.if_else(due, m["next_z"], at.z)} if eq.sampled else {},
-        m.branch((hand_back, "sense"), (due, "sample"), otherwise="observe"),
+        m.branch((acts, "act"), (due, "sample"), otherwise="observe"),
         load=tables,
     )
-    fresh = eq.sample(at)
-    m.block(
-        "sample",
-        {
-            "u": ca.if_else(m["no_command"], m["safe_command"], fresh.u),
-            "next_z" if eq.sampled else "z": ca.if_else(m["no_command"], at.z, eq.update(*fresh)),
-            "next_sample": eq.next_sample(fresh),
-        },
-        "observe",
-    )
+    with m.entry("act", then="simulate"):
+        computer.act(StopReason.TIME, StopReason.NO_START)
+    with m.entry("sample", then="observe"):
+        if eq.sampled:
+            computer.sample()
+        else:
+            fresh = eq.sample(at)
+            m.set(u=fresh.u, z=eq.update(*fresh), next_sample=eq.next_sample(fresh))
+    with m.entry("sense"):
+        m.set(sensed=true.sense(*at))
 
 
 def _write_observation(m: Program, true: TrueEquations, at: Point, with_truth: bool) -> None:
@@ -149,14 +150,16 @@ def _write_observation(m: Program, true: TrueEquations, at: Point, with_truth: b
     margins, arrived = eq.margins(*at), true.arrival(*at) >= 0
     edges = enumerate(eq.domain(*at).nonzeros())
     reason = first_of(
+        (m["stop_reason"] == int(StopReason.NO_START), StopReason.NO_START),
         (negation(finite(ca.vertcat(at.x, at.z))), StopReason.NOT_FINITE),
         *((edge <= 0, StopReason.BOUNDARY + index) for index, edge in edges),
-        (negation(all_of(finite(at.u), m["next_sample"] > at.t)), StopReason.NOT_FINITE),
+        (any_of(m["faulty_law"], negation(finite(at.u))), StopReason.NOT_FINITE),
+        (negation(m["next_sample"] > at.t), StopReason.NOT_FINITE),
         (_unbounded(m, at), StopReason.UNBOUNDED),
         (all_of(arrived, m["stop_on_arrival"], m["stop_reason"] == 0), StopReason.ARRIVED),
         otherwise=m["stop_reason"],
     )
-    wanted = any_of(_due(at.t, m["next_output"]), m["row_wanted"], reason)
+    wanted = any_of(is_due(at.t, m["next_output"]), m["row_wanted"], reason)
     step = m.call("step", then="stepped")
     m.block(
         "observe",

@@ -31,7 +31,7 @@ from ..orbits.placement import j2_of
 from ..orbits.planning.request import plan_metrics
 from .claims import claims
 from .figures import figures
-from .governor import PlanGovernor
+from .governor import AlongPlan
 from .law import PLAIN, BarrierLaw
 from .mission import Mission
 from .scenario import Scenario
@@ -60,7 +60,7 @@ def build(scenario: Scenario) -> Design:
         loop,
         goal.elements if goal.whole else None,
         target=target,
-        governor=PlanGovernor(law, mission.timing.period),
+        governor=AlongPlan(law, mission.timing.period),
         arrival=lambda s: judging.arrival_margins(goal, s, transfer.judged(s), s.target),
         size=goal.size,
         title="Low-thrust transfer along a plan" + (", judged on mean elements" * goal.mean),

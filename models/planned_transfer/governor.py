@@ -36,7 +36,7 @@ _ALWAYS_ON = 0.995  # a duty from which there is no coast
 
 
 @dataclass(frozen=True)
-class PlanGovernor(Governor):
+class AlongPlan(Governor):
     law: BarrierLaw
     period: float
 

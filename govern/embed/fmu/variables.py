@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ...governors.base import CStatus
 from ...loop.requirements import requirements
 from ...loop.signals import Array, Signals
 from ...simulation.design import Design
 from .. import c_text
-from ..law_program import CStatus
 
 MEANINGS = {
     "BAD_INPUT": "a value is not finite, or is out of its range",
@@ -18,6 +18,7 @@ MEANINGS = {
     "INFEASIBLE": "a limit is or was broken, or no reference keeps the limits",
     "NUMERIC_FAULT": "a result was not finite",
     "BLOCKED": "the governor will stop short of this target",
+    "BRIDGED": "the state was lost, and the model's was used in its place",
 }
 
 

@@ -8,29 +8,32 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import cycle
 from typing import Literal
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...engine.integrators import Solver
-from ...engine.prediction_program import PredictionModel, prediction_settings
+from ...engine.prediction_program import PredictionModel
 from ...errors import InfeasibleError, InputError, ModelError
-from ...loop.closed_loop import ClosedLoop
-from ...loop.logic import all_of
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Array
-from ..base import BoundedUpdate, Decision, Outcome, Pilot, Situation
+from ..assembly import assemble
+from ..base import Situation
 from ..governor import Governor
-from ..routine import Routine, RoutinePilot
+from ..parts import SafetyTest
+from ..preparation import Preparation
+from ..recipe import Recipe, update_period
+from ..routine import Routine
+from ..runner import Runner
+from ..safety.prediction import Prediction
+from ..specification import Specification
 from .fleet import Fleet
-from .problem import Axis, Grid, Problem
+from .parts import FeasibleOnGrid, NearestOnGrid, Optimum, Rotation, Seeking
+from .problem import ON_GRID, Axis, Grid, Problem
 from .reasons import why_infeasible
 from .relaxation import Relaxation
-from .rotation import WATCHED, RotationModel, rotation_program
-from .search import Answer, solve
+from .rotation import RotationModel
+from .search import Picks, solve
 from .tables import Tables
 
 MOST_HORIZON = 2000
@@ -99,138 +102,137 @@ class ParameterGovernor(Governor):
                 "governor",
             )
 
-    def pilot(self, loop: ClosedLoop, solver: Solver) -> Pilot:
-        return _Pilot(self, loop, solver)
+    def _routine(self, specification: Specification) -> Routine:
+        loop, problem = specification.loop, self._problem(specification)
+        fleet, places, robust = problem.fleet, problem.fleet.places, bool(specification.bounds)
+        model = RotationModel(
+            problem.model,
+            tuple(map(tuple, places[:, fleet.private].tolist())),
+            tuple(places[0, ~fleet.private].tolist()),
+        )
+        tests: tuple[SafetyTest, ...] = (FeasibleOnGrid(model=model),)
+        if robust:
+            tests += (Prediction.of(specification),)
+        # A float misses a grid point by a few parts in ten million of its size.
+        sizes = (max(abs(g.first) / g.step + g.count, 1) for g in self.grids)
+        rows = [
+            [*grid.numbers, min(ON_GRID * size, 0.25) if specification.single else ON_GRID]
+            for grid, size in zip(self.grids, sizes, strict=True)
+        ]
+        record, period = {name: name for name in ("cost", "predictions")}, update_period(loop, None)
+        if self.update != "rotate":
+            record["gap" if self.update == "optimal" else "nlp_solved"] = "quality"
+        recipe = Recipe(
+            specification=specification,
+            period=period,
+            start=None,
+            search=Rotation(members=fleet.count),
+            tests=tests,
+            prediction=PredictionModel.of(loop, specification.solver, constrained=robust),
+            horizon=self.horizon * period * robust,
+            keeps_limits=False,
+            start_searches=(Seeking(members=fleet.count),),
+            record=record,
+            settings={
+                "seeking_turns": 2 * fleet.count * sum(grid.count for grid in self.grids),
+                "lookahead": problem.horizon,
+                "grids": np.ravel(rows),
+                "floors_at": loop.schedule_rows.size,
+                "floor_rows": len(problem.floors),
+            },
+            table=np.concatenate([loop.schedule_rows.ravel(), problem.floors.ravel()]),
+        )
+        searches = TableSearches(recipe, self, problem)
+        if self.update != "rotate":
+            optimum = Optimum(members=fleet.count, answers={"optimum": searches.answer})
+            recipe = replace(recipe, search=optimum)
+        return assemble(recipe, NearestOnGrid(axes=[Axis(*row) for row in rows]), searches)
 
-    def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
+    def _problem(self, specification: Specification) -> Problem:
+        loop = specification.loop
+        fleet = self.fleet or Fleet(loop, name="loop")
+        if self.fleet and loop is not fleet.loop:
+            raise ModelError("The design's loop must be the governor's fleet.loop.")
+        if len(self.grids) != fleet.member.law.reference.size:
+            names = ", ".join(fleet.member.law.reference.labels)
+            raise ModelError(f"The governor needs one grid for each of: {names}.")
+        backoff = {}
+        if specification.single:
+            backoff = dict(
+                zip((c.name for c in loop.enforced_entries), specification.backoff, strict=True)
+            )
+        return Problem(fleet, self.grids, self.cost, self.horizon, self.tightening, backoff)
+
+    def _require_bounded_work(self) -> None:
         if self.update != "rotate":
             raise InputError(
                 f"The update {self.update} has no fixed effort, so it cannot be exported. Use "
                 "rotate.",
                 "governor.update",
             )
-        pilot = _Pilot(self, loop, solver)
-        first = pilot.init(start)
-        if first.outcome == Outcome.INFEASIBLE:
-            raise InfeasibleError(first.reason)
-        entries = ca.vertsplit(loop.scope.point.r)
-        held = (Axis(*g.numbers).holds(r) for g, r in zip(cycle(self.grids), entries))
-        return replace(
-            pilot.routine,
-            start=loop.scope.function(ca.DM(first.reference)),
-            reachable=loop.scope.function(all_of(*held)),
-            keeps_limits=True,
-        )
+
+    def _require_meaning(self, specification: Specification) -> None:
+        if specification.route:
+            raise InputError(
+                "A ParameterGovernor cannot follow a route: it picks grid points by their cost, "
+                "and does not move along a line. Give the waypoints as target_changes."
+            )
 
 
-def _rotation(problem: Problem, loop: ClosedLoop, solver: Solver) -> Routine:
-    fleet, places = problem.fleet, problem.fleet.places
-    model = RotationModel(
-        PredictionModel.of(loop, solver),
-        problem.model,
-        tuple(map(tuple, places[:, fleet.private].tolist())),
-        tuple(places[0, ~fleet.private].tolist()),
-    )
-    turns = 2 * fleet.count * sum(grid.count for grid in problem.grids)
-    settings: dict[str, ArrayLike] = {
-        "most_turns": turns,
-        **prediction_settings(loop, solver),
-        "horizon": problem.horizon,
-        "grids": np.ravel([grid.numbers for grid in problem.grids]),
-        "floors_at": loop.schedule_rows.size,
-        "floor_rows": len(problem.floors),
-    }
-    assert loop.sample_period
-    return Routine(
-        rotation_program(model),
-        loop.sample_period,
-        settings,
-        np.concatenate([loop.schedule_rows.ravel(), problem.floors.ravel()]),
-        loop.scope.function(loop.scope.point.target),
-        {name: name for name in ("cost", "predictions")},
-        most_predictions=1,
-        most_blocks=(problem.horizon + fleet.count + 12) * (1 + math.ceil(fleet.count / WATCHED)),
-        start_predictions=turns + 4,
-        prediction=model.prediction,
-    )
+class TableSearches(Preparation):
+    """Searches the tables in Python. The Program tests each answer again."""
 
-
-class _Pilot(RoutinePilot):
-    """Searches the tables in Python, and has the Routine predict each answer again."""
-
-    def __init__(self, governor: ParameterGovernor, loop: ClosedLoop, solver: Solver) -> None:
-        fleet = governor.fleet or Fleet(loop, name="loop")
-        if governor.fleet and loop is not fleet.loop:
-            raise ModelError("The design's loop must be the governor's fleet.loop.")
-        if len(governor.grids) != fleet.member.law.reference.size:
-            names = ", ".join(fleet.member.law.reference.labels)
-            raise ModelError(f"The governor needs one grid for each of: {names}.")
-        self.governor = governor
-        self.problem = Problem(
-            fleet, governor.grids, governor.cost, governor.horizon, governor.tightening
-        )
+    def __init__(self, recipe: Recipe, governor: ParameterGovernor, problem: Problem) -> None:
+        super().__init__(recipe)
+        self.governor, self.problem = governor, problem
         nlp = governor.update == "nlp"
-        self.relaxation = Relaxation(self.problem, governor.time_limit) if nlp else None
-        super().__init__(loop, _rotation(self.problem, loop, solver))
-        self._target = np.empty(0)
+        self.relaxation = Relaxation(problem, governor.time_limit) if nlp else None
 
     @cached_property
     def tables(self) -> Tables:
         return Tables(self.problem)
 
-    @property
-    def compiled_seconds(self) -> float:
-        return self.machine.seconds + self.tables.machine.seconds
-
-    def _bounded_update(self) -> BoundedUpdate | None:
-        return self._as_it_is() if self.governor.update == "rotate" else None
-
-    def init(self, now: Situation) -> Decision:
-        self.problem.locate(now.target)  # refuses one that is off the grid
-        tables, seconds = self.tables, self.governor.time_limit
-        tables.fill(now)
+    def first_reference(self, runner: Runner, now: Situation) -> Array:
+        specification, seconds = self.recipe.specification, self.governor.time_limit
+        for target in specification.targets if specification.start else [now.target]:
+            self.problem.locate(target)  # refuses one that is off the grid
+        tables = self._filled(runner, replace(now, target=self.problem.nearest(now.target)))
         optimal = self.governor.start == "optimal"
-        cost = tables.cost if optimal else np.zeros(tables.shape)
-        answer = solve(tables, cost, tables.alive, seconds)
+        answer = solve(
+            tables, tables.cost if optimal else np.zeros(tables.shape), tables.alive, seconds
+        )
         if answer.picks is not None:
-            return self._checked(now, answer, {"gap": answer.gap} if optimal else {}, first=True)
-        reason = (
+            self.record = {"gap": answer.gap} if optimal else {}
+            return self._reference(answer.picks)
+        raise InfeasibleError(
             why_infeasible(tables, seconds)
             if answer.settled
             else f"The search stopped at its limit of {seconds:g} s or of memory with no feasible "
             "reference, though one may exist. Allow more time, or coarsen the grid."
         )
-        return Decision(now.r, Outcome.INFEASIBLE, reason=reason)
 
-    def step(self, now: Situation, memory: Array) -> Decision:
-        if not np.array_equal(now.target, self._target):
-            self.problem.locate(now.target)  # refuses one that is off the grid
-            self._target = now.target
-        if self.governor.update == "rotate":
-            return super().step(now, memory)
-        tables, record = self.tables, {}
-        tables.fill(now)
+    def answer(self, runner: Runner) -> None:
+        now = runner.now
+        tables = self._filled(runner, now)
         alive, held = tables.alive, self.problem.locate(now.r)
         if self.relaxation:
             relaxed, solved = self.relaxation(now)
             near = self.relaxation.corners(relaxed, tables.references)
             near[np.arange(len(held)), held] = True
-            alive, record = alive & near, {"nlp_solved": float(solved)}
+            alive = alive & near
+            runner.machine.set(quality=solved)
         answer = solve(tables, tables.cost, alive, self.governor.time_limit, held)
         if answer.picks is None:
-            return Decision(now.r, Outcome.UNSAFE, record, memory)
-        return self._checked(now, answer, record or {"gap": answer.gap}, first=False)
+            return runner.machine.set(proposed=0)
+        runner.machine.set(candidate=self._reference(answer.picks))
+        if not self.relaxation:
+            runner.machine.set(quality=answer.gap)
 
-    def _checked(
-        self, now: Situation, answer: Answer, record: dict[str, float], first: bool
-    ) -> Decision:
-        r = self.tables.references[np.arange(self.problem.fleet.count), answer.picks].ravel()
-        checked = self.run("check", replace(now, r=r), self._fresh)
-        record = {**checked.record, **record}
-        if checked.outcome == Outcome.INFEASIBLE:
-            reason = "The reference that was found failed when it was predicted again."
-            failure = Outcome.INFEASIBLE if first else Outcome.UNSAFE
-            return Decision(now.r, failure, record, checked.memory, reason)
-        outcome = Outcome.HELD if first or np.array_equal(r, now.r) else Outcome.MOVED
-        outcome = Outcome.REACHED if np.array_equal(r, now.target) else outcome
-        return Decision(r, outcome, record, checked.memory)
+    def _filled(self, runner: Runner, now: Situation) -> Tables:
+        before = self.tables.machine.seconds
+        self.tables.fill(now)
+        runner.machine.seconds += self.tables.machine.seconds - before
+        return self.tables
+
+    def _reference(self, picks: Picks) -> Array:
+        return self.tables.references[np.arange(self.problem.fleet.count), picks].ravel()

@@ -75,6 +75,7 @@ class Axis:
     weight: Expression
     cyclic: Expression
     digits: Expression
+    tolerance: Expression = ON_GRID  # of a step: how far from a grid point still counts as on it
 
     def index(self, value: Expression) -> Expression:
         return ca.floor((value - self.first) / self.step + 0.5)
@@ -85,12 +86,19 @@ class Axis:
 
     def holds(self, value: Expression) -> Expression:
         index = self.index(value)
-        near = ca.fabs(value - self.value(index)) <= ON_GRID * self.step
+        near = ca.fabs(value - self.value(index)) <= self.tolerance * self.step
         return ca.logic_and(near, ca.logic_and(index >= 0, index < self.count))  # entry by entry
+
+    def nearest(self, value: Expression) -> Expression:
+        """The value itself if it is on the grid, or else the nearest that is."""
+        index = self.index(value)
+        around = index - self.count * ca.floor(index / self.count)
+        index = ca.if_else(self.cyclic, around, ca.fmin(ca.fmax(index, 0), self.count - 1))
+        return self.snapped(self.value(index), value)
 
     def snapped(self, value: Expression, target: Expression) -> Expression:
         """The target itself in place of its grid point, so that the two can be equal."""
-        return ca.if_else(ca.fabs(value - target) <= ON_GRID * self.step, target, value)
+        return ca.if_else(ca.fabs(value - target) <= self.tolerance * self.step, target, value)
 
     def cost(self, value: Expression, target: Expression) -> Expression:
         gap = ca.fabs(value - target)
@@ -137,6 +145,7 @@ class Problem:
     cost: Formula
     horizon: int
     tightening: Mapping[str, ArrayLike]
+    backoff: Mapping[str, float]  # by constraint, for rounding
 
     @cached_property
     def limits(self) -> list[Constraint]:
@@ -207,14 +216,14 @@ class Problem:
         floors = np.zeros((max(map(len, given.values()), default=1), steps, len(names)))
         for name, amounts in given.items():
             floors[:, :, names.index(name)] = amounts
-        return floors
+        return floors + [self.backoff.get(name, 0.0) for name in names]
 
-    def commons(self, t: float) -> Array:
-        """The column `common` at each step of a prediction from time t, as rows."""
-        member, k = self.fleet.member, np.arange(self.horizon + 1)
+    def commons(self, now: Situation) -> Array:
+        """The column `common` at each step of a prediction from now, as rows."""
+        member, k, t = self.fleet.member, np.arange(self.horizon + 1), now.t
         assert member.sample_period
         steps = math.floor(t / member.sample_period + 1e-6) + k
-        schedule, shared = member.schedule_rows, member.p[~self.fleet.private]
+        schedule, shared = member.schedule_rows, self._parameters(now)[0, ~self.fleet.private]
         return np.column_stack(
             [
                 t + k * member.sample_period,
@@ -244,6 +253,12 @@ class Problem:
             W += Axis(*grid.numbers).cost(ca.DM(references[:, :, entry]), ca.DM(goals)).full()
         return references, W
 
+    def nearest(self, reference: Array) -> Array:
+        """The reference on the grid that is nearest to this one."""
+        columns = zip(self.grids, reference.reshape(self.fleet.count, -1).T, strict=True)
+        nearest = [Axis(*grid.numbers).nearest(ca.DM(values)).full() for grid, values in columns]
+        return np.hstack(nearest).ravel()
+
     def locate(self, reference: Array) -> NDArray[np.int_]:
         """The number of each member's option. The reference must be on the grid."""
         indices = []
@@ -258,18 +273,16 @@ class Problem:
             indices.append(axis.index(ca.DM(values)).full().ravel().astype(int))
         return np.asarray(np.ravel_multi_index(indices, self.shape))
 
-    @cached_property
-    def own_values(self) -> Array:
-        """Each member's own parameters, as a row."""
+    def _parameters(self, now: Situation) -> Array:
+        """Each member's, as a row."""
         fleet = self.fleet
-        if not fleet.own:
-            return np.empty((fleet.count, 0))
-        return fleet.loop.p[fleet.places[:, fleet.private]]
+        own = fleet.loop.p if fleet.own else fleet.member.p
+        return (own if now.p is None else now.p)[fleet.places]
 
     def members(self, now: Situation) -> Array:
         """Each member's column, as a row."""
         parts = [np.reshape(v, (self.fleet.count, -1)) for v in (now.x, now.r, now.target)]
-        return np.hstack([*parts, self.own_values])
+        return np.hstack([*parts, self._parameters(now)[:, self.fleet.private]])
 
 
 def unpacked(model: MemberModel, fleet_point: Point, own: Sequence[Sequence[int]]) -> Expression:

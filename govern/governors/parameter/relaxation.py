@@ -79,7 +79,7 @@ class Relaxation:
                 offset[:, j] = (offset[:, j] + grid.count / 2) % grid.count - grid.count / 2
         x, solved = self._solve(
             x0=np.maximum([offset, -offset], 0).ravel(),
-            p=np.concatenate([members.ravel(), problem.commons(now.t).ravel()]),
+            p=np.concatenate([members.ravel(), problem.commons(now).ravel()]),
             lbx=0,
             ubx=np.ravel([above, below]),
             lbg=0,

@@ -153,7 +153,7 @@ class Tables:
         self.references, W = problem.options(now.target)
         members = np.repeat(problem.members(now)[:, None], self.shape[1], axis=1)
         members[:, :, model.states : model.states + model.references] = self.references
-        commons = problem.commons(now.t)
+        commons = problem.commons(now)
         self._write("commons", commons)
         self._write("read", commons[:, self._read])
         sums = self._run(

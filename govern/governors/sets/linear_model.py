@@ -120,6 +120,20 @@ class _Unknowns:
         self.symbols = ca.vertcat(self.measured, self.constants, self.varying, self.errors)
 
 
+def is_added(loop: ClosedLoop, measured: Sequence[str]) -> bool:
+    """Whether the loop and its limits stay linear with these parameters among their signals."""
+    if not measured:
+        return True
+    own, eq, at = _Unknowns(loop, Bounds(()), measured), loop.equations, loop.scope.point
+    symbols, seen = ca.vertcat(at.x, at.z, at.r, at.u, own.measured), eq.sample(own.seen)
+    motion = [eq.advance(*own.seen), seen.u, (eq.memory_rate or eq.update)(*seen)]
+    try:
+        margin_pieces(loop, own.seen, symbols, "")
+    except ModelError:
+        return False
+    return is_affine(ca.vertcat(*motion), symbols)
+
+
 def linear_model(
     loop: ClosedLoop,
     period: float | None,

@@ -1,20 +1,19 @@
 """The claims that come with a design's governor, whatever its model."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import dataclass
+from functools import partial, singledispatch
 
 import casadi as ca
 import numpy as np
 
 from ...governors.base import Outcome
-from ...governors.command import CommandGovernor
-from ...governors.convergence import ConvergenceGovernor
-from ...governors.explicit import ExplicitGovernor, ExplicitPilot
-from ...governors.governor import Governor
-from ...governors.linear import LinearGovernor
-from ...governors.reference import ReferenceGovernor
-from ...governors.sets.levels import LevelSolver
-from ...governors.sets.set_pilot import LinearPilot
+from ...governors.governor import pilot_for
+from ...governors.parts import SafetyTest, Search
+from ...governors.routine import RoutinePilot
+from ...governors.safety.admissible_set import InAdmissibleSet
+from ...governors.safety.prediction import Prediction
+from ...governors.safety.steady_state import Level
 from ...loop.status import SUCCESSES, Status
 from ...loop.tracing import Point
 from ...simulation.design import Design
@@ -33,48 +32,82 @@ _FLOWN_TO_THE_END = (*SUCCESSES, Status.TIMEOUT, Status.STALLED, Status.BLOCKED)
 
 def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkable]:
     yield _constraints_kept(trajectory)
-    if design.acting_governor is not None and trajectory.decisions:
+    pilot = _routine_pilot(design)
+    if design.governor is not None and trajectory.decisions:
         yield _updates_feasible(trajectory)
-        if trajectory.status != Status.INFEASIBLE:
-            yield from _assumptions(design, design.acting_governor, trajectory)
+        if pilot and trajectory.status != Status.INFEASIBLE:
+            yield from _assumptions(_Case(design, trajectory, pilot))
     if design.plants:
-        yield CustomClaim("robust", partial(robust, design, trajectory))
+        tests = pilot.routine.recipe.tests if pilot else ()
+        exact = next((test for test in tests if isinstance(test, InAdmissibleSet)), None)
+        yield CustomClaim("robust", partial(robust, design, trajectory, exact=exact))
 
 
-def _assumptions(design: Design, governor: Governor, run: Trajectory) -> Iterator[Checkable]:
-    loop, solver = design.loop, design.solver
-    equilibrium = None
-    along_a_line = not isinstance(governor, CommandGovernor)
-    if isinstance(governor, CommandGovernor):
-        governor = governor.scalar()
-    if isinstance(governor, ReferenceGovernor | LinearGovernor | ExplicitGovernor):
-        pilot = governor.pilot(loop, solver)
-        equilibrium = pilot.equilibrium
-        if along_a_line:
-            yield CustomClaim("admissible_way", partial(admissible_way, design, run, pilot))
-        if isinstance(pilot, LinearPilot):
-            yield invariant_set(pilot)
-        elif (horizon := pilot.inner.routine.horizon) and not getattr(governor, "terminal", None):
-            yield CustomClaim("horizon", partial(long_enough, design, run, equilibrium, horizon))
-        if isinstance(pilot, ExplicitPilot):
-            level = partial(_level_at, pilot.safe.level)
-            sets = LevelSets(
-                design, run, pilot.safe.lyapunov, level, [pilot.safe.level], equilibrium
-            )
-            yield from [_unjudged("safe_sets")] if design.measured else sets.claims("safe_sets")
-    if isinstance(governor, ReferenceGovernor | ConvergenceGovernor) and governor.terminal:
-        if design.measured:
-            yield _unjudged("A1")
-            return
-        terminal = governor.terminal
-        lyapunov, formulas = loop.trace(terminal.lyapunov, "The terminal set's function"), []
-        flown: Callable[[Point], float] = lambda at: terminal.level_at(loop, at.r)  # noqa: E731
-        if callable(terminal.level) and not isinstance(terminal.level, LevelSolver):
-            formulas.append(loop.trace(terminal.level, "The terminal level"))
-            flown = partial(_level_at, formulas[0])
-        sets = LevelSets(design, run, lyapunov, flown, formulas, equilibrium)
-        yield from sets.claims("A1")
-        yield CustomClaim("A2", partial(sets.small_steps, governor.horizon))
+def _routine_pilot(design: Design) -> RoutinePilot | None:
+    """That of the run. Of a Pilot of the user's, nothing is known."""
+    pilot = design.governor and pilot_for(design.governor, design.specification)
+    return pilot if isinstance(pilot, RoutinePilot) else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Case:
+    design: Design
+    run: Trajectory
+    pilot: RoutinePilot
+
+
+def _assumptions(case: _Case) -> Iterator[Checkable]:
+    recipe = case.pilot.routine.recipe
+    if recipe.keeps_limits and isinstance(recipe.search, Search) and recipe.search.follows_line:
+        yield CustomClaim(
+            "admissible_way", partial(admissible_way, case.design, case.run, case.pilot)
+        )
+    for test in recipe.tests:
+        yield from _claims_of(test, case)
+
+
+@singledispatch
+def _claims_of(test: SafetyTest, case: _Case) -> Iterator[Checkable]:
+    """What must be so for a safety test to mean what it says."""
+    yield from ()
+
+
+@_claims_of.register
+def _of_set(test: InAdmissibleSet, case: _Case) -> Iterator[Checkable]:
+    yield invariant_set(test)
+
+
+@_claims_of.register
+def _of_level(test: Level, case: _Case) -> Iterator[Checkable]:
+    if case.design.measured:
+        yield _unjudged("safe_sets")
+        return
+    level = partial(_level_at, test.level)
+    sets = LevelSets(case.design, case.run, test.lyapunov, level, [test.level], case.pilot)
+    yield from sets.claims("safe_sets")
+
+
+@_claims_of.register
+def _of_prediction(test: Prediction, case: _Case) -> Iterator[Checkable]:
+    design, run, recipe = case.design, case.run, case.pilot.routine.recipe
+    terminal = test.terminal
+    relied_on = terminal and terminal.relied_on
+    if test.settles and recipe.equilibrium and not relied_on:
+        yield CustomClaim(
+            "horizon", partial(long_enough, design, run, recipe.equilibrium, recipe.horizon)
+        )
+    if not (terminal and relied_on):
+        return
+    if design.measured:
+        yield _unjudged("A1")
+        return
+    level: Callable[[Point], float] = lambda at: terminal.given.level_at(design.loop, at.r)  # noqa: E731
+    if terminal.level:
+        level = partial(_level_at, terminal.level)
+    formulas = [terminal.level] if terminal.level else []
+    sets = LevelSets(design, run, recipe.prediction.lyapunov, level, formulas, case.pilot)
+    yield from sets.claims("A1")
+    yield CustomClaim("A2", partial(sets.small_steps, recipe.horizon))
 
 
 def _unjudged(name: str) -> Finding:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...engine.prediction import Predictor
 from ...engine.prediction_program import Ending
-from ...governors.admissible_target import AdmissiblePilot
 from ...governors.base import Situation
 from ...governors.equilibrium import Equilibrium
+from ...governors.routine import RoutinePilot
 from ...loop.signals import Array
 from ...simulation.design import Design
 from ...simulation.trajectory import Trajectory
@@ -24,15 +24,14 @@ _LONGER = 5  # horizons
 _MOST_UPDATES = 40
 
 
-def admissible_way(
-    design: Design, run: Trajectory, pilot: AdmissiblePilot, budget: Budget
-) -> Finding:
+def admissible_way(design: Design, run: Trajectory, pilot: RoutinePilot, budget: Budget) -> Finding:
     """A governor that steps along a line stops for good where that line is not admissible."""
     statement = "At rest, every reference on the line to each goal keeps the limits."
     if design.moving:
         statement = "As the run starts, every reference on the line to its goal keeps the limits."
     loop, fraction, parts = design.loop, ca.SX.sym("fraction"), []
-    equilibrium = pilot.equilibrium
+    equilibrium = pilot.routine.recipe.equilibrium
+    assert equilibrium
     for label, now, goal in _legs(design, run, pilot):
         at = equilibrium.under(now.r + fraction * (goal - now.r), now)
         for c in dict.fromkeys(equilibrium.entries):
@@ -54,9 +53,11 @@ def admissible_way(
 
 
 def _legs(
-    design: Design, run: Trajectory, pilot: AdmissiblePilot
+    design: Design, run: Trajectory, pilot: RoutinePilot
 ) -> Iterator[tuple[str, Situation, Array]]:
     """Each line of the reference: its name, the situation as it begins, and its end."""
+    preparation, runner = pilot.routine.preparation, pilot.runner
+    assert preparation
     for number, (since, target) in enumerate(design.targets, 1):
         row = min(int(np.searchsorted(run.t, since)), len(run.t) - 1)
         now = Situation(
@@ -64,9 +65,10 @@ def _legs(
         )
         # A row at the time of an update holds the reference after it.
         earlier = run.decisions["reference"][run.decisions["t"] < since]
-        now = replace(now, r=earlier[-1] if since else pilot.first_reference(now))
-        goal, navigator = pilot.goal(now), pilot.navigator
-        route = navigator.waypoints(replace(now, target=goal), np.empty(0)) if navigator else None
+        first = preparation.first_reference(runner, now) if not len(earlier) else earlier[-1]
+        goal, navigator = runner.goal(now := replace(now, r=first)), preparation.navigator
+        anew = navigator and (navigator.searches or not since)  # given waypoints are passed once
+        route = navigator.path(runner, replace(now, target=goal)) if navigator and anew else None
         for k, waypoint in enumerate([] if route is None else route, 1):
             yield f"target {number}, waypoint {k}", now, waypoint
             now = replace(now, r=waypoint)

@@ -12,7 +12,7 @@ from ...engine.prediction import Predictor
 from ...engine.prediction_program import Ending
 from ...governors.base import Situation
 from ...governors.dynamics import LoopDynamics
-from ...governors.equilibrium import Equilibrium
+from ...governors.routine import RoutinePilot
 from ...loop.affine import is_quadratic
 from ...loop.signals import Array, Expression
 from ...loop.tracing import Point
@@ -54,10 +54,11 @@ class LevelSets:
         lyapunov: ca.Function,
         level: Callable[[Point], float],
         formulas: list[ca.Function],
-        equilibrium: Equilibrium | None,
+        pilot: RoutinePilot,
     ) -> None:
         self.design, self.loop, self.dynamics = design, design.loop, LoopDynamics(design.loop)
-        self.lyapunov, self.level, self.equilibrium = lyapunov, level, equilibrium
+        self.lyapunov, self.level, self.pilot, recipe = lyapunov, level, pilot, pilot.routine.recipe
+        self.equilibrium = recipe.equilibrium if recipe.keeps_limits else None
         own = self.loop.scope.point
         read = ca.vertcat(*(formula(*own) for formula in (lyapunov, *formulas)))
         self.reads_time, self.reads_target = (ca.depends_on(read, v) for v in (own.t, own.target))
@@ -84,10 +85,9 @@ class LevelSets:
         for row in sorted(rows):
             t, r, target = run.t[row], run.r[row], run.r[row]
             if self.reads_target:
-                target = design.target_at(t)
-                if self.equilibrium:  # the governor aims at the nearest admissible reference
-                    now = Situation(t, run.x[row], run.z[row], r, target)
-                    target = self.equilibrium.nearest(now, np.eye(r.size))
+                # An update works its sets out for its goal, which may be short of the target.
+                now = Situation(t, run.x[row], run.z[row], r, design.target_at(t))
+                target = self.pilot.runner.goal(now)
             keys.append([t if self.reads_time else 0.0, *r, *target])
             states.append([*run.x[row], *run.z[row]])
         first = np.sort(np.unique(keys, axis=0, return_index=True)[1])

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ...governors.sets.set_pilot import LinearPilot
+from ...governors.safety.admissible_set import InAdmissibleSet
 from ...loop.status import Status
 from ...loop.uncertainty import scaled
 from ...simulation.design import Design
@@ -16,14 +16,17 @@ _STATEMENT = "The run keeps its limits on every plant inside the bounds of the u
 _LEAST_FRACTION, _BISECTIONS = 1e-4, 5  # of the bounds, and of its logarithm
 
 
-def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
+def robust(
+    design: Design, run: Trajectory, budget: Budget, exact: InAdmissibleSet | None = None
+) -> Finding:
+    """`exact` is the governor's test, if that is by an admissible set."""
     runs = max(budget.evaluations // 2, 4)
     if not design.loop.enforced_entries:
         return Finding("robust", Verdict.UNKNOWN, _STATEMENT, notes=["The loop has no limits."])
     if run.status == Status.INFEASIBLE:
         finding = Finding("robust", Verdict.REFUTED, _STATEMENT, notes=[run.message])
     else:
-        proved = _is_proved(design)
+        proved = bool(exact and _is_proved(design, exact))
         finding = _attacked(design, budget.seed, max(runs // 8, 4) if proved else runs)
         if proved and finding.passed:
             return replace(finding, verdict=Verdict.PROVED).noting(
@@ -39,17 +42,12 @@ def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
     return finding.noting(f"It failed with {_LEAST_FRACTION:.2%} of each bound too.")
 
 
-def _is_proved(design: Design) -> bool:
-    governor = design.acting_governor
-    if not (governor and design.uncertainty and design.uncertainty.enforce) or design.measured:
+def _is_proved(design: Design, exact: InAdmissibleSet) -> bool:
+    # While a sample is lost, the loop is not the one that the set is invariant for.
+    lapses = design.faults and (len(design.faults.lost_samples) or len(design.faults.resets))
+    if not design.specification.bounds or design.measured or lapses:
         return False
-    scalar = getattr(governor, "scalar", lambda: governor)()
-    pilot = scalar.pilot(design.loop, design.solver)
-    return (
-        isinstance(pilot, LinearPilot)
-        and invariant_set(pilot).passed
-        and holds_between_samples(pilot)
-    )
+    return invariant_set(exact).passed and holds_between_samples(exact)
 
 
 def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Finding:

@@ -1,0 +1,138 @@
+"""Make a Routine of a Recipe. Each feature of the Specification is added here, for every kind."""
+
+import math
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..engine.machine import Code
+from ..engine.prediction_program import PredictionModel, prediction_settings
+from .goals.nearest import NearestAdmissible, TheTarget
+from .goals.waypoints import Waypoints
+from .parts import Goal, Part
+from .preparation import Preparation, restarted
+from .recipe import Recipe
+from .routine import Routine
+from .safety.prediction import Prediction
+from .safety.robust import best_fading, robust_prediction
+from .searches.recovery import AtTarget, FromRest, Recovery
+from .supervisor import Parts, Supervisor, update_program
+from .update_program import UpdateProgram
+
+_FINEST_SINGLE = 1e-6  # the tolerance that a float can still meet
+
+
+def assemble(
+    recipe: Recipe,
+    goal: Goal | None = None,
+    preparation: Preparation | None = None,
+    begun: UpdateProgram | None = None,
+) -> Routine:
+    """`begun` is a Program that holds a user's own blocks already."""
+    specification, loop = recipe.specification, recipe.specification.loop
+    prediction, of_tube = with_tube(recipe)
+    parts = _parts(recipe, begun.prediction if begun else prediction, goal or _goal(recipe))
+    code = Code(Supervisor(begun, parts).write()) if begun else update_program(parts)
+    preparation = preparation or Preparation(recipe)
+    chosen: list[Part | None] = [parts.goal, parts.search, *parts.tests]
+    chosen += [test.terminal for test in parts.tests if isinstance(test, Prediction)]
+
+    settings = _settings(recipe, code) | of_tube
+    answers, record = {}, dict(recipe.record)
+    for part in filter(None, chosen):
+        settings |= part.settings
+        answers |= part.answers
+    if navigator := preparation.navigator:
+        record["route_found"] = "route_found"
+        answers |= {"route": navigator.answer} if navigator.searches else {}
+
+    routine = Routine(
+        recipe,
+        code,
+        settings,
+        loop.schedule_rows if recipe.table is None else recipe.table,
+        parts.prediction,
+        record,
+        answers,
+        preparation,
+        parts.goal,
+        allows_delay=not specification.bounds or bool(parts.prediction.robust),
+        handwritten=bool(begun),
+    )
+    if not (parts.prediction.robust and (start := specification.start)):
+        return routine
+    near = recipe.equilibrium.resting_near(start) if recipe.equilibrium else start.r
+    fading = best_fading(routine.machine(), recipe.horizon, restarted(loop, start, near))
+    return replace(routine, settings=settings | {"fading": fading})
+
+
+def with_tube(recipe: Recipe) -> tuple[PredictionModel, dict[str, ArrayLike]]:
+    """The recipe's prediction, with a tube if one of its tests asks for it, and its settings."""
+    if not any(isinstance(test, Prediction) and test.robust for test in recipe.tests):
+        return recipe.prediction, {}
+    robust, settings = robust_prediction(recipe.specification, recipe.equilibrium, recipe.horizon)
+    return replace(recipe.prediction, robust=robust), settings
+
+
+def _goal(recipe: Recipe) -> Goal:
+    equilibrium = recipe.equilibrium
+    if not (equilibrium and (recipe.keeps_limits or equilibrium.dynamics.time_invariant)):
+        return TheTarget(reachable=recipe.reachable)
+    return NearestAdmissible(
+        reachable=recipe.reachable,
+        margins=equilibrium.margins,
+        rest=equilibrium.rest,
+        time_invariant=equilibrium.dynamics.time_invariant,
+        reads_target=equilibrium.dynamics.reads_target,
+        # A governor with no steady margin of its own takes any target that keeps the limits.
+        settings={"goal_floor": equilibrium.floor, "goal_needed": 0 if recipe.keeps_limits else -1},
+    )
+
+
+def _parts(recipe: Recipe, prediction: PredictionModel, goal: Goal) -> Parts:
+    route, equilibrium = recipe.specification.route, recipe.equilibrium
+    formula = recipe.start if isinstance(recipe.start, ca.Function) else None
+    searches = recipe.start_searches
+    if searches is None:
+        searches = (FromRest(),) if recipe.keeps_limits else (AtTarget(),)
+        # A constant first reference is of no use after a reset, far from where the run began.
+        at = recipe.specification.loop.scope.point
+        if not (recipe.keeps_limits or (formula and ca.depends_on(formula(*at), at.x))):
+            searches += (FromRest(),)
+    recovers = any(isinstance(search, FromRest) for search in searches)
+    return Parts(
+        prediction=prediction,
+        goal=goal,
+        waypoints=route and Waypoints(capacity=route.rows, searched=route.waypoints is None),
+        search=recipe.search,
+        tests=recipe.tests,
+        recovery=Recovery(rest=equilibrium and equilibrium.rest) if recovers else None,
+        recovers_in_update=recipe.keeps_limits,
+        first_guess=formula,
+        start_searches=searches,
+        must_start_safely=recipe.must_start_safely,
+        distance=recipe.distance,
+    )
+
+
+def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
+    specification = recipe.specification
+    loop, solver = specification.loop, specification.solver
+    holds = math.ceil(recipe.horizon / loop.sample_period) if loop.sample_period else 0
+    settings = prediction_settings(loop, solver) | {
+        "horizon": recipe.horizon,
+        "max_steps": max(solver.max_steps, 2 * holds + 1),
+    }
+    if specification.single:
+        settings["finest_tolerance"] = _FINEST_SINGLE
+    weight = np.eye(loop.law.reference.size) if recipe.weight is None else recipe.weight
+    where_declared: dict[str, ArrayLike] = {
+        "weight": weight.ravel(),
+        "cut_metric": (weight if recipe.weight is None else np.linalg.inv(weight)).ravel(),
+        "cut_parallel": 1e-5 if specification.single else 1e-12,
+        "replan_possible": 1,
+    }
+    settings |= {k: value for k, value in where_declared.items() if k in code.program.spans}
+    return settings | dict(recipe.settings)

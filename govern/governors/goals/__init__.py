@@ -1,0 +1,1 @@
+"""Where the reference should head now: the target, the nearest admissible one, a waypoint."""

@@ -1,0 +1,159 @@
+"""The command governor, which moves each entry of the reference as far as it can."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...engine.integrators import Solver, next_sample, runge_kutta
+from ...engine.nlp import Nlp
+from ...errors import InputError, ModelError
+from ...loop.equations import definite
+from ...loop.parts import Formula
+from ...loop.signals import Array, finite_array
+from ..assembly import assemble
+from ..base import Situation
+from ..equilibrium import Equilibrium, SteadyMargin
+from ..governor import Governor
+from ..parts import Search
+from ..routine import Routine
+from ..safety.admissible_set import InAdmissibleSet
+from ..searches.proposal import Proposal, Proposer
+from ..specification import Specification
+from .linear import LinearGovernor
+from .reference import ReferenceGovernor
+
+_POINTS = 200  # at which the NLP sees a continuous loop
+_MOST_EXPANDED = 200_000  # operations
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CommandGovernor(Governor):
+    """A governor that applies the safe reference nearest to the target, found by optimisation.
+
+    Unlike a `ReferenceGovernor` it can leave the straight line to the target, so one entry of the
+    reference need not wait for another. It cannot be exported.
+
+    The solver's answer is checked as a `LinearGovernor` or a `ReferenceGovernor` checks its own. If
+    the solver or that check fails, that governor's step is taken instead.
+
+    Args:
+        horizon: How far ahead to predict, in s. Each update is then a nonlinear program. With None
+            the loop must be linear, and each update is a quadratic program on its admissible set.
+        weight: The W in the distance (r - target)' W (r - target): a positive definite matrix,
+            shape (references, references), or its diagonal. The identity by default.
+        period: The time between updates, in s, as for a `ReferenceGovernor`.
+        start: The first reference, as for a `ReferenceGovernor`.
+        steady_margin: The least margin at equilibrium, as for a `ReferenceGovernor`.
+        disturbance: A bound on a disturbance, as for `admissible_set`. Only with no horizon.
+    """
+
+    horizon: float | None = None
+    weight: ArrayLike | None = None
+    period: float | None = None
+    start: Formula | ArrayLike | None = None
+    steady_margin: SteadyMargin = 1e-3
+    disturbance: ArrayLike | None = None
+
+    def scalar(self) -> LinearGovernor | ReferenceGovernor:
+        """The governor that checks this one's answers.
+
+        Returns:
+            A `ReferenceGovernor` if there is a horizon, and otherwise a `LinearGovernor`.
+
+        Raises:
+            InputError: Both a horizon and a disturbance are given.
+        """
+        period, start, margin = self.period, self.start, self.steady_margin
+        if self.horizon is None:
+            return LinearGovernor(
+                period=period, start=start, steady_margin=margin, disturbance=self.disturbance
+            )
+        if self.disturbance is not None:
+            raise InputError("A disturbance bound needs a linear loop. Leave the horizon out.")
+        return ReferenceGovernor(
+            horizon=self.horizon, period=period, start=start, steady_margin=margin
+        )
+
+    def _routine(self, specification: Specification) -> Routine:
+        size = specification.loop.law.reference.size
+        weight = finite_array(np.ones(size) if self.weight is None else self.weight, "The weight")
+        weight = weight if weight.ndim == 2 else np.diag(np.atleast_1d(weight))
+        if weight.shape != (size, size) or not float(definite(weight)):
+            raise InputError(f"The weight must be {size} numbers above 0, or a definite matrix.")
+        scalar = self.scalar()
+        if isinstance(scalar, ReferenceGovernor):
+            recipe = scalar._recipe(specification)
+        else:
+            advice = "With a horizon, this one takes any loop and any constraint."
+            recipe = scalar._recipe(specification, advice)
+        assert recipe.equilibrium and isinstance(recipe.search, Search)
+        if isinstance(test := recipe.tests[0], InAdmissibleSet):
+            propose: Proposer = partial(test.nearest_safe, weight)
+        else:
+            propose = _nlp_proposer(
+                recipe.equilibrium, specification.solver, recipe.horizon, weight
+            )
+        counts = {name: name for name in (*recipe.record, "fallbacks") if name != "kappa"}
+        search = Proposal.of(recipe.search, propose)
+        return assemble(
+            replace(recipe, search=search, weight=weight, propose=propose, record=counts)
+        )
+
+    def _require_meaning(self, specification: Specification) -> None:
+        if self.horizon is None:
+            self.scalar()._require_meaning(specification)
+
+    def _require_bounded_work(self) -> None:
+        raise InputError(
+            "The command governor's solver has no bound on its work, so it cannot be exported. A "
+            f"{type(self.scalar()).__name__} keeps the same limits, and can."
+        )
+
+
+def _nlp_proposer(
+    equilibrium: Equilibrium, solver: Solver, horizon: float, weight: Array
+) -> Proposer:
+    loop, eq = equilibrium.loop, equilibrium.loop.equations
+    if loop.schedule:
+        raise ModelError("The command governor takes no schedule. Use a ReferenceGovernor.")
+    count = math.ceil(horizon / loop.sample_period - 1e-6) if loop.sample_period else _POINTS
+    own = loop.scope.point
+    at, carried = eq.sample(own), ca.vertcat(own.t, own.x, own.z)
+    if loop.sampled:
+        after = next_sample(eq, at, solver.substeps)
+    else:
+        h = horizon / count
+        step = runge_kutta(lambda t, y: eq.rates(eq.moved(at, t, y)), at.t, eq.integrated(at), h)
+        after = eq.moved(at, at.t + h, step.y)
+    inputs = [carried, own.r, ca.vertcat(own.target, own.p)]
+    one = ca.Function("one", inputs, [ca.vertcat(*after[:3]), loop.enforced(*at)])
+    first = ca.vertcat(own.t, own.x, eq.retarget(*at._replace(u=0)))
+    ends = ca.Function("ends", inputs, [first, equilibrium.margins(*at._replace(u=0))])
+
+    now, v, given = (ca.MX.sym(f"in{k}", value.numel()) for k, value in enumerate(inputs))
+    size, target = ca.MX.sym("size"), given[: v.numel()]
+    start, resting = ends(now, v, given)
+    # Twice the clearance, so that the check between the NLP's points usually passes.
+    margins = one.mapaccum(count + 1)(start, v, given)[1] - 2 * equilibrium.clearance
+    g = ca.vertcat(ca.vec(margins), resting - 1.001 * equilibrium.floor)
+    p, cost = ca.vertcat(now, given, size), ca.dot(v - target, weight @ (v - target)) / size
+    problem = ca.Function("problem", [v, p], [cost, g])
+    if count * one.n_instructions() < _MOST_EXPANDED:
+        problem = problem.expand()
+    movable = np.flatnonzero(problem.which_depends("i0", ["o1"], 1, True)).tolist()
+    cost, g = problem(v, p)
+    options = {"hessian_approximation": "limited-memory", "max_iter": 60, "tol": 1e-7}
+    return partial(
+        _solve, Nlp({"x": v, "p": p, "f": cost, "g": g[movable]}, **options), weight, loop.p
+    )
+
+
+def _solve(nlp: Nlp, weight: Array, nominal: Array, now: Situation) -> Array | None:
+    size = max(float((now.r - now.target) @ weight @ (now.r - now.target)), 1e-300)
+    p = nominal if now.p is None else now.p
+    found, solved = nlp(x0=now.r, p=[now.t, *now.x, *now.z, *now.target, *p, size], lbg=0)
+    return found if solved else None

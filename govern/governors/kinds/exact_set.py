@@ -1,0 +1,61 @@
+"""Governing by the maximal admissible set, as three kinds of governor may."""
+
+from typing import Protocol
+
+from numpy.typing import ArrayLike
+
+from ...engine.prediction_program import PredictionModel
+from ...errors import InfeasibleError, ModelError
+from ...loop.parts import Formula
+from ..equilibrium import Equilibrium, SteadyMargin
+from ..recipe import Recipe, first_reference, update_period
+from ..safety.admissible_set import InAdmissibleSet
+from ..searches.formulas import LargestStep
+from ..sets.linear_model import ANY_LOOP
+from ..specification import Specification
+from .scalar import unmeasured
+
+
+class Choices(Protocol):
+    """What every governor that keeps the limits is given."""
+
+    @property
+    def period(self) -> float | None: ...
+    @property
+    def start(self) -> Formula | ArrayLike | None: ...
+    @property
+    def steady_margin(self) -> SteadyMargin: ...
+
+
+def exactly(
+    specification: Specification,
+    choices: Choices,
+    disturbance: ArrayLike | None = None,
+    advice: str = ANY_LOOP,
+) -> Recipe:
+    loop, period = specification.loop, update_period(specification.loop, choices.period)
+    equilibrium = Equilibrium(loop, choices.steady_margin, specification.rounding_backoff)
+    test = InAdmissibleSet.of(specification, equilibrium, period, disturbance, advice)
+    return Recipe(
+        specification=specification,
+        period=period,
+        start=first_reference(loop, choices.start),
+        search=LargestStep(),
+        tests=(test,),
+        prediction=PredictionModel.of(loop, specification.solver),
+        equilibrium=equilibrium,
+        record={"kappa": "kappa"},
+        table=test.rows,
+        frozen=unmeasured(specification),
+        largest=test.reach,
+    )
+
+
+def exactly_if_possible(specification: Specification, choices: Choices) -> Recipe | None:
+    """For a linear loop to which all that changes is added, if its set is not too large or empty."""
+    if specification.bounds and specification.delay:
+        return None  # the set does not cover what the uncertainty does meanwhile
+    try:
+        return exactly(specification, choices)
+    except (ModelError, InfeasibleError):
+        return None  # a prediction takes any loop, and explains what the bounds use up

@@ -1,0 +1,78 @@
+"""The scalar reference governor, which enforces constraints by prediction."""
+
+from dataclasses import dataclass
+
+from ...errors import InputError
+from ..assembly import assemble
+from ..equilibrium import Equilibrium, SteadyMargin
+from ..recipe import Recipe, update_period
+from ..routine import Routine
+from ..safety.robust import settling_time
+from ..sets.terminal import TerminalSet
+from ..specification import Specification
+from .exact_set import Choices, exactly_if_possible
+from .scalar import ScalarGovernor
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReferenceGovernor(ScalarGovernor):
+    """The governor to try first, on any loop. It checks each step of the reference by a prediction.
+
+    Each update moves the reference a fraction kappa of the remaining way to the target. It takes
+    the largest kappa that it finds for which the loop, with the new reference held, keeps every
+    constraint over the horizon and at equilibrium.
+
+    Args:
+        horizon: How far ahead to predict, in s. It must outlast the loop's transient, which
+            `govern verify` tests.
+        period: The time between updates, in s: a whole number of the law's samples, and one by
+            default. Under continuous feedback it must be given.
+        start: The first reference, shape (references,), or a formula of the state for it. By
+            default a safe one is searched for.
+        method: How to search for kappa. "bisection" tries 1, and then bisects. "scan" first tries
+            evenly spaced steps, which helps if a small step can fail where a larger one passes.
+            "tracking" tries only two steps, starting from the length of the last, which suits
+            frequent updates on a small processor. "nlp" uses IPOPT, and cannot be exported.
+        bisections: How many bisections "bisection" and "scan" make, 0 to 50.
+        scan_points: How many evenly spaced steps "scan" tries.
+        delta: A step that stops short of the target is dropped if its `distance` is below this.
+        distance: A formula of `s.r` and `s.target` that measures a step; by default the 2-norm.
+        steady_margin: The least margin that each constraint must have at equilibrium, in that
+            constraint's own unit. Give one number, or a dict with one for each constraint.
+        terminal: A set that the prediction must also reach. The limits then hold after the horizon
+            too, however short it is. Under an uncertainty the set no longer shows that, so the
+            horizon is lengthened to outlast the transient.
+
+    Raises:
+        InputError: The method is unknown, or a number is out of range.
+    """
+
+    steady_margin: SteadyMargin = 1e-3
+    terminal: TerminalSet | None = None
+
+    def _recipe(self, specification: Specification) -> Recipe:
+        loop = specification.loop
+        if self.terminal is None and self.horizon < update_period(loop, self.period):
+            raise InputError(
+                "The horizon is shorter than the period, so part of the flight is never predicted. "
+                "Make it outlast the loop's transient."
+            )
+        exact = specification.bounds and not self.terminal
+        if exact and (recipe := exactly_if_possible(specification, self)):
+            return recipe
+        equilibrium = Equilibrium(loop, self.steady_margin, specification.rounding_backoff)
+        return self._keeping_limits(specification, self.terminal, equilibrium)
+
+    def _routine(self, specification: Specification) -> Routine:
+        return assemble(self._recipe(specification))
+
+    def _require_bounded_work(self) -> None:
+        self._require_fixed_effort(self.terminal)
+
+
+def by_prediction(specification: Specification, like: Choices, equilibrium: Equilibrium) -> Recipe:
+    """For a governor whose set cannot take one of the design's features, and that has no horizon."""
+    period = update_period(specification.loop, like.period)
+    horizon = settling_time(equilibrium, specification.start, period)
+    governor = ReferenceGovernor(horizon=horizon, period=period, start=like.start)
+    return governor._keeping_limits(specification, None, equilibrium)

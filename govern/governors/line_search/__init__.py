@@ -1,1 +1,0 @@
-"""Moving the reference along the line to the target, as far as a prediction allows."""

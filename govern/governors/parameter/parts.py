@@ -1,0 +1,143 @@
+"""The goal, the updates, the test and the search for a start of a parameter governor."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import cycle
+
+import casadi as ca
+
+from ...loop.logic import all_of, any_of, first_of, negation
+from ...loop.signals import Expression
+from ...loop.tracing import Point
+from ..base import Outcome
+from ..parts import Goal, OwnUpdate, SafetyTest, StartSearch
+from ..update_program import UpdateProgram
+from .problem import Axis
+from .rotation import WATCHED, RotationModel, axes_of, write_turn
+
+
+def _on_grid(axes: list[Axis], vector: Expression) -> Expression:
+    return all_of(*(axis.holds(v) for axis, v in zip(cycle(axes), ca.vertsplit(vector))))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NearestOnGrid(Goal):
+    axes: list[Axis] = field(compare=False)
+
+    def is_reachable(self, at: Point) -> Expression:
+        return _on_grid(self.axes, at.r)
+
+    def write(self, m: UpdateProgram) -> None:
+        entries = zip(cycle(axes_of(m)), ca.vertsplit(m.v.target))
+        m.v.target = ca.vertcat(*(axis.nearest(value) for axis, value in entries))
+        m.v.blocked = any_of(m.v.target != m.v.asked)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FeasibleOnGrid(SafetyTest):
+    """Every member and every pair keeps its limits, with the candidate held over the horizon."""
+
+    model: RotationModel
+
+    def write(self, m: UpdateProgram) -> Expression:
+        write_turn(m, self.model)
+        v, trial, axes = m.v, m.trial, axes_of(m)
+        known_target = any_of(trial.restarting, _on_grid(axes, v.target))
+        trial.passed = all_of(trial.passed, _on_grid(axes, v.candidate), known_target)
+        m.set(free=0, seeking=0)
+        with m.repeat(max(math.ceil((len(self.model.own) - 1) / WATCHED), 1)) as number:
+            m.stop_loop_if(negation(trial.passed))
+            m.set(turn=number * WATCHED)
+            m.run("turn")
+            trial.passed = m["found"]
+        return ca.SX(0, 1)
+
+
+def _is_under_way(m: UpdateProgram) -> Expression:
+    """At the very first step nobody moves. In single precision the time may always be 0."""
+    step = ca.floor(m.v.t / m.equations.period(*m.now) + 1e-6)
+    return any_of(step >= 1, m["updated"])
+
+
+def _take_candidate_if(m: UpdateProgram, feasible: Expression) -> None:
+    v = m.v
+    v.outcome = first_of(
+        (negation(feasible), Outcome.UNSAFE),
+        (all_of(v.candidate == v.aim), Outcome.REACHED),
+        (any_of(v.candidate != v.r), Outcome.MOVED),
+        otherwise=Outcome.HELD,
+    )
+    m.set(r=ca.if_else(feasible, v.candidate, v.r), updated=1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rotation(OwnUpdate):
+    members: int
+
+    def write(self, m: UpdateProgram) -> None:
+        self._declare(m)
+        self._rotate(m)
+
+    def _declare(self, m: UpdateProgram) -> None:
+        m.declare(due="the member that moves next", updated="whether there has been an update")
+
+    def _rotate(self, m: UpdateProgram) -> None:
+        # Turns are counted, not read from the time, so that none is lost if updates are skipped.
+        m.set(free=_is_under_way(m), seeking=0, turn=m["due"], candidate=m.v.r)
+        m.set(due=ca.fmod(m["due"] + m["free"], self.members))
+        m.pause()
+        m.run("turn")
+        _take_candidate_if(m, m["found"])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Optimum(Rotation):
+    """Python answers the question "optimum" in `candidate`, which is then tested."""
+
+    def write(self, m: UpdateProgram) -> None:
+        self._declare(m)
+        m.declare(proposed="whether Python found one", quality="its gap, or if its NLP converged")
+        m.set(candidate=m.v.r, proposed=1, quality=math.nan, trial_passed=0)
+        with m.when(_is_under_way(m)):
+            m.ask("optimum")
+        with m.when(m["proposed"]):
+            m.run("test")
+        # The optimum of the nominal plant may never pass with a tube, where a single step does.
+        with m.when(all_of(bool(m.prediction.robust), negation(m.trial.passed))):
+            self._rotate(m)
+        with m.otherwise():
+            _take_candidate_if(m, m.trial.passed)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Seeking(StartSearch):
+    """The members move in turn, until none wants to. Its setting is `seeking_turns`.
+
+    In the first stage each seeks the least Omega, which is about where it is now. In the second it
+    seeks the fewest broken limits. The search is local, so its result is tested.
+    """
+
+    members: int
+
+    def write(self, m: UpdateProgram) -> None:
+        v = m.v
+        s = m.state(
+            "seeking",
+            turns="the most in all",
+            left="the budget of those",
+            still="how many in a row have moved nobody",
+        )
+        with m.allowing("seeking_left", s.turns), m.repeat(2) as stage:
+            s.still = 0
+            with m.repeat(s.turns) as turn:
+                m.stop_loop_if(any_of(s.still >= self.members, s.left < 1))
+                with m.spending("seeking_left"):
+                    m.set(
+                        free=1, seeking=stage + 1, turn=ca.fmod(turn, self.members), candidate=v.r
+                    )
+                    m.pause()
+                    m.run("turn")
+                    s.still = ca.if_else(all_of(v.candidate == v.r), s.still + 1, 0)
+                    v.r = v.candidate
+            m.run("test_start")
+            m.stop_loop_if(m.trial.passed)

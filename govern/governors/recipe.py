@@ -1,0 +1,93 @@
+"""What a kind of governor chooses. `assemble` makes a Routine of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..engine.prediction_program import PredictionModel
+from ..errors import InputError
+from ..loop.closed_loop import ClosedLoop
+from ..loop.numeric import evaluated
+from ..loop.parts import Formula, require_positive
+from ..loop.signals import Array
+from .equilibrium import Equilibrium
+from .parts import OwnUpdate, SafetyTest, Search, StartSearch
+from .searches.proposal import Proposer
+from .specification import Specification
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Recipe:
+    specification: Specification
+    period: float
+    start: ca.Function | Array | None  # the first reference; None to search for one ahead of time
+    search: Search | OwnUpdate
+    tests: tuple[SafetyTest, ...]
+    prediction: PredictionModel  # of the nominal loop. With no test by prediction, for a delay
+    horizon: float = 0.0  # the seconds that each prediction of an update lasts
+    equilibrium: Equilibrium | None = None  # if it is known where the loop rests
+    keeps_limits: bool = True  # itself, and at rest too. If not, its law or its own update does
+    start_searches: tuple[StartSearch, ...] | None = None  # by default, as `keeps_limits` suggests
+    must_start_safely: bool = True
+    record: Mapping[str, str] = field(default_factory=dict)  # the variable logged under each name
+    settings: Mapping[str, ArrayLike] = field(default_factory=dict)  # beside those of the parts
+    table: Array | None = None  # what the update loads from; by default the loop's schedule
+    frozen: tuple[str, ...] = ()  # parameters that its numbers were worked out for, ahead of time
+    tuned_to: frozenset[str] = frozenset()  # what else those depend on: "start" or "parameters"
+    reads_time: bool = False  # whether its own statements do, beside the loop's formulas
+    reachable: ca.Function | None = None  # of a Point: 0 if its r could never be taken
+    distance: ca.Function | None = None  # as in `Parts`
+    weight: Array | None = None  # by which nearness to the target is measured
+    propose: Proposer | None = None  # for a first reference, if the plain guess fails
+    largest: Array | None = None  # each state, memory, reference and measured parameter allowed
+
+
+def first_reference(
+    loop: ClosedLoop, start: Formula | ArrayLike | None
+) -> ca.Function | Array | None:
+    """A governor's `start`: as numbers if it is constant, so that it is not compiled in."""
+    if not callable(start):
+        return None if start is None else loop.law.reference.pack(start, "The governor's start")
+    traced = loop.trace(start, "The governor's start", loop.law.reference.size, ["z", "r", "u"])
+    at = loop.scope.point
+    return (
+        traced if ca.depends_on(traced(*at), ca.vertcat(*at)) else evaluated(traced, loop.point())
+    )
+
+
+def update_period(loop: ClosedLoop, period: float | None) -> float:
+    """A governor's period, checked against the law's. It defaults to the law's sample period."""
+    sample = loop.sample_period
+    if period is None:
+        if sample is None:
+            raise InputError("A governor of a continuous loop needs a period.", "governor.period")
+        return sample
+    require_positive(period, "The governor's period")
+    if sample and abs(period / sample - max(1, round(period / sample))) > 1e-9 * period / sample:
+        raise InputError(
+            f"{period:g} s is not a whole number of the law's {sample:g} s samples. Make it one.",
+            "governor.period",
+        )
+    return period
+
+
+def known_equilibrium(specification: Specification) -> Equilibrium | None:
+    """For a governor that needs none and has no steady margin, if govern can work it out."""
+    loop, start = specification.loop, specification.start
+    margins = np.ones(len(loop.constraints))
+    if start:  # so that a limit in small units keeps only a small share of itself
+        at = loop.point(x=start.x, z=start.z, r=start.r, target=start.target, p=start.p)
+        sizes = np.abs(evaluated(loop.equations.margins, at))
+        margins = np.where(sizes > 0, np.minimum(sizes, 1), 1)
+    floors = {
+        c.name: 1e-3 * m for c, m in zip(loop.constraints, margins, strict=True) if not c.advisory
+    }
+    try:
+        equilibrium = Equilibrium(loop, floors, specification.rounding_backoff)
+        equilibrium.rest  # noqa: B018  (which fails if it is not known)
+    except InputError:
+        return None
+    return equilibrium

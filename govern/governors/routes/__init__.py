@@ -1,1 +1,0 @@
-"""Taking the reference round obstacles, by way of waypoints."""

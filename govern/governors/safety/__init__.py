@@ -1,0 +1,1 @@
+"""Whether a candidate is safe from the present state, and by how much."""

@@ -1,0 +1,1 @@
+"""Which candidates to try. A search only proposes."""

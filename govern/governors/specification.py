@@ -1,0 +1,69 @@
+"""What a Design asks of its controller."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.integrators import Solver
+from ..errors import InputError
+from ..loop.closed_loop import ClosedLoop
+from ..loop.signals import Array
+from ..loop.uncertainty import Bounds
+from .base import Situation
+from .goals.route import Route
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    loop: ClosedLoop
+    solver: Solver
+    start: Situation | None = None
+    targets: tuple[Array, ...] = ()  # those that are known ahead of time, and do not move
+    bounds: Bounds | None = None  # that the limits must hold for
+    uncertain: tuple[str, ...] = ()  # the parameters that those bound
+    route: Route | None = None
+    measured: tuple[str, ...] = ()  # the parameters that change during a run
+    delay: int = 0  # the samples from an update's snapshot until its reference acts
+    ride_through: int = 0  # the lost samples in a row that are bridged
+    rounding_backoff: Array | None = None  # of each enforced margin, in single precision
+
+    @property
+    def single(self) -> bool:
+        return self.rounding_backoff is not None
+
+    @property
+    def backoff(self) -> Array:
+        """What each enforced margin keeps for rounding. Below 0 for one that the law may ride."""
+        rides = [c.tolerance > 0 for c in self.loop.enforced_entries]
+        amounts = 0.0 if self.rounding_backoff is None else self.rounding_backoff
+        return np.array(np.where(rides, -1, 1) * amounts, dtype=float)
+
+
+# `Governor.pilot` and `Governor.program` are given only a loop and a solver, and a subclass may
+# call them from its own. So the rest reaches them by this variable.
+_in_force: ContextVar[Specification | None] = ContextVar("specification", default=None)
+
+
+@contextmanager
+def in_force(specification: Specification) -> Iterator[None]:
+    token = _in_force.set(specification)
+    try:
+        yield
+    finally:
+        _in_force.reset(token)
+
+
+def specification_for(loop: ClosedLoop, solver: Solver) -> Specification:
+    """The one in force. Outside any Design it asks for nothing but the loop's limits."""
+    known = _in_force.get()
+    if known and known.loop.equations.sizes == loop.equations.sizes:
+        return replace(known, loop=loop, solver=solver)
+    if known and (known.bounds or known.route):
+        raise InputError(
+            "The governor was set to work on a loop with other signals than the design's, so the "
+            "design's uncertainty or route cannot apply to it."
+        )
+    return Specification(loop, solver)

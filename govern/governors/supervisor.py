@@ -1,0 +1,345 @@
+"""The supervisor: what an update applies, and what it reports. Every governor has this one.
+
+Read `_update` first. It is written in the statements of a Flow, which become C: `with m.when(...)`
+is an `if`, and `m.run("name")` calls a procedure. In plain Python it is:
+
+    predict the loop over the delay, under the reference in force
+    goal = the target, or the nearest admissible reference                       # goals/
+    aim = the next waypoint, or else the goal
+    for each step along the line to the aim that the search proposes:            # searches/
+        if every safety test passes it: remember it                              # safety/
+    if a step that is worth taking passed:     apply the best
+    elif the reference in force still passes:  keep it
+    elif any step passed:                      apply the best
+    else:                                      look nearby for any safe reference, or say UNSAFE
+
+Nothing is applied that the tests did not pass. A governor with an update of its own takes the place
+of the search and the choice. Its word is taken, except under uncertainty.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import casadi as ca
+
+from ..engine.machine import compiled
+from ..engine.prediction_program import Ending, PredictionModel
+from ..engine.program import Program
+from ..engine.work import BLOCKS, PAUSES
+from ..loop.equations import finite
+from ..loop.logic import all_of, any_of, first_of, negation
+from ..loop.signals import Expression
+from .base import CStatus, Outcome
+from .goals.waypoints import Waypoints
+from .parts import Goal, OwnUpdate, SafetyTest, Search, StartSearch
+from .searches.recovery import Recovery
+from .update_program import UpdateProgram
+
+_DOUBT = 5  # trials left, beyond one for each entry of the reference, at which to recheck early
+
+
+class Fault(IntEnum):
+    """What a governor's own update did wrong."""
+
+    NONE = 0
+    PREDICTIONS = 1  # it made more than it declared
+    NOT_FINITE = 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Parts:
+    """What an update is compiled from. Each Function takes a Point."""
+
+    prediction: PredictionModel
+    goal: Goal
+    waypoints: Waypoints | None
+    search: Search | OwnUpdate
+    tests: tuple[SafetyTest, ...]  # a candidate must pass them all
+    recovery: Recovery | None
+    recovers_in_update: bool  # or else only at a start
+    first_guess: ca.Function | None  # the reference to start from, if it is not the setting
+    start_searches: tuple[StartSearch, ...]
+    must_start_safely: bool  # if not, the law keeps the limits, so any reference will do
+    distance: ca.Function | None  # from r to target: a step below the setting `delta` is dropped
+
+
+@compiled
+def update_program(parts: Parts) -> Program:
+    return Supervisor(UpdateProgram(parts.prediction), parts).write()
+
+
+class Supervisor:
+    """Writes the entries "update", "start" (find a first reference) and "check" (is `r` safe?).
+
+    Each reads the variables in GIVEN, and leaves `r`, `outcome`, `status` and `keep`.
+    """
+
+    def __init__(self, m: UpdateProgram, parts: Parts) -> None:
+        self.m, self.parts, size = m, parts, m.v.r.numel()
+        self.s = m.state(
+            "",
+            first_guess=("the reference to start from", size),
+            start_searched="whether that was not safe",
+            last_passed=("the last candidate that passed in this update", size),
+            any_passed="whether there is one",
+            rechecked="whether this update has tested the reference in force",
+            still_safe="whether it passed",
+        )
+
+    def write(self) -> Program:
+        m = self.m
+        self._test()
+        with m.procedure("goal"):
+            self.parts.goal.write(m)
+        self._update()
+        self._start()
+        work = [
+            m.most("decide", PAUSES),
+            m.most("start", PAUSES),
+            ca.fmax(m.most("update", BLOCKS), m.most("start", BLOCKS)),
+        ]
+        m.work = ca.Function(
+            "work", [ca.vertcat(*map(m.__getitem__, m.spans))], [ca.vertcat(*work)]
+        )
+        return m.finished()
+
+    def _update(self) -> None:
+        m, v, search = self.m, self.m.v, self.parts.search
+        with m.procedure("decide"):
+            if isinstance(search, Search):
+                with m.allowing("predictions_left", self._search(search)):
+                    self._pick_aim()
+                    self._choose()
+            else:
+                self._pick_aim()
+                self._own_update(search)
+        with m.entry("update"):
+            self._take_snapshot(starting=False)
+            with m.when(v.delay > 0):
+                self._predict_over_delay()
+            with m.when(v.outcome == int(Outcome.HELD)):
+                m.run("decide")
+            self._report()
+
+    def _take_snapshot(self, starting: bool) -> None:
+        m, v = self.m, self.m.v
+        m.snapshot.set(t=v.t, x=v.x, z=v.z, r=v.r, delay=0 if starting else v.delay)
+        v.set(asked=v.target, outcome=Outcome.HELD, blocked=0, fault=0, predictions_left=ca.inf)
+        m.trial.set(holding=0, starting=starting, restarting=0, thorough=0)
+        self.s.set(any_passed=0, rechecked=0, still_safe=0)
+        v.set(predictions=0, failures=0, fallbacks=0)
+        if "checked_p" in m.spans:
+            m.snapshot.set(
+                known=all_of(v.p == m["checked_p"], v.elapsed < ca.inf),
+                known_for=m["checked_for"] - v.elapsed,
+            )
+        m.load_schedule()
+
+    def _predict_over_delay(self) -> None:
+        """From here on, the present is when the new reference will begin to act."""
+        m, v = self.m, self.m.v
+        v.set(candidate=v.r, span=v.delay, floor=-ca.inf, stop_in_terminal_set=0)
+        m.predict_model()
+        with m.when(v.ending <= int(Ending.VIOLATED)):
+            v.set(t=v.end_t, x=v.end_x, z=v.end_z)
+            m.load_schedule()
+        with m.otherwise():
+            v.outcome = Outcome.UNSAFE
+
+    def _pick_aim(self) -> None:
+        m = self.m
+        m.run("goal")
+        m.v.aim = m.v.target
+        if self.parts.waypoints:
+            self.parts.waypoints.write(m)
+
+    def _test(self) -> None:
+        """Write "test", which judges `candidate`, and "recheck", which judges `r`."""
+        m, v, s, trial = self.m, self.m.v, self.s, self.m.trial
+        if any(test.trusts for test in self.parts.tests):
+            m.declare(
+                checked_p=("the parameters under which `r` was last found safe", v.p.numel()),
+                checked_for="the seconds from that update's snapshot that its tests covered",
+            )
+        with m.procedure("test"):
+            trial.passed = 1
+            slacks = ca.vertcat(*(test.write(m) for test in self.parts.tests))
+            s.last_passed = ca.if_else(trial.passed, v.candidate, s.last_passed)
+            s.any_passed = any_of(s.any_passed, trial.passed)
+        with m.procedure("recheck"):
+            v.candidate, trial.holding = v.r, 1
+            m.run("test")
+            s.rechecked, s.still_safe, trial.holding = 1, trial.passed, 0
+        if self.parts.recovery:
+            self.parts.recovery.write(m, slacks)
+
+    def _search(self, search: Search) -> Expression:
+        """Write "search" and what it calls. It returns the budget of predictions for an update."""
+        m, v, s, line, size = self.m, self.m.v, self.s, self.m.line, self.m.v.r.numel()
+        self.best = best = m.state(
+            "best",
+            found="whether any step has passed",
+            reference=("the one of those that is nearest to the aim", size),
+            kappa="its fraction of the way",
+            trials="how many steps have been tried",
+        )
+        m.declare(
+            weight=("the matrix by which nearness to the aim is measured", size * size),
+            kappa="the fraction of the way to the aim that the update took",
+        )
+        each = m.most("test", PAUSES)
+        along = ca.if_else(line.kappa == 1, line.end, v.r + line.kappa * (line.end - v.r))
+
+        with m.procedure("try_step"):
+            # When step after step fails, the reference in force may be unsafe too. Find that out
+            # while there are still predictions left to recover with.
+            running_out = all_of(each > 0, v.predictions_left <= each * (size + _DOUBT + 1))
+            in_doubt = all_of(best.trials > 0, negation(any_of(best.found, s.rechecked)))
+            with m.when(all_of(self.parts.recovers_in_update, running_out, in_doubt)):
+                m.run("recheck")
+                m.return_if(negation(s.still_safe), "search")
+            v.candidate, best.trials = along, best.trials + 1
+            m.run("test")
+            self._remember_if(m.trial.passed)
+        with m.procedure("take_offer"):  # for a test that knows its own largest step
+            m.run("recheck")
+            line.kappa = line.offer
+            v.candidate = along
+            self._remember_if(s.still_safe)
+        with m.procedure("search"):
+            search.write(m)
+
+        trials = m.most("search", "try_step") + 1  # and that of the reference in force
+        if self.parts.recovers_in_update:
+            trials = ca.fmax(trials, search.kept_for_recovery(size) + 2)
+        return each * trials + m.most("goal", PAUSES)
+
+    def _from_aim(self, reference: Expression) -> Expression:
+        miss = reference - self.m.v.aim
+        return ca.dot(miss, ca.reshape(self.m["weight"], miss.numel(), -1) @ miss)
+
+    def _remember_if(self, passed: Expression) -> None:
+        m, v, best = self.m, self.m.v, self.best
+        nearer = self._from_aim(v.candidate) <= self._from_aim(best.reference)
+        better = all_of(passed, any_of(nearer, negation(best.found)))
+        m.line.longest = ca.fmax(m.line.longest, ca.if_else(passed, m.line.kappa, 0))
+        best.set(
+            found=any_of(best.found, passed),
+            reference=ca.if_else(better, v.candidate, best.reference),
+            kappa=ca.if_else(better, m.line.kappa, best.kappa),
+        )
+
+    def _choose(self) -> None:
+        m, v, s, best, parts = self.m, self.m.v, self.s, self.best, self.parts
+        at_aim = all_of(v.r == v.aim)
+        best.set(found=0, trials=0)
+        m.line.set(end=v.aim, longest=0)
+        with m.when(negation(at_aim)):
+            m.run("search")
+
+        worth_taking = all_of(best.found, self._from_aim(best.reference) <= self._from_aim(v.r))
+        if parts.distance:
+            m.declare(delta="the least distance that is worth a step")
+            length = parts.distance(*m.now._replace(target=best.reference))
+            worth_taking = all_of(
+                worth_taking, any_of(negation(length < m["delta"]), best.kappa == 1)
+            )
+        m.declare(stepping="whether the best step is taken")
+        m.set(stepping=worth_taking)
+        with m.when(negation(any_of(m["stepping"], s.rechecked))):
+            m.run("recheck")
+        # A step that is not worth taking is still better than a reference that is not safe.
+        m.set(stepping=all_of(best.found, any_of(m["stepping"], negation(s.still_safe))))
+        m.set(kappa=first_of((m["stepping"], best.kappa), otherwise=all_of(at_aim, s.still_safe)))
+        v.r = ca.if_else(m["stepping"], best.reference, v.r)
+        m.trial.passed = any_of(m["stepping"], s.still_safe)
+        if parts.recovery and parts.recovers_in_update:
+            with m.when(negation(m.trial.passed)):
+                parts.recovery.from_reference(m, lenient=bool(parts.prediction.robust))
+                v.r = ca.if_else(m.trial.passed, v.candidate, v.r)
+        v.outcome = ca.if_else(m.trial.passed, self._progress(), int(Outcome.UNSAFE))
+        v.attained = v.r
+
+    def _progress(self) -> Expression:
+        v = self.m.v
+        return first_of(
+            (all_of(v.r == v.asked, v.aim == v.asked), Outcome.REACHED),
+            (any_of(v.r != self.m.snapshot.r), Outcome.MOVED),
+            otherwise=Outcome.HELD,
+        )
+
+    def _own_update(self, update: OwnUpdate) -> None:
+        m, v, s, before = self.m, self.m.v, self.s, self.m.snapshot.r
+        update.write(m)
+        # It was given its aim as the target, and may believe that it is there.
+        reached = v.outcome == int(Outcome.REACHED)
+        v.attained = ca.if_else(reached, v.aim, v.r)
+        short = all_of(reached, any_of(v.aim != v.asked))
+        v.outcome = ca.if_else(short, self._progress(), v.outcome)
+        if not self.parts.prediction.robust:
+            return
+        # It may have chosen by the nominal plant, so its choice must pass with the tube too.
+        chose = all_of(v.outcome < int(Outcome.UNSAFE), negation(v.fault))
+        with m.when(all_of(chose, negation(all_of(s.any_passed, s.last_passed == v.r)))):
+            v.set(candidate=v.r, r=before)
+            m.trial.passed = 0
+            with m.when(any_of(v.candidate != v.r)):
+                m.run("test")
+            with m.when(m.trial.passed):
+                v.r = v.candidate
+            with m.otherwise():
+                m.run("recheck")
+                v.outcome = ca.if_else(s.still_safe, self._progress(), int(Outcome.UNSAFE))
+                v.attained = v.r
+
+    def _report(self) -> None:
+        m, v = self.m, self.m.v
+        safe = v.outcome < int(Outcome.UNSAFE)
+        v.fault = first_of(
+            (v.fault, v.fault), (all_of(safe, negation(finite(v.r))), Fault.NOT_FINITE), otherwise=0
+        )
+        v.status = first_of(
+            (v.fault, CStatus.NUMERIC_FAULT),
+            (negation(safe), CStatus.INFEASIBLE),
+            (v.blocked, CStatus.BLOCKED),
+            otherwise=CStatus.OK,
+        )
+        v.keep = all_of(safe, negation(v.fault))
+        v.r = ca.if_else(v.keep, v.r, m.snapshot.r)
+        if "checked_p" in m.spans:
+            m.set(checked_p=v.p, checked_for=m.snapshot.delay + v.horizon)
+
+    def _start(self) -> None:
+        m, v, s, trial, parts = self.m, self.m.v, self.s, self.m.trial, self.parts
+        with m.procedure("test_start"):  # whether a run could start under `r`
+            v.candidate = v.r
+            v.z = ca.if_else(trial.restarting, m.equations.fresh_memory(m.now), v.z)
+            m.run("test")
+
+        def report() -> None:
+            safe = any_of(trial.passed, not parts.must_start_safely)
+            v.outcome = first_of((safe, Outcome.HELD), otherwise=Outcome.INFEASIBLE)
+            self._report()
+
+        with m.entry("check"):
+            self._take_snapshot(starting=True)
+            with m.when(parts.must_start_safely):
+                m.run("test_start")
+            report()
+        with m.entry("start"):
+            self._take_snapshot(starting=True)
+            trial.restarting, v.aim = 1, v.target
+            if parts.first_guess:
+                s.first_guess = parts.first_guess(*m.now._replace(z=0, r=0))
+            v.r, s.start_searched = s.first_guess, 0
+            with m.when(parts.must_start_safely or bool(parts.start_searches)):
+                m.run("test_start")
+                s.start_searched = negation(trial.passed)
+                for search in parts.start_searches:
+                    with m.when(negation(trial.passed)):
+                        search.write(m)
+                v.r = ca.if_else(trial.passed, v.r, s.first_guess)
+            v.attained = v.r
+            if parts.waypoints:
+                parts.waypoints.join(m)
+            report()

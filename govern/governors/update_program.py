@@ -1,0 +1,155 @@
+"""The Program of an update, with the variables and the services that all its parts share."""
+
+from collections.abc import Mapping
+
+import casadi as ca
+
+from ..engine.flow import Flow, State
+from ..engine.prediction_program import (
+    Ending,
+    PredictionModel,
+    present_point,
+    scheduled_row,
+    write_prediction,
+)
+from ..loop.logic import all_of, any_of
+from ..loop.signals import Expression
+from ..loop.tracing import Point
+
+GIVEN = ("t", "x", "z", "r", "target", "p", "delay", "elapsed")
+"""What a shell sets before each entry."""
+
+
+class UpdateProgram(Flow):
+    """`v` holds the variables of the prediction, and the shared ones that are declared here."""
+
+    work: ca.Function
+    """Of the settings: the most predictions in an update and in a start, and the most blocks."""
+
+    def __init__(self, prediction: PredictionModel) -> None:
+        super().__init__()
+        self.prediction, self.equations = prediction, prediction.equations
+        self.questions: list[str] = []
+        write_prediction(self, prediction)
+        n = self.equations.sizes
+        self.declare(
+            elapsed="the seconds since the last update that was kept; infinite after a fault",
+            asked=("the target as it was given. In an update, `target` holds the goal", n["r"]),
+            aim=("the next waypoint, or else the goal", n["r"]),
+            attained=("the reference, or the aim that the last update said it reached", n["r"]),
+            blocked="whether the reference can never reach the target",
+            outcome="the Outcome",
+            status="the CStatus",
+            keep="whether the shell is to keep this memory, and the law this reference",
+            fault="a Fault of a governor that supplies its own update",
+            horizon="how many seconds each prediction lasts",
+            predictions_left="the budget of predictions",
+            predictions="how many this update has made, beside that of the reference in force",
+            failures="how many of its predictions could not be completed",
+            fallbacks="1 if a solver proposed nothing, or a reference that did not pass",
+            asking="the number of the question that Python is to answer, or 0",
+        )
+        self.v = State(self, {name: name for name in self.spans})
+        self.snapshot = self.state(
+            "snapshot",
+            t="when the update began",
+            x=("the state then", n["x"]),
+            z=("the law's memory then", n["z"]),
+            r=("the reference then", n["r"]),
+            delay="the seconds from then until a new reference acts",
+            known="whether the reference in force was found safe under these parameters",
+            known_for="for how many more seconds that finding holds",
+        )
+        self.trial = self.state(
+            "trial",
+            passed="whether the candidate has passed every test so far",
+            holding="whether it is the reference in force, which needs only to be safe",
+            starting="whether it is one to start from, which may lie on a limit",
+            restarting="whether the law's memory starts afresh under it",
+            thorough="whether to measure every slack, even once it has failed",
+        )
+        self.line = self.state(
+            "line",
+            end=("where the line along which a search steps from `r` ends", n["r"]),
+            kappa="the fraction of that way that is being tried",
+            longest="the largest kappa that has passed on this line, or 0",
+            offer="the largest kappa that a test can vouch for without trying it",
+        )
+        self._write_predicting()
+
+    @property
+    def now(self) -> Point:
+        """The point at which a new reference would begin to act."""
+        return present_point(self, self.equations)
+
+    @property
+    def under_candidate(self) -> Point:
+        """That point, just after the reference has moved to the candidate."""
+        now = self.now
+        moved = now._replace(r=self.v.candidate)
+        retargeted = self.equations.retarget(*moved)
+        return moved._replace(z=ca.if_else(any_of(moved.r != now.r), retargeted, now.z))
+
+    def try_step(self, kappa: Expression) -> None:
+        """For a search: have the supervisor judge a step. `trial.passed` then tells the result."""
+        self.line.kappa = kappa
+        self.run("try_step")
+
+    def ask(self, question: str) -> None:
+        """Pause for Python, which answers by setting variables. Exported code never asks."""
+        if question not in self.questions:
+            self.questions.append(question)
+        self.v.asking = self.questions.index(question) + 1
+        self.pause(counted=False)
+
+    def load_schedule(self) -> None:
+        self.load(**scheduled_row(self, self.equations, self.v.t))
+
+    def steady_margins(self, margins: ca.Function, reads_target: bool) -> Expression:
+        """Work out the margins at rest under the candidate. It returns where they are kept."""
+        if not self.has_procedure("steady_state"):
+            self.declare(steady_margins=("those at rest under the candidate", margins.numel_out(0)))
+            at = self.now._replace(r=self.v.candidate)
+            with self.procedure("steady_state"):
+                self.set(
+                    steady_margins=margins(*(at if reads_target else at._replace(target=at.r)))
+                )
+        self.run("steady_state")
+        return self["steady_margins"]
+
+    def predict(self, nominal: bool = False) -> None:
+        """Predict the candidate, if the budget allows. Unless `nominal`, that is with any tube."""
+        with self.spending("predictions_left"):
+            if self.prediction.robust and not nominal:
+                self.run("predict_tube")
+            else:
+                self.predict_model()
+        with self.otherwise():
+            self.v.ending = Ending.FAILED
+
+    def predict_model(self) -> None:
+        """Predict the loop's own model from `now`, at no cost to the budget."""
+        if self.prediction.robust:
+            self.v.delay = 0
+        self.run_blocks("predict_nominal" if self.prediction.robust else "predict", pauses=1)
+
+    def predict_from(self, values: Mapping[str, Expression], name: str) -> None:
+        """Predict with the tube from other values of some variables, which are then put back."""
+        sizes = {k: (f"`{k}`, while it is set aside", self[k].numel()) for k in values}
+        aside = self.state(name, **sizes)
+        aside.set(**{k: self[k] for k in values})
+        self.set(**values)
+        self.run_blocks("predict", pauses=1)
+        self.set(**{k: getattr(aside, k) for k in values})
+        self.load_schedule()
+
+    def _write_predicting(self) -> None:
+        """A tube must span the delay too, so it begins at the snapshot."""
+        if not self.prediction.robust:
+            return
+        v, snapshot = self.v, self.snapshot
+        with self.procedure("predict_tube"):
+            vouched = ca.if_else(all_of(self.trial.holding, snapshot.known), snapshot.known_for, 0)
+            v.set(delay=snapshot.delay, trusted_until=snapshot.t + ca.fmax(snapshot.delay, vouched))
+            then = {k: ca.if_else(v.delay > 0, getattr(snapshot, k), self[k]) for k in "txz"}
+            self.predict_from(then, "ahead")

@@ -1,0 +1,332 @@
+"""What the controller decides outside its governor: the command, and when an update counts.
+
+These procedures are written into the law's own Program, which is exported and which a Controller
+runs, and into the simulator. Each leaves `status`. One that leaves a `request` wants the update's
+Program run, and its results put in `answer`.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import casadi as ca
+
+from ..engine.flow import Flow, State
+from ..engine.integrators import MOST_SUBSTEPS, adaptive_step, runge_kutta
+from ..governors.base import CStatus
+from ..governors.specification import Specification
+from ..loop.equations import Equations, finite, least
+from ..loop.logic import all_of, any_of, first_of, negation
+from ..loop.signals import Expression
+from ..loop.tracing import Point
+
+_PENDING = 0x7E57E5  # a flag that is set. Memory that was never written is unlikely to hold it
+_FEWEST_STEPS, _STIFF_STEPS = 4, 8  # in a hold that is bridged
+
+
+class Request(IntEnum):
+    """Which entry of the update's Program the law wants run."""
+
+    NONE = 0
+    START = 1
+    CHECK = 2
+    UPDATE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class LawModel:
+    """What the procedures are compiled from."""
+
+    equations: Equations
+    enforced: tuple[int, ...]  # the places of the constraints that are not advisory
+    on_state: tuple[int, ...]  # and of those among them that read the state alone
+    bridging_steps: int  # of the integrator, in one hold; 0 if no lost sample is bridged
+    stiff: bool
+
+    @classmethod
+    def of(cls, specification: Specification) -> "LawModel":
+        loop, substeps = specification.loop, specification.solver.substeps
+        bridges = bool(specification.ride_through)
+        stiff = bridges and substeps > MOST_SUBSTEPS
+        return cls(
+            loop.equations,
+            tuple(k for k, c in enumerate(loop.constraints) if not c.advisory),
+            tuple(k for k, c in enumerate(loop.constraints) if c in loop.state_limits),
+            bridges * (_STIFF_STEPS if stiff else max(substeps, _FEWEST_STEPS)),
+            stiff,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Surroundings:
+    """What the Program that takes the procedures gives them, as its variables or as numbers."""
+
+    v: State  # t; x, as sensed; z, in force; next_z, for the next sample; r; target; u
+    p: Expression
+    governed: Expression
+    sample: Expression  # the seconds between samples, or any number above 0 if they vary
+    most_delay: Expression  # in samples
+    ride_through: Expression
+    safe_command: Expression
+    allowed: Expression  # by how much each margin may be below 0
+    since_step: Expression  # the seconds since the last step that gave the law's command
+    since_begun: Expression  # and since the last update began
+    since_kept: Expression  # and since the last that was kept began, or since the start
+    measures: Expression = 1  # whether a step works out the margins
+
+
+class Law:
+    def __init__(self, m: Flow, model: LawModel, given: Surroundings) -> None:
+        self.m, self.model, self.given, self.v = m, model, given, given.v
+        eq, n = model.equations, model.equations.sizes
+        self.kept = m.state(  # with the controller, from call to call
+            "kept",
+            moved="whether the reference has moved since the last step",
+            broken="whether a step has broken a limit since an update last said so",
+            lost="how many samples in a row have been bridged",
+            expected=("the model's state at the next sample", n["x"] * bool(model.bridging_steps)),
+        )
+        self.update = m.state(  # with the workspace, since a call that fails changes it too
+            "update",
+            pending="whether one has begun, and is still to be applied",
+            delay="the seconds from its snapshot until then",
+            stepped="whether a step has been made since",
+            spoiled="whether one failed or was left out, or the route was replaced",
+            began_broken="whether its snapshot broke a limit",
+            retargets="how many times the target has changed since, up to 2",
+            streaming="whether the target changed during the last update too",
+            interrupted="whether the plant has left its predictions since an update was kept",
+        )
+        self.answer = m.state(
+            "answer",
+            ready="whether the update's Program has finished",
+            status="its CStatus",
+            keep="whether its reference is to be taken",
+            r=("that reference", n["r"]),
+        )
+        self.call = m.state(
+            "call",
+            asked=("a new target", n["r"]),
+            samples="the delay of an update that is to begin",
+            insist="whether it replaces one that is still waiting for its step",
+            status="a CStatus",
+            request="a Request",
+            elapsed="for the update's Program",
+            commit="whether the shell is to write the controller back",
+            keep="whether it is to keep the memory of the update's Program too",
+            over="whether the update under way has been applied or given up",
+            hold="how long to hold the command",
+            next_z=("the law's next memory, until it is known to be finite", n["z"]),
+            next_hold="and likewise its hold",
+            margins=("the least entry of each constraint", eq.margins.numel_out(0)),
+            broken="whether one of those that are enforced is broken",
+            state_broken="whether one of those on the state alone is",
+            bridged="whether the state is the model's",
+        )
+        self.at = Point(*(getattr(self.v, name) for name in Point._fields[:-1]), given.p)
+        self._write_checks()
+        self._write_step()
+        self._write_start()
+        self._write_update()
+
+    def begin_call(self) -> None:
+        self.call.set(status=CStatus.OK, request=0, commit=0, keep=0, over=0)
+
+    def fail_if(self, condition: Expression, status: CStatus) -> None:
+        self.call.status = first_of((condition, status), otherwise=CStatus.OK)
+        self.m.return_if(self.call.status)
+
+    def _write_checks(self) -> None:
+        m, v, call, eq = self.m, self.v, self.call, self.model.equations
+        with m.procedure("prepare"):  # leaves in z the memory that a sample now would use
+            self.fail_if(negation(finite(ca.vertcat(v.t, v.x))), CStatus.BAD_INPUT)
+            v.z = ca.if_else(self.kept.moved, eq.retarget(*self.at._replace(z=v.next_z)), v.next_z)
+            call.status = status_of(without(v.u, eq.domain(*self.at)), ca.vertcat(v.z, v.r))
+        with m.procedure("measure", rare=not ca.SX(self.given.measures).is_constant()):
+            call.margins = eq.margins(*self.at)
+            below = ca.vertsplit(call.margins + self.given.allowed < 0)
+            call.set(
+                broken=any_of(*(below[k] for k in self.model.enforced)),
+                state_broken=any_of(*(below[k] for k in self.model.on_state)),
+            )
+        with m.procedure("fresh_memory"):
+            v.z = eq.fresh_memory(self.at)
+            v.next_z, self.kept.moved = v.z, 0
+
+    def _write_step(self) -> None:
+        m, v, call, kept, update, given = (
+            self.m,
+            self.v,
+            self.call,
+            self.kept,
+            self.update,
+            self.given,
+        )
+        eq, bridges = self.model.equations, bool(self.model.bridging_steps)
+        with m.procedure("command"):
+            v.u = eq.command(*self.at)
+            call.next_z = eq.update(*self.at) if eq.sampled else v.z
+            call.next_hold = eq.period(*self.at) if eq.sampled else 1
+            hold = ca.if_else(call.next_hold > 0, call.next_hold, ca.inf)
+            call.status = status_of(eq.domain(*self.at), ca.vertcat(v.u, call.next_z, hold))
+
+        with m.procedure("sample_law"):
+            call.bridged = 0
+            if bridges:
+                on_time = ca.fabs(given.since_step - call.hold) < call.hold / 2
+                call.bridged = all_of(
+                    negation(finite(v.x)), kept.lost < given.ride_through, on_time
+                )
+                v.x = ca.if_else(call.bridged, kept.expected, v.x)
+            m.run("prepare")
+            m.return_if(call.status)
+            m.run("command")
+            m.return_if(call.status)
+            v.next_z, kept.moved, call.hold = call.next_z, 0, call.next_hold
+            call.commit = 1
+            with m.when(given.measures):
+                m.run("measure")
+                kept.broken = any_of(kept.broken, all_of(given.governed, call.broken))
+            if bridges:
+                self._predict_next_sample()
+                kept.lost = ca.if_else(call.bridged, kept.lost + 1, 0)
+                call.status = first_of((call.bridged, CStatus.BRIDGED), otherwise=CStatus.OK)
+
+        with m.procedure("step_law"):
+            m.run("sample_law")
+            v.u = ca.if_else(call.commit, v.u, given.safe_command)
+            with m.when(given.governed):
+                # An update is worked out for the steps that follow it, so none may go missing.
+                gap = ca.if_else(update.stepped, given.since_step, given.since_begun)
+                missed = negation(ca.fabs(gap - given.sample / 2) <= given.sample)
+                update.set(
+                    spoiled=any_of(update.spoiled, call.status, missed),
+                    interrupted=any_of(update.interrupted, call.status),
+                    stepped=1,
+                )
+
+    def _predict_next_sample(self) -> None:
+        m, eq, kept, steps = self.m, self.model.equations, self.kept, self.model.bridging_steps
+        if eq.discrete:
+            kept.expected = eq.advance(*self.at)
+            return
+
+        def rate(t: Expression, x: Expression) -> Expression:
+            return eq.advance(*self.at._replace(t=t, x=x))
+
+        kept.expected, h = self.v.x, self.call.hold / steps
+        with m.repeat(steps) as k:
+            t, x = self.v.t + k * h, kept.expected
+            stiff = self.model.stiff
+            step = (
+                adaptive_step("rodas4", rate, t, x, h, ca.SX(1))
+                if stiff
+                else runge_kutta(rate, t, x, h)
+            )
+            kept.expected = step.y
+
+    def _write_start(self) -> None:
+        m, v, call, kept, answer = self.m, self.v, self.call, self.kept, self.answer
+        with m.procedure("forget_updates"):
+            self.update.set(pending=0, retargets=0, streaming=0, interrupted=0)
+        with m.procedure("start_law"):
+            self.fail_if(negation(finite(ca.vertcat(v.t, v.x))), CStatus.BAD_INPUT)
+            edges = without(ca.vertcat(v.z, v.r, v.u), self.model.equations.domain(*self.at))
+            self.fail_if(least(edges) <= 0, CStatus.OUTSIDE_DOMAIN)
+            v.r = v.target
+            m.run("fresh_memory")
+            m.run("measure")
+            self.fail_if(call.state_broken, CStatus.INFEASIBLE)
+            m.run("forget_updates")
+            answer.set(status=CStatus.OK, r=v.target)  # unless there is a governor to answer
+            call.request = first_of((self.given.governed, Request.START), otherwise=Request.NONE)
+        with m.procedure("started"):
+            call.set(request=0, status=answer.status)
+            m.return_if(call.status)
+            v.r = answer.r
+            m.run("fresh_memory")
+            m.run("prepare")
+            kept.set(broken=0, lost=self.given.ride_through)  # nothing to bridge from yet
+            call.set(commit=negation(call.status), keep=negation(call.status))
+        with m.procedure("take_target"):
+            call.commit = 1
+            changed, governed = any_of(call.asked != v.target), self.given.governed
+            self.update.retargets = ca.fmin(self.update.retargets + changed, 2)
+            kept.moved = any_of(kept.moved, all_of(changed, negation(governed)))
+            v.set(target=call.asked, r=ca.if_else(governed, v.r, call.asked))
+
+    def _write_update(self) -> None:
+        m, v, call, update, given = self.m, self.v, self.call, self.update, self.given
+        half, age = given.sample / 2, given.since_begun
+        # If the time has gone back, one of the two times was wrong.
+        awaited = all_of(
+            self.is_pending, negation(update.spoiled), age > -half, age < update.delay - half
+        )
+        # One new target replaces an update. One that keeps moving must not keep all from ending.
+        stale = all_of(update.retargets == 1, update.streaming != 1)
+
+        with m.procedure("begin_update"):
+            # To start again would keep any update from ending, if the delay outlasts the period.
+            self.fail_if(all_of(negation(call.insist), awaited, negation(stale)), CStatus.BUSY)
+            self.fail_if(
+                any_of(call.samples < 0, call.samples > given.most_delay), CStatus.BAD_INPUT
+            )
+            m.run("prepare")
+            m.return_if(call.status)
+            m.run("measure")
+            update.set(
+                pending=_PENDING,
+                delay=call.samples * given.sample,
+                began_broken=call.state_broken,
+                streaming=any_of(update.streaming == 1, all_of(self.is_pending, update.retargets)),
+                stepped=0,
+                spoiled=0,
+                retargets=0,
+            )
+            call.set(
+                request=Request.UPDATE,
+                elapsed=ca.if_else(update.interrupted, ca.inf, given.since_kept),
+                status=first_of((call.state_broken, CStatus.INFEASIBLE), otherwise=CStatus.OK),
+            )
+
+        with m.procedure("apply_update"):
+            self.fail_if(negation(finite(v.t)), CStatus.BAD_INPUT)
+            self.fail_if(negation(self.is_pending), CStatus.NOT_READY)
+            self.fail_if(awaited, CStatus.BUSY)
+            on_time = ca.fabs(age - update.delay) < half
+            left_out = all_of(update.stepped, given.since_step > 3 * half)
+            answer, kept = self.answer, self.kept
+            answer.ready = all_of(
+                answer.ready, on_time, negation(any_of(update.spoiled, stale, left_out))
+            )
+            call.keep = all_of(answer.ready, answer.keep)
+            call.status = first_of(
+                (any_of(kept.broken, update.began_broken), CStatus.INFEASIBLE),
+                (answer.ready, answer.status),
+                otherwise=CStatus.DISCARDED,
+            )
+            kept.set(moved=any_of(kept.moved, all_of(call.keep, any_of(answer.r != v.r))), broken=0)
+            v.r = ca.if_else(call.keep, answer.r, v.r)
+            update.set(
+                pending=0,
+                streaming=update.retargets > 0,
+                interrupted=all_of(update.interrupted, negation(call.keep)),
+            )
+            call.set(commit=1, over=1)
+
+    @property
+    def is_pending(self) -> Expression:
+        return self.update.pending == _PENDING
+
+
+def status_of(edges: Expression, results: Expression) -> Expression:
+    return first_of(
+        (least(edges) <= 0, CStatus.OUTSIDE_DOMAIN),
+        (negation(finite(results)), CStatus.NUMERIC_FAULT),
+        otherwise=CStatus.OK,
+    )
+
+
+def without(symbols: Expression, values: Expression) -> Expression:
+    """The entries that do not depend on the symbols."""
+    entries = ca.vertsplit(ca.SX(values))
+    return ca.vertcat(ca.SX(0, 1), *(v for v in entries if not ca.depends_on(v, symbols)))

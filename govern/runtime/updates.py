@@ -1,0 +1,152 @@
+"""Serve the law's requests: with the update's Program, or with a user's Pilot."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..governors.base import CStatus, Decision, Outcome, Pilot, Situation
+from ..governors.routine import RoutinePilot
+from ..loop.signals import Array
+from .law import Request
+
+ENTRIES = {Request.START: "start", Request.CHECK: "check", Request.UPDATE: "update"}
+
+
+class Answer(NamedTuple):
+    """The law's variables of these names."""
+
+    answer_status: float
+    answer_keep: float
+    answer_r: Array
+
+
+class Updates(ABC):
+    """Call `begin`, then `advance` or `finish`, and then `keep` if the law says so."""
+
+    pilot: Pilot
+
+    @abstractmethod
+    def begin(self, request: Request, now: Situation, elapsed: float) -> None: ...
+
+    @abstractmethod
+    def advance(self, blocks: int) -> CStatus:
+        """One slice of the work. It is BUSY if more is left."""
+
+    @abstractmethod
+    def finish(self) -> CStatus: ...
+
+    @abstractmethod
+    def answer(self) -> Answer: ...
+
+    @abstractmethod
+    def decision(self) -> Decision:
+        """All that the last request found, for the record."""
+
+    @property
+    @abstractmethod
+    def target(self) -> Array:
+        """That of the last request."""
+
+    @abstractmethod
+    def keep(self) -> None: ...
+
+
+def updates_by(pilot: Pilot, delayed: bool) -> Updates:
+    # A subclass may act at each update, so it is asked as any other Pilot is.
+    return ProgramUpdates(pilot) if type(pilot) is RoutinePilot else _PilotUpdates(pilot, delayed)
+
+
+class ProgramUpdates(Updates):
+    pilot: RoutinePilot
+
+    def __init__(self, pilot: RoutinePilot) -> None:
+        self.pilot, self.memory = pilot, pilot.fresh.copy()
+        self._refusal, self._prepared = "", False
+
+    def begin(self, request: Request, now: Situation, elapsed: float) -> None:
+        self._refusal, pilot = "", self.pilot
+        if request == Request.START and not self._prepared:
+            self._refusal = pilot.prepare(now)
+            self._prepared = not self._refusal
+        memory = pilot.fresh if request == Request.START else self.memory
+        pilot.begin(ENTRIES[request], now, memory, elapsed=elapsed)
+        if self._refusal:
+            refused = {"outcome": Outcome.INFEASIBLE, "status": CStatus.INFEASIBLE}
+            pilot.machine.set(next=0, asked=now.target, **refused)
+
+    def advance(self, blocks: int) -> CStatus:
+        return self.pilot.advance(blocks)
+
+    def finish(self) -> CStatus:
+        return self.pilot.finish()
+
+    def answer(self) -> Answer:
+        machine = self.pilot.machine
+        return Answer(machine.scalar("status"), machine.scalar("keep"), machine["r"])
+
+    def decision(self) -> Decision:
+        decision = self.pilot.decision(self.memory)
+        return replace(decision, reason=self._refusal, record={}) if self._refusal else decision
+
+    @property
+    def target(self) -> Array:
+        return self.pilot.machine["asked"]
+
+    def keep(self) -> None:
+        self.memory[:] = self.pilot.machine.memory
+
+
+class _PilotUpdates(Updates):
+    """The Pilot is trusted: whatever reference it gives is applied."""
+
+    def __init__(self, pilot: Pilot, delayed: bool) -> None:
+        self.pilot, self._delayed, self._memory = pilot, delayed, np.empty(0)
+        self._started = False
+        self._first_update: Decision | None = None  # which `init` has made already
+
+    def begin(self, request: Request, now: Situation, elapsed: float) -> None:
+        if request == Request.CHECK:
+            self._decision = Decision(now.r, Outcome.HELD)
+        elif request == Request.UPDATE:
+            self._decision = self._first_update or self.pilot.step(now, self._memory)
+            self._first_update = None
+        else:
+            self._decision = self._start(now)
+        self._request, self._target = request, now.target
+
+    def _start(self, now: Situation) -> Decision:
+        if self._started:
+            return self.pilot.restart(now)
+        decision = self.pilot.init(now)
+        self._started = decision.outcome != Outcome.INFEASIBLE
+        if self._started and self._delayed:  # its first update must then wait, as any other does
+            return self.pilot.restart(now)
+        self._first_update = decision if self._started else None
+        return decision if decision.first is None else replace(decision, reference=decision.first)
+
+    def advance(self, blocks: int) -> CStatus:
+        return CStatus.OK
+
+    def finish(self) -> CStatus:
+        return CStatus.OK
+
+    def answer(self) -> Answer:
+        decision, updating = self._decision, self._request == Request.UPDATE
+        status = CStatus.BLOCKED if updating and decision.goal is not None else CStatus.OK
+        if decision.outcome >= (Outcome.UNSAFE if updating else Outcome.INFEASIBLE):
+            status = CStatus.INFEASIBLE
+        return Answer(status, True, np.ravel(decision.reference))
+
+    def decision(self) -> Decision:
+        decision = self._decision
+        at_goal = decision.goal is not None and decision.outcome == Outcome.REACHED
+        return replace(decision, outcome=Outcome.HELD) if at_goal else decision
+
+    @property
+    def target(self) -> Array:
+        return self._target
+
+    def keep(self) -> None:
+        self._memory = self._decision.memory
