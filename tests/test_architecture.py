@@ -19,6 +19,7 @@ ROWS = [  # from the bottom up
     "engine",
     "laws",
     "governors",
+    "runtime",
     "simulation",
     "embed",
     "verify",

@@ -22,7 +22,7 @@ SOURCE, SITE = ROOT / "build" / "site-source", ROOT / "build" / "site"
 INTERNAL = {
     "ClosedLoop": "enforced enforced_entries integrated_labels places_of scope_for state_limits",
     "CommandGovernor": "scalar",
-    "Design": "acting_governor columns mission plants situation target_history",
+    "Design": "columns plants situation specification target_history",
     "Faults": "samples",
     "Fleet": "pair_margins places private",
     "Governor": "routine",

@@ -8,6 +8,10 @@ import casadi as ca
 from .c_tables import with_tables
 from .program import Block, Program
 
+_BLOCK_BODY = re.compile(r"(?m)^/\* block_\d+:.*\n.*\{\n(?: .*\n)*")
+_NULL_TEST = re.compile(r"arg\[0\]\? (arg\[0\]\[\d+\]) : 0|if \(res\[0\]!=0\) ")
+_ACCESSOR = re.compile(r"(?m)^\w[\w *]* block_\d+_\w+\(.*\{(?: .*\}|(?:\n .*)*\n\})\n")
+
 
 def c_source(program: Program, prefix: str, left_out: Collection[int] | None = None) -> str:
     """C99 for `int <prefix>_run(memory, work, table, table_size, budget, pausing)`.
@@ -42,7 +46,8 @@ def c_source(program: Program, prefix: str, left_out: Collection[int] | None = N
         cases="".join(cases),
     )
     # CasADi prefixes only its internal names.
-    return re.sub(r"\b(?=block_\d)", f"{prefix}_", _host_code(generator) + driver)
+    blocks = re.sub(r"(?m)^(?=int block_\d+\()", "static ", _host_code(generator))
+    return re.sub(r"\b(?=block_\d)", f"{prefix}_", blocks + driver)
 
 
 def block_source(block: Block) -> str:
@@ -55,7 +60,11 @@ def block_source(block: Block) -> str:
 def _host_code(generator: ca.CodeGenerator) -> str:
     # Its one-line helpers, such as fmin, are marked so that even -O1 inlines them.
     helper = r"(?m)^(?=casadi_real casadi_\w+\(casadi_real x)"
-    return with_tables(re.sub(helper, "static inline ", generator.dump()))
+    source = with_tables(re.sub(helper, "static inline ", generator.dump()))
+    # Half of the compiler's time would go on each block's accessors, which nothing calls, and on
+    # its tests for a null argument, which it is never given.
+    source = _BLOCK_BODY.sub(lambda body: _NULL_TEST.sub(r"\1", body[0]), source)
+    return _ACCESSOR.sub("", source)
 
 
 def generator_for(prefix: str) -> ca.CodeGenerator:

@@ -144,8 +144,8 @@ def generated():
         patch.setattr(compiler, "load", lambda source, symbol, **_: found.append((source, symbol)))
         code = Code(codes[-1].program)
         assert code.entry is None and not code.compile_block(min(code.program.blocks))
-    autopilot = Path(govern.__file__).parent / "simulation" / "autopilot.c"
-    return [*found, (autopilot.read_text(), "fly")]
+    driver = Path(govern.__file__).parent / "simulation" / "driver.c"
+    return [*found, (driver.read_text(), "drive")]
 
 
 @pytest.fixture(scope="module")

@@ -182,7 +182,7 @@ def test_the_command_governor_frees_one_entry_from_a_slow_one_and_falls_back(mon
         np.testing.assert_allclose(run.r[0], [0.1, 1], atol=1e-3)
     for answer in (None, np.array([50.0, -50.0])):
         monkeypatch.setattr(
-            "govern.governors.linear.LinearPilot.nearest_safe", lambda *_, a=answer: a
+            "govern.governors.kinds.command.InAdmissibleSet.nearest_safe", lambda *_, a=answer: a
         )
         run = simulate(replace(base, governor=CommandGovernor()))
         assert run.ok and run.metrics["fallbacks"] > 10

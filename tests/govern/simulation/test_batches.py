@@ -9,8 +9,8 @@ from support.loops import mass, move
 from support.real_plants import CART_BOUNDS, cart
 
 import govern
-from govern.governors.routine import RoutinePilot
-from govern.simulation.autopilot import Autopilot
+from govern.runtime.updates import ProgramUpdates
+from govern.simulation.driver import Driver
 
 WALL = govern.Constraint("wall", lambda s: 3 - 0.2 * ca.fmax(s.t - 15, 0) - s.position, "m")
 slow = pytest.mark.slow
@@ -26,6 +26,7 @@ DESIGNS = {
     "no governor": lambda: cart(target=[[0, 0], [9, 1]], governor=None),
     "measured": lambda: cart(measured={"max_speed": [[0, 0.8], [3, 0.8], [3.1, 0.3]]}),
     "resets": lambda: cart(faults=govern.Faults(resets=[2], lost_samples=[3, 3.1])),
+    "delay": lambda: cart(faults=govern.Faults(delay=3), target_changes=[(2.1, [-1])]),
     "closing wall": lambda: cart(limits=[WALL], target=[2.5], duration=30),
     "explicit": lambda: move(govern.ExplicitGovernor()),
     "continuous": lambda: cart("continuous"),
@@ -48,13 +49,12 @@ def assert_same(a, b):
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[slow] * (n in SLOW)) for n in DESIGNS])
 def test_the_compiled_flight_equals_one_with_python_at_each_update(name, monkeypatch):
-    design, calls, run = DESIGNS[name](), [], RoutinePilot.run
-    monkeypatch.setattr(RoutinePilot, "run", lambda *a, **k: calls.append(0) or run(*a, **k))
+    design, calls, begin = DESIGNS[name](), [], ProgramUpdates.begin
+    monkeypatch.setattr(ProgramUpdates, "begin", lambda *a: calls.append(0) or begin(*a))
     compiled, few = govern.simulate(design), len(calls)
-    monkeypatch.setattr(Autopilot, "of", lambda *arguments: None)
+    monkeypatch.setattr(Driver, "of", lambda *arguments: None)
     assert_same(compiled, govern.simulate(design))
-    assert few < 0.9 * (len(calls) - few) or not design.governor
-    assert few <= 3 or name not in ("reference", "linear", "moving target", "explicit")
+    assert few < 0.2 * (len(calls) - few) or not design.governor
 
 
 def with_parameters(design, **values):
@@ -184,7 +184,7 @@ def test_a_formula_that_assigns_to_its_argument_spoils_no_other_loop():
 def test_a_set_is_worked_out_again_only_for_a_parameter_that_it_depends_on():
     def model_of(**values):
         loop = with_parameters(cart(drag=0), **{"unused": 1.0} | values).loop
-        return govern.LinearGovernor().pilot(loop, govern.Solver()).model
+        return govern.LinearGovernor().pilot(loop, govern.Solver()).routine.recipe.tests[0].model
 
     assert model_of() is model_of(unused=2.0)
     assert model_of() is not model_of(max_speed=0.5)

@@ -55,7 +55,7 @@ def test_the_feasible_vectors_at_the_start():
     pilot, target = design.governor.pilot(design.loop, design.solver), design.targets[0][1]
     best = pilot.init(govern.Situation(0, design.x0, np.empty(0), target, target))
     assert best.record["cost"] == pytest.approx(197.704766, abs=1e-5)
-    tables, count = pilot.tables, 0
+    tables, count = pilot.routine.preparation.tables, 0
     for a in np.flatnonzero(tables.alive[0]):
         left = np.vstack([tables.alive[:1], tables.compatible(0, a, tables.alive)])
         count += sum(tables.compatible(1, b, left).sum() for b in np.flatnonzero(left[1]))
