@@ -20,7 +20,7 @@ class Faults:
         delay: How many samples pass from when an update reads the state until its reference acts,
             as `update_begin` takes it in C. No other update begins meanwhile.
         lost_samples: The times, in s, at which the sensors give no state. The law's safe command is
-            then held, and an update that is under way is discarded.
+            then held, unless the design rides through, and an update under way is discarded.
         resets: The times, in s, at which the controller loses its memory and starts again. The safe
             command is held until it has found a safe reference.
 

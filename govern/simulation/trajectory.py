@@ -64,7 +64,7 @@ class Trajectory:
         advisories: The same for the margins that are reported but not enforced.
         metrics: Numbers by name, such as `arrival_time_s`. A name ends in its unit.
         decisions: The governor's log, with a row for each update: "t" in s, "outcome", "reference",
-            and whatever it records itself, such as "kappa".
+            whatever it records itself, such as "kappa", and "status", as exported C numbers it.
         effort: What the run cost, such as its steps and seconds, and whether it ran compiled.
     """
 
