@@ -24,7 +24,7 @@ _CAUSES = {
     CStatus.INFEASIBLE: "a limit is broken, or no reference keeps the limits from this state.",
     CStatus.NUMERIC_FAULT: "a result is not a finite number.",
 }
-_ROUTINE = (CStatus.OK, CStatus.BUSY, CStatus.NOT_READY)  # of the calls of a delayed update
+_UNEVENTFUL = (CStatus.OK, CStatus.BUSY, CStatus.NOT_READY)  # of the calls of a delayed update
 
 
 class Controller:
@@ -36,8 +36,9 @@ class Controller:
     3. Read `controller.status` after each step. Set `controller.target` whenever you like.
 
     It starts itself at the first step, and updates the reference when that is due. It runs the
-    Programs that a study runs and an export writes, so it gives their numbers. It follows the design's `target_changes`,
-    moving target and measured parameters, until you set the target or that parameter yourself.
+    Programs that a study runs and an export writes, so it gives their numbers. It follows the
+    design's `target_changes`, moving target and measured parameters, until you set the target or
+    that parameter yourself.
 
     Args:
         design: The design. Its `truth` and `faults` are not simulated.
@@ -208,7 +209,7 @@ class Controller:
             statuses.append(shell.update_begin(t, x, self._delay))
             while shell.update_continue() == CStatus.BUSY:
                 pass
-        return next((status for status in statuses if status not in _ROUTINE), CStatus.OK)
+        return next((status for status in statuses if status not in _UNEVENTFUL), CStatus.OK)
 
     def _is_due(self, t: float) -> bool:
         """At each multiple of the period. A time that jumps either way starts the count again."""

@@ -146,9 +146,8 @@ def _require_same_outcome(design: Design, single: Programs, run: Trajectory) -> 
         u, shell, target = controller.step(t, x), controller._shell, controller.target
         # A float's reference is at the target once it is the float that is nearest to it.
         r = np.where(shell["r"] == target.astype(np.float32), target, shell["r"])
-        return {"u": u, "r": r, "call_hold": controller.hold or 0.0} | {
-            k: shell[k] for k in ("z", "next_z")
-        }
+        hold = controller.hold or 0.0
+        return {"u": u, "r": r, "call_hold": hold, "z": shell["z"], "next_z": shell["next_z"]}
 
     try:
         rounded = Run(design, design.solver, None, commands).simulate()

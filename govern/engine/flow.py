@@ -256,8 +256,9 @@ class Flow(Program):
             if (name := waiting.pop()) in self._pieces and not self.has_block(name):
                 piece = self._pieces[name]
                 jump = self._lowered(piece.end, piece, depth=0)
-                extras = {"pause": piece.pause, "rare": piece.rare}
-                self.block(name, piece.assign, jump, load=piece.load, **extras)
+                self.block(
+                    name, piece.assign, jump, load=piece.load, pause=piece.pause, rare=piece.rare
+                )
                 waiting += sorted(target for target, _ in jump.targets)
         return self
 
@@ -268,7 +269,8 @@ class Flow(Program):
     @contextmanager
     def _body(self, name: str, end: str | _Return, rare: bool) -> Iterator[None]:
         assert name not in self._work
-        self._work[name] = steps = []
+        steps: list[Step] = []
+        self._work[name] = steps
         self._pieces[f"end of {name}"] = _Piece(f"end of {name}", rare, end=end)
         self._pieces[name] = first = _Piece(name, rare)
         self._open.append(_Body(name, first, steps, rare))

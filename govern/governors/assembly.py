@@ -15,6 +15,7 @@ from .parts import Goal, Part
 from .preparation import Preparation, restarted
 from .recipe import Recipe
 from .routine import Routine
+from .runner import Answerer
 from .safety.prediction import Prediction
 from .safety.robust import best_fading, robust_prediction
 from .searches.recovery import AtTarget, FromRest, Recovery
@@ -40,7 +41,8 @@ def assemble(
     chosen += [test.terminal for test in parts.tests if isinstance(test, Prediction)]
 
     settings = _settings(recipe, code) | of_tube
-    answers, record = {}, dict(recipe.record)
+    answers: dict[str, Answerer] = {}
+    record = dict(recipe.record)
     for part in filter(None, chosen):
         settings |= part.settings
         answers |= part.answers
@@ -102,10 +104,11 @@ def _parts(recipe: Recipe, prediction: PredictionModel, goal: Goal) -> Parts:
         if not (recipe.keeps_limits or (formula and ca.depends_on(formula(*at), at.x))):
             searches += (FromRest(),)
     recovers = any(isinstance(search, FromRest) for search in searches)
+    waypoints = Waypoints(capacity=route.rows, searched=route.waypoints is None) if route else None
     return Parts(
         prediction=prediction,
         goal=goal,
-        waypoints=route and Waypoints(capacity=route.rows, searched=route.waypoints is None),
+        waypoints=waypoints,
         search=recipe.search,
         tests=recipe.tests,
         recovery=Recovery(rest=equilibrium and equilibrium.rest) if recovers else None,

@@ -47,7 +47,7 @@ class Search(Part):
     """Whether the reference never leaves the straight line to its aim."""
 
     def write(self, m: UpdateProgram) -> None:
-        """Call `m.try_step`, a bounded number of times. The supervisor keeps the best that passed."""
+        """Call `m.try_step`, a bounded number of times. The supervisor keeps the best."""
         raise NotImplementedError
 
     def kept_for_recovery(self, references: int) -> int:
@@ -57,6 +57,9 @@ class Search(Part):
 
 class OwnUpdate(Part):
     """In place of a search, for a governor that chooses for itself."""
+
+    goes_on_when_unsafe: ClassVar[bool] = False
+    """Whether its variables are kept after an update that found nothing safe."""
 
     def write(self, m: UpdateProgram) -> None:
         """Set `r` and `outcome`, on the way to `aim`."""

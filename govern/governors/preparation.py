@@ -30,7 +30,7 @@ class Preparation:
     def __init__(self, recipe: Recipe) -> None:
         self.recipe, self.loop = recipe, recipe.specification.loop
         route = recipe.specification.route
-        self.navigator = route and Navigator(route, self.loop, recipe.equilibrium)
+        self.navigator = Navigator(route, self.loop, recipe.equilibrium) if route else None
         self.record: Mapping[str, float] = {}
         """What to log with the first update."""
 

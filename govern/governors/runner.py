@@ -19,8 +19,8 @@ class Runner:
     @property
     def now(self) -> Situation:
         """As the Program has it. In an update the state is that after the delay."""
-        machine = self.machine
-        return Situation(machine.scalar("t"), *(machine[k] for k in ("x", "z", "r", "target", "p")))
+        x, z, r, target, p = (self.machine[name] for name in ("x", "z", "r", "target", "p"))
+        return Situation(self.machine.scalar("t"), x, z, r, target, p)
 
     def begin(self, entry: str, now: Situation, memory: Array, **values: ArrayLike) -> None:
         machine = self.machine

@@ -17,6 +17,7 @@ Nothing is applied that the tests did not pass. A governor with an update of its
 of the search and the choice. Its word is taken, except under uncertainty.
 """
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -71,7 +72,8 @@ def update_program(parts: Parts) -> Program:
 class Supervisor:
     """Writes the entries "update", "start" (find a first reference) and "check" (is `r` safe?).
 
-    Each reads the variables in GIVEN, and leaves `r`, `outcome`, `status` and `keep`.
+    A shell gives each `t`, `x`, `z`, `r`, `target`, `p`, `delay` and `elapsed`. It leaves `r`,
+    `outcome`, `status` and `keep`.
     """
 
     def __init__(self, m: UpdateProgram, parts: Parts) -> None:
@@ -304,10 +306,13 @@ class Supervisor:
             (v.blocked, CStatus.BLOCKED),
             otherwise=CStatus.OK,
         )
-        v.keep = all_of(safe, negation(v.fault))
-        v.r = ca.if_else(v.keep, v.r, m.snapshot.r)
+        goes_on = isinstance(search := self.parts.search, OwnUpdate) and search.goes_on_when_unsafe
+        kept = any_of(safe, all_of(goes_on, v.outcome == int(Outcome.UNSAFE)))
+        v.keep = all_of(kept, negation(v.fault))
+        v.r = ca.if_else(all_of(safe, v.keep), v.r, m.snapshot.r)
         if "checked_p" in m.spans:
-            m.set(checked_p=v.p, checked_for=m.snapshot.delay + v.horizon)
+            m.set(checked_p=ca.if_else(safe, v.p, math.nan))
+            m.set(checked_for=m.snapshot.delay + v.horizon)
 
     def _start(self) -> None:
         m, v, s, trial, parts = self.m, self.m.v, self.s, self.m.trial, self.parts

@@ -16,9 +16,6 @@ from ..loop.logic import all_of, any_of
 from ..loop.signals import Expression
 from ..loop.tracing import Point
 
-GIVEN = ("t", "x", "z", "r", "target", "p", "delay", "elapsed")
-"""What a shell sets before each entry."""
-
 
 class UpdateProgram(Flow):
     """`v` holds the variables of the prediction, and the shared ones that are declared here."""

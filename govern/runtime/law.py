@@ -122,7 +122,8 @@ class Law:
             state_broken="whether one of those on the state alone is",
             bridged="whether the state is the model's",
         )
-        self.at = Point(*(getattr(self.v, name) for name in Point._fields[:-1]), given.p)
+        v = self.v
+        self.at = Point(v.t, v.x, v.z, v.r, v.target, v.u, given.p)
         self._write_checks()
         self._write_step()
         self._write_start()
@@ -153,14 +154,8 @@ class Law:
             v.next_z, self.kept.moved = v.z, 0
 
     def _write_step(self) -> None:
-        m, v, call, kept, update, given = (
-            self.m,
-            self.v,
-            self.call,
-            self.kept,
-            self.update,
-            self.given,
-        )
+        m, v, given = self.m, self.v, self.given
+        call, kept, update = self.call, self.kept, self.update
         eq, bridges = self.model.equations, bool(self.model.bridging_steps)
         with m.procedure("command"):
             v.u = eq.command(*self.at)

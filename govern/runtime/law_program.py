@@ -126,7 +126,7 @@ class LawProgram(Flow):
     def _require_each(self, places: range | list[int], positive: bool) -> None:
         with self.repeat(len(places)) as k:
             self.load(entry=self.row("p", (places[0] if places else 0) + k, "entry"))
-            valid = self._v.entry > 0 if positive else finite(self._v.entry)
+            valid = self._v.entry > 0 if positive else ca.fabs(self._v.entry) < ca.inf
             self._law.fail_if(negation(valid), CStatus.BAD_INPUT)
 
     def _write_settings(self, governed: bool) -> None:

@@ -42,7 +42,7 @@ class Programs:
     @classmethod
     def studied(cls, specification: Specification, governor: Governor | None) -> "Programs":
         """With whatever help the governor needs from Python."""
-        return cls(specification, governor and pilot_for(governor, specification))
+        return cls(specification, pilot_for(governor, specification) if governor else None)
 
     @classmethod
     def exported(

@@ -31,8 +31,8 @@ def metric_of(output: Output) -> str:
 
 def sensed_situation(design: Design, simulator: Machine) -> Situation:
     p = simulator["p"][: design.loop.p.size] if design.measured else None
-    values = (simulator[name] for name in ("sensed", "z", "r", "target"))
-    return Situation(simulator.scalar("t"), *values, p)
+    x, z, r, target = (simulator[name] for name in ("sensed", "z", "r", "target"))
+    return Situation(simulator.scalar("t"), x, z, r, target, p)
 
 
 @dataclass(frozen=True, eq=False)

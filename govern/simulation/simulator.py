@@ -116,7 +116,7 @@ class Run:
         self.design, self.solver, self.progress, self.commands = design, solver, progress, commands
         loop, true, governor = design.loop, design.true_loop, None if commands else design.governor
         self.specification = replace(design.specification, solver=solver)
-        self.pilot = governor and pilot_for(governor, self.specification)
+        self.pilot = pilot_for(governor, self.specification) if governor else None
         self.duration = design.duration
         if true.plant.period:
             self.duration = (
@@ -128,7 +128,9 @@ class Run:
         self._require_bounded_work()
         self.rows: list[Array] = []
         self.machine, self.log = self._machine(), DecisionLog()
-        self.updates = self.pilot and updates_by(self.pilot, bool(self.specification.delay))
+        self.updates = (
+            updates_by(self.pilot, bool(self.specification.delay)) if self.pilot else None
+        )
 
     def _require_bounded_work(self) -> None:
         loop, noise = self.design.loop, self.design.true_loop.noise
@@ -152,8 +154,8 @@ class Run:
         noise = finite_array(true.noise.rows, "The noise") if true.noise else np.empty(0)
         scale, buffer = loop.scale(true.plant), np.zeros(ROWS * self.signals.size)
         targets = np.concatenate([r for _, r in design.targets])
-        periods = [self.reading_step, self.pilot and self.pilot.period] if design.moving else []
-        events = events_of(design, self.duration, [period for period in periods if period])
+        periods = [self.reading_step, self.pilot.period if self.pilot else None]
+        events = events_of(design, self.duration, [p for p in periods if p and design.moving])
         law, measured = LawModel.of(self.specification), tuple(measured_places(design))
         p, first = true.p.copy(), design.parameters_at(0.0)
         p[: loop.p.size] = loop.p if first is None else first

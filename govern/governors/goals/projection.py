@@ -9,8 +9,8 @@
 
 Where the admissible references are convex, every cut is valid and the first pass finds the nearest
 (Kelley, "The Cutting-Plane Method for Solving Convex Programs"). Round an obstacle a cut is too
-cautious, so the passes slide along it to a local optimum. Only the active cuts are kept, by the dual
-method of Goldfarb and Idnani, "A Numerically Stable Dual Method for Solving Strictly Convex
+cautious, so the passes slide along it to a local optimum. Only the active cuts are kept, by the
+dual method of Goldfarb and Idnani, "A Numerically Stable Dual Method for Solving Strictly Convex
 Quadratic Programs". A result is used only if it is admissible, so no failure here is unsafe.
 """
 
@@ -73,7 +73,7 @@ def write_projection(m: UpdateProgram, goal: State, margins: ca.Function) -> Non
     _write_choice(m, s, jacobian.value, metric)
     _write_adding(m, s, metric)
 
-    with m.procedure("project", rare=True), m.allowing("cut_rounds_left", _ROUNDS):
+    with m.procedure("project", rare=True), m.allowing("cut_rounds_left", _ROUNDS):  # noqa: SIM117
         with m.repeat(_PASSES) as number:
             s.set(point=v.target, normals=0, multipliers=0, backoff=INSIDE, gained=0)
             s.about = ca.if_else(number == 0, v.target, goal.reference)

@@ -52,7 +52,7 @@ def exactly(
 
 
 def exactly_if_possible(specification: Specification, choices: Choices) -> Recipe | None:
-    """For a linear loop to which all that changes is added, if its set is not too large or empty."""
+    """For a linear loop with only added uncertainty, if its set is not too large or empty."""
     if specification.bounds and specification.delay:
         return None  # the set does not cover what the uncertainty does meanwhile
     try:

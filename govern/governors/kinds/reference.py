@@ -71,7 +71,7 @@ class ReferenceGovernor(ScalarGovernor):
 
 
 def by_prediction(specification: Specification, like: Choices, equilibrium: Equilibrium) -> Recipe:
-    """For a governor whose set cannot take one of the design's features, and that has no horizon."""
+    """For a governor with no horizon, whose set cannot take one of the design's features."""
     period = update_period(specification.loop, like.period)
     horizon = settling_time(equilibrium, specification.start, period)
     governor = ReferenceGovernor(horizon=horizon, period=period, start=like.start)

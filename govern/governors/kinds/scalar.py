@@ -69,7 +69,7 @@ class ScalarGovernor(Governor):
     def _to_terminal_set(self, specification: Specification, given: TerminalSet | None) -> Recipe:
         """With no regard to the limits."""
         loop, solver = specification.loop, specification.solver
-        terminal = given and Terminal.of(given, loop)
+        terminal = Terminal.of(given, loop) if given else None
         level = terminal and terminal.level
         tabulated = given and isinstance(given.level, LevelTable)
         return Recipe(
@@ -83,7 +83,7 @@ class ScalarGovernor(Governor):
                 ),
             ),
             prediction=PredictionModel.of(
-                loop, solver, False, given and given.lyapunov, self.method == "nlp"
+                loop, solver, False, given.lyapunov if given else None, self.method == "nlp"
             ),
             horizon=self.horizon,
             keeps_limits=False,
@@ -100,12 +100,12 @@ class ScalarGovernor(Governor):
         """A step must keep the limits at rest and over the horizon, and reach any terminal set."""
         loop, solver, tracks = specification.loop, specification.solver, self.method == "tracking"
         recipe, horizon = self._to_terminal_set(specification, given), self.horizon
-        terminal = given and Terminal.of(given, loop)
+        terminal = Terminal.of(given, loop) if given else None
         if given and terminal and not holds_as_given(given, specification):
             terminal = replace(terminal, relied_on=False)
             horizon = max(horizon, settling_time(equilibrium, specification.start, recipe.period))
         prediction = PredictionModel.of(
-            loop, solver, True, given and given.lyapunov, self.method == "nlp"
+            loop, solver, True, given.lyapunov if given else None, self.method == "nlp"
         )
         settings = dict(recipe.settings)
         if tracks and not (given or specification.bounds):

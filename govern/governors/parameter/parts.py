@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from itertools import cycle
+from typing import ClassVar
 
 import casadi as ca
 
@@ -73,6 +74,8 @@ def _take_candidate_if(m: UpdateProgram, feasible: Expression) -> None:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rotation(OwnUpdate):
     members: int
+
+    goes_on_when_unsafe: ClassVar[bool] = True  # the next member may be the one that must move
 
     def write(self, m: UpdateProgram) -> None:
         self._declare(m)

@@ -63,7 +63,7 @@ class Prediction(SafetyTest):
         terminal: Terminal | None = None,
         tight_recheck: bool = True,
     ) -> "Prediction":
-        """Of the limits. The clearance follows from the steady margins, if it has an equilibrium."""
+        """Of the limits. Any equilibrium gives the clearance, from its steady margins."""
         robust = bool(specification.bounds)
         clearance = equilibrium.clearance if equilibrium else specification.backoff
         settings = {"clearance": clearance, "leeway": np.maximum(-clearance, 0)}

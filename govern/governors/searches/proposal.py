@@ -9,7 +9,7 @@ from ...loop.logic import any_of, negation
 from ...loop.signals import Array
 from ..base import Situation
 from ..parts import Search
-from ..runner import Runner
+from ..runner import Answerer, Runner
 from ..update_program import UpdateProgram
 
 Proposer: TypeAlias = Callable[[Situation], Array | None]
@@ -23,7 +23,7 @@ class Proposal(Search):
 
     @classmethod
     def of(cls, search: Search, propose: Proposer) -> "Proposal":
-        answers = {**search.answers, "proposal": partial(_answer, propose)}
+        answers: dict[str, Answerer] = {**search.answers, "proposal": partial(_answer, propose)}
         return cls(along_line=search, settings=search.settings, answers=answers)
 
     def write(self, m: UpdateProgram) -> None:
