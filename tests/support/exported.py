@@ -16,7 +16,7 @@ from govern.studies.benchmarks import cortex_m7
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-ffp-contract=off"]
 STRICT += ["-Wconversion", "-Wdouble-promotion", "-Wshadow"]
 OK, BUSY, BAD_INPUT, OUTSIDE_DOMAIN, NOT_READY, INFEASIBLE, DISCARDED, NUMERIC_FAULT = range(8)
-BLOCKED = 8
+BLOCKED, BRIDGED = 8, 9
 
 
 def call(*command, cwd):

@@ -1,0 +1,222 @@
+"""Each governor under each feature, and each two features together, is one controller.
+
+The run, the batch, `Controller` and the C must agree, and NumPy must find no broken limit.
+"""
+
+import itertools
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import exported, gantry
+from support.exported import BUSY, NOT_READY, OK, Export
+from support.gantry import FEATURES, GOVERNORS, HOLD, LOOPS, SAMPLES
+
+import govern
+from govern.embed.controller import controller_of
+from govern.embed.single_precision import in_single_precision
+from govern.governors.base import CStatus
+from govern.runtime.programs import Programs
+
+REFUSED = {
+    ("rotate", "route"): "cannot follow a route: it picks grid points",
+    ("optimal", "route"): "cannot follow a route: it picks grid points",
+    ("relaxed", "route"): "cannot follow a route: it picks grid points",
+    ("pilot", "route"): "has a `pilot` of its own, so it cannot follow a route",
+    ("pilot", "uncertainty"): "has a `pilot` of its own, so it cannot allow for uncertainty",
+}
+QUICK = [
+    ("nonlinear", "thirds", ("delay", "inadmissible target")),
+    ("linear", "linear", ("route", "ride-through")),
+]
+
+
+def cases():
+    for kind in LOOPS:
+        for governor in GOVERNORS:
+            if kind == "linear" or governor not in gantry.ONLY_LINEAR:
+                yield from ((kind, governor, one) for one in [(), *zip(FEATURES, strict=True)])
+        yield from ((kind, "reference", two) for two in itertools.combinations(FEATURES, 2))
+
+
+def as_parameter(kind, governor, features, *marks):
+    name = "-".join([kind, governor, *features]).replace(" ", "_")
+    group = pytest.mark.xdist_group(f"{kind}-{governor}")  # which shares its exports
+    return pytest.param(kind, governor, features, id=name, marks=[group, *marks])
+
+
+class PythonFlight:
+    """A `Controller`, made anew at a reset."""
+
+    def __init__(self, make, features):
+        self.make, self.features, self.controller = make, features, make()
+        self.references, self.statuses = [], []
+
+    def __call__(self, k, x):
+        if k == gantry.RESET and "resets" in self.features:
+            self.controller = self.make()
+        command = self.controller.step(HOLD * k, x)
+        self.references.append(self.controller.reference)
+        self.statuses.append(CStatus[self.controller.status.upper()])
+        return command
+
+
+class CFlight:
+    """The calls of the manual, at each sample."""
+
+    def __init__(self, export, design, features):
+        self.c, self.design, self.features = exported.Controller(export), design, features
+        self.references, self.statuses = [], []
+
+    def __call__(self, k, x):
+        c, t, features = self.c, HOLD * k, self.features
+        c.target[:] = self.design.target_at(t)
+        if "measured" in features:
+            c.parameter("max_speed")[:] = gantry.speed_limit(features, t)
+        if k == 0 or (k == gantry.RESET and "resets" in features):
+            c.memory[:], c.workspace[:] = np.nan, np.nan
+            assert c.init(t, x) == OK
+        if "moving target" in features:
+            assert c.on("set_target", c.target) == OK
+        if "measured" in features:
+            assert c.on("set_measured", c.parameter("max_speed")) == OK
+        updated = self.update(t, np.array(x))
+        stepped = c.step(t, x)
+        self.references.append(c.reference)
+        self.statuses.append(stepped or updated)
+        return c.command.copy()
+
+    def update(self, t, x):
+        c = self.c
+        if "delay" not in self.features:
+            return c.update(t, x) if c.update_due(t) else OK
+        statuses = [c.on("update_apply", t)]
+        if c.update_due(t):
+            statuses.append(c.on("update_begin", t, x, gantry.DELAY))
+            while c.call("update_continue", c.workspace) == BUSY:
+                pass
+        return next((s for s in statuses if s not in (OK, BUSY, NOT_READY)), OK)
+
+
+@pytest.fixture(scope="module")
+def export_of(tmp_path_factory):
+    @cache
+    def build(kind, governor, features):
+        design = gantry.design_with(kind, governor, features)
+        precision = "single" if "single" in features else "double"
+        return Export(design, (), tmp_path_factory.mktemp("pairs"), precision=precision)
+
+    def export_of(kind, governor, features):
+        """One export serves all the features that it meets only in flight, if the C is the same."""
+        in_flight = {"delay", "resets", "lost samples", "moving target", "inadmissible target"}
+        tuned = {"uncertainty", "single", "ride-through"} & set(features) or governor == "tracking"
+        return build(kind, governor, tuple(f for f in features if tuned or f not in in_flight))
+
+    return export_of
+
+
+def fed(flight, states):
+    return np.array([flight(k, x) for k, x in enumerate(states)])
+
+
+def assert_agree(flight, commands, other, other_commands):
+    assert flight.statuses == other.statuses
+    np.testing.assert_allclose(flight.references, other.references, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(commands, other_commands, rtol=0, atol=1e-9)
+
+
+def assert_feature_acted(features, run, statuses):
+    """So that no pair passes by ignoring its feature."""
+    assert (CStatus.BLOCKED in statuses) == ("inadmissible target" in features)
+    assert (run["height"].min() < -0.1) == ("route" in features)
+    bridged = ("ride-through" in features) * (2 - ("lost samples" in features))
+    assert statuses.count(CStatus.BRIDGED) == run.metrics.get("bridged_samples", 0) == bridged
+    assert statuses.count(CStatus.BAD_INPUT) == len(gantry.lost_samples(features)) - bridged
+    assert CStatus.INFEASIBLE not in statuses
+    if "delay" in features:
+        assert (run.r[: gantry.DELAY] == run.r[0]).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "governor", "features"),
+    [as_parameter(*case) for case in QUICK]
+    + [as_parameter(*case, pytest.mark.slow) for case in cases()],
+)
+def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, features, export_of):
+    if reason := next((REFUSED[governor, f] for f in features if (governor, f) in REFUSED), None):
+        with pytest.raises(govern.InputError, match=reason):
+            gantry.design_with(kind, governor, features)
+        return
+    design, delay = (
+        gantry.design_with(kind, governor, features),
+        gantry.DELAY * ("delay" in features),
+    )
+    run = govern.simulate(design)
+    assert run.ok, run.message
+    batch = govern.simulate_many(design, starts=[design.x0], workers=1)
+    assert batch.status[0] == run.status
+    np.testing.assert_allclose(batch.final_state[0], run.x[-1], rtol=0, atol=1e-9)
+    for name, margin in run.constraints.items():
+        assert batch.margins[name][0] == pytest.approx(margin.worst_margin, abs=1e-9)
+
+    sensed = run.x[:SAMPLES].copy()
+    sensed[list(gantry.lost_samples(features))] = np.nan
+    python = PythonFlight(lambda: govern.Controller(design, delay=delay), features)
+    commands = fed(python, sensed)
+    np.testing.assert_allclose(commands, run.u[:SAMPLES], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(python.references, run.r[:SAMPLES], rtol=0, atol=1e-9)
+    for t, status in zip(run.decisions["t"], run.decisions["status"], strict=True):
+        if (k := round(t / HOLD)) < SAMPLES and k not in gantry.lost_samples(features):
+            assert python.statuses[k] == status, t
+    assert_feature_acted(features, run, python.statuses)
+
+    if governor in gantry.NOT_EXPORTED:
+        with pytest.raises(govern.InputError, match="cannot be exported"):
+            export_of(kind, governor, features)
+        flight = PythonFlight(python.make, features)
+    else:
+        export = export_of(kind, governor, features)
+        if "single" in features:
+            double = Programs.exported(design.specification, design.governor)
+            programs = in_single_precision(design, double, run)
+            python = PythonFlight(lambda: controller_of(design, programs, delay), features)
+            commands = fed(python, sensed)
+        c = CFlight(export, design, features)
+        assert_agree(c, fed(c, sensed), python, commands)
+        flight = CFlight(export, design, features)
+
+    least, states = gantry.replay(flight, kind, features)
+    assert least >= 0
+    end = [gantry.WALL if "inadmissible target" in features else gantry.TARGET[0], gantry.TARGET[1]]
+    np.testing.assert_allclose(states[-1, [0, 2]], end, atol=0.08)
+
+
+ROWS = {
+    "`ReferenceGovernor`": ["reference", "scan", "tracking", "terminal", "thirds"],
+    "`LinearGovernor`": ["linear"],
+    "`ExplicitGovernor`": ["explicit"],
+    "`ConvergenceGovernor`": ["convergence"],
+    "`ParameterGovernor`": ["rotate"],
+    'The same, `"optimal"` or `"nlp"`': ["optimal", "relaxed"],
+    '`CommandGovernor`, or `method="nlp"`': ["command", "quadratic", "nlp"],
+    "Your own [`GovernorProgram`](extending.md)": ["program"],
+    "Your own `Pilot`": ["pilot"],
+}
+
+
+def test_the_table_of_the_manual_says_what_the_pairs_are_held_to():
+    page = (Path(__file__).parents[3] / "docs" / "governors.md").read_text()
+    table = page.split("## Governors and features\n\n")[1].split("\n\n")[0].splitlines()
+    heading, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table)
+    assert [name.lower() for name in heading[1:]] == list(FEATURES)
+
+    def expected(governor, feature):
+        if (governor, feature) in REFUSED:
+            return "refused"
+        if (governor, feature) == ("pilot", "inadmissible target"):
+            return "as you write it"
+        return "no C" if feature == "single" and governor in gantry.NOT_EXPORTED else "yes"
+
+    said = {governor: cells for name, *cells in rows for governor in ROWS[name]}
+    assert said == {name: [expected(name, feature) for feature in FEATURES] for name in GOVERNORS}

@@ -1,0 +1,214 @@
+"""A gantry, with every governor and every feature, and a NumPy model that shares no code with it.
+
+Its trolley is a mass on a rail, and its hoist is told a speed. It comes as a nonlinear sampled loop
+and as a linear discrete one.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import casadi as ca
+import numpy as np
+
+import govern
+from govern import Outcome
+
+from .real_plants import runge_kutta, wild_signal
+from .thirds_search import ThirdsGovernor
+
+HOLD, SAMPLES = 0.1, 200
+LOOPS = ("nonlinear", "linear")
+WALL, SPEED, FASTER, GUST, SENSING = 1.2, 0.4, 0.6, 0.02, 0.001
+TARGET, BEYOND_WALL, WAYPOINT = np.array([1.0, 0.4]), np.array([1.6, 0.4]), np.array([0.4, -0.3])
+LOST, RESET, DELAY, RIDE_THROUGH = (14, 15), 22, 2, 2  # in samples
+
+
+@cache
+def gantry(kind):
+    def rate(s):
+        drag = 0.2 * s.speed**3 if kind == "nonlinear" else 0
+        return ca.vertcat(s.speed, s.force + s.gust - drag, s.winch)
+
+    motion = {"rate": rate}
+    if kind == "linear":
+        motion = {"step": lambda s: s.x + HOLD * rate(s), "period": HOLD}
+    return govern.ClosedLoop(
+        govern.Plant(
+            govern.Signals(position="m", speed="m/s", height="m"),
+            govern.Signals(force="N", winch="m/s"),
+            **motion,
+        ),
+        govern.Law(
+            govern.Signals(along="m", up="m"),
+            lambda s: [4 * (s.along - s.position) - 3 * s.speed, 2 * (s.up - s.height)],
+            hold=HOLD if kind == "nonlinear" else None,
+        ),
+        [
+            govern.Constraint("force", lambda s: 1 - ca.fabs(s.force), "N"),
+            govern.Constraint("speed", lambda s: s.max_speed - ca.fabs(s.speed), "m/s"),
+            govern.Constraint("wall", lambda s: WALL - s.position, "m"),
+        ],
+        parameters={"max_speed": SPEED, "gust": 0.0},
+        equilibrium=lambda s: [s.along, 0, s.up],
+    )
+
+
+def energy(s):
+    miss = s.position - s.along
+    return 5 * miss**2 + 2 * miss * s.speed + s.speed**2 + 0.1 * (s.height - s.up) ** 2
+
+
+def level(s):
+    """Where the energy is below it, the force, the speed and the position are within limits."""
+    return ca.fmin(0.05, 3.5 * ca.fmax(WALL - s.along, 0) ** 2)
+
+
+@dataclass(frozen=True)
+class OwnProgram(govern.Governor):
+    """Strides toward the target, or failing that a quarter as far, and so on."""
+
+    def program(self, loop, solver):
+        m = govern.GovernorProgram(loop, solver, horizon=4, start=[0, 0], most_predictions=5)
+        m.declare(stride="the longest step of this try")
+        way, stride = m["target"] - m["r"], m["stride"]
+        trial = ca.if_else(
+            ca.norm_2(way) <= stride, m["target"], m["r"] + stride * way / ca.norm_2(way)
+        )
+        m.block("update", {"stride": 0.16}, "try")
+        m.block("try", {}, m.predict(trial, "judge", ca.if_else(stride > 0, 1e-5, 0)))
+        m.block(
+            "judge",
+            {},
+            m.branch((m.prediction_passed, "take"), (stride > 0, "less"), otherwise="no"),
+        )
+        m.block("less", {"stride": ca.if_else(stride > 0.005, stride / 4, 0)}, "try")
+        m.block("take", {"r": m["candidate"], "outcome": Outcome.MOVED}, m.STOP)
+        m.block("no", {"outcome": Outcome.UNSAFE}, m.STOP)
+        return m
+
+
+class OwnPilot(govern.Governor, govern.Pilot):
+    """The same, in Python."""
+
+    period = HOLD
+
+    def pilot(self, loop, solver):
+        pilot = OwnPilot()
+        pilot.predictor = govern.Predictor(loop, solver, constrained=True)
+        return pilot
+
+    def init(self, now):
+        return govern.Decision(now.x[[0, 2]] + [0.75 * now.x[1], 0], Outcome.HELD)
+
+    def step(self, now, memory):
+        way = now.target - now.r
+        for stride in (0.16, 0.04, 0.01, 0.0025, 0):
+            trial = now.r + way * min(stride / max(np.linalg.norm(way), 1e-300), 1)
+            if self.predictor(now.x, trial, 4, p=now.p).lowest.min() > 1e-5 * (stride > 0):
+                return govern.Decision(trial, Outcome.MOVED)
+        return govern.Decision(now.r, Outcome.UNSAFE)
+
+
+def _on_grid(update):
+    return govern.ParameterGovernor(
+        grids=[govern.Grid(-0.2, 0.05, 41), govern.Grid(-0.2, 0.2, 5)],
+        cost=lambda s: 1e-4 * s.force**2,
+        horizon=40,
+        start="optimal",
+        update=update,
+    )
+
+
+_TERMINAL = govern.TerminalSet(energy, level)
+GOVERNORS = {
+    "reference": govern.ReferenceGovernor(horizon=4),
+    "scan": govern.ReferenceGovernor(horizon=4, method="scan", scan_points=4),
+    "tracking": govern.ReferenceGovernor(horizon=4, method="tracking"),
+    "nlp": govern.ReferenceGovernor(horizon=4, method="nlp", period=5 * HOLD),
+    "terminal": govern.ReferenceGovernor(horizon=1, terminal=_TERMINAL),
+    "thirds": ThirdsGovernor(horizon=4),
+    "linear": govern.LinearGovernor(),
+    "command": govern.CommandGovernor(horizon=3, period=5 * HOLD),
+    "quadratic": govern.CommandGovernor(),
+    "explicit": govern.ExplicitGovernor(lyapunov=energy),
+    "convergence": govern.ConvergenceGovernor(horizon=HOLD, terminal=_TERMINAL, start=[0, 0]),
+    "rotate": _on_grid("rotate"),
+    "optimal": _on_grid("optimal"),
+    "relaxed": _on_grid("nlp"),
+    "program": OwnProgram(),
+    "pilot": OwnPilot(),
+}
+ONLY_LINEAR = ("linear", "quadratic", "rotate", "optimal", "relaxed")
+NOT_EXPORTED = ("nlp", "command", "quadratic", "optimal", "relaxed", "pilot")
+FEATURES = (
+    "uncertainty",
+    "delay",
+    "route",
+    "moving target",
+    "inadmissible target",
+    "measured",
+    "resets",
+    "lost samples",
+    "ride-through",
+    "single",
+)
+
+
+def lost_samples(features):
+    return LOST if {"lost samples", "ride-through"} & set(features) else ()
+
+
+def speed_limit(features, t):
+    return np.interp(t, [1, 2], [SPEED, FASTER]) if "measured" in features else SPEED
+
+
+def design_with(kind, governor, features):
+    target = BEYOND_WALL if "inadmissible target" in features else TARGET
+    options = {}
+    if "moving target" in features:
+        target = [[0, *0.3 * target], [4, *target]]
+    if "uncertainty" in features:
+        options["uncertainty"] = govern.Uncertainty(
+            varying={"gust": (-GUST, GUST)}, sensing={"position": SENSING}
+        )
+    if "route" in features:
+        options["route"] = govern.Route(waypoints=[WAYPOINT])
+    if "measured" in features:
+        options["measured"] = {"max_speed": [[0, SPEED], [1, SPEED], [2, FASTER]]}
+    if {"delay", "resets"} & set(features) or lost_samples(features):
+        options["faults"] = govern.Faults(
+            delay=DELAY * ("delay" in features),
+            lost_samples=[HOLD * k for k in lost_samples(features)],
+            resets=[HOLD * RESET] * ("resets" in features),
+        )
+    if "ride-through" in features:  # with "lost samples" too, it bridges only the first of them
+        options["ride_through"] = RIDE_THROUGH - ("lost samples" in features)
+    return govern.Design(
+        gantry(kind),
+        start=[0, 0, 0],
+        target=target,
+        duration=HOLD * SAMPLES,
+        output_step=HOLD,
+        governor=GOVERNORS[governor],
+        **options,
+    )
+
+
+def replay(command, kind, features):
+    """The least margin, and the states at the samples, under `command(sample, sensed state)`."""
+    random, uncertain = np.random.default_rng(3), "uncertainty" in features
+    gusts, errors = (size * uncertain * wild_signal(random, SAMPLES) for size in (GUST, SENSING))
+    states, least = [np.zeros(3)], np.inf
+    for k in range(SAMPLES):
+        x = states[-1]
+        sensed = np.full(3, np.nan) if k in lost_samples(features) else x + errors[k] * np.eye(3)[0]
+        force, winch = command(k, sensed)
+
+        def rate(x, push=force + gusts[k], winch=winch):
+            return np.array([x[1], push - 0.2 * x[1] ** 3 * (kind == "nonlinear"), winch])
+
+        path = np.array([x + HOLD * rate(x)]) if kind == "linear" else runge_kutta(rate, x, HOLD, 4)
+        fastest = speed_limit(features, HOLD * k) - np.abs(path[:, 1]).max()
+        least = min(least, 1 - abs(force), fastest, WALL - path[:, 0].max())
+        states.append(path[-1])
+    return least, np.array(states)
