@@ -11,6 +11,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import govern
+from govern.embed.single_precision import in_single_precision
+from govern.embed.vectors import record
+from govern.runtime.programs import Programs
 from govern.studies.benchmarks import cortex_m7
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-ffp-contract=off"]
@@ -25,10 +28,18 @@ def call(*command, cwd):
     return done.stdout
 
 
+def programs_of(design, precision="double"):
+    """The Programs that an export writes, for the Python shell to run."""
+    programs = Programs.exported(design.specification, design.governor)
+    if precision == "double":
+        return programs
+    return in_single_precision(design, programs, record(design, programs, None).run)
+
+
 class Export:
     """An export folder, built strictly into objects and a shared library."""
 
-    def __init__(self, source, settings, folder, prefix=None, **options):
+    def __init__(self, source, settings, folder, prefix=None, optimise="-O1", **options):
         self.design = source
         if not isinstance(source, govern.Design):
             self.design = govern.load_study(source, settings).design
@@ -39,7 +50,7 @@ class Export:
         self.prefix = self.manifest["prefix"]
         self.sources = sorted((self.folder / "src").glob("*.c"))
         self.include = f"-I{self.folder / 'include'}"
-        self.cc("-O1", "-fPIC", "-c", *self.sources)
+        self.cc(optimise, "-fPIC", "-c", *self.sources)
         self.objects = [f"{source.stem}.o" for source in self.sources]
         self.cc("-shared", *self.objects, "-lm", "-o", "library.so")
         self.library = ctypes.CDLL(str(self.scratch / "library.so"))

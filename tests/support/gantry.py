@@ -4,7 +4,7 @@ Its trolley is a mass on a rail, and its hoist is told a speed. It comes as a no
 and as a linear discrete one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import casadi as ca
@@ -20,7 +20,7 @@ HOLD, SAMPLES = 0.1, 200
 LOOPS = ("nonlinear", "linear")
 WALL, SPEED, FASTER, GUST, SENSING = 1.2, 0.4, 0.6, 0.02, 0.001
 TARGET, BEYOND_WALL, WAYPOINT = np.array([1.0, 0.4]), np.array([1.6, 0.4]), np.array([0.4, -0.3])
-LOST, RESET, DELAY, RIDE_THROUGH = (14, 15), 22, 2, 2  # in samples
+RESET, DELAY, RIDE_THROUGH = 20, 2, 2  # in samples
 
 
 @cache
@@ -98,6 +98,10 @@ class OwnPilot(govern.Governor, govern.Pilot):
         return pilot
 
     def init(self, now):
+        first = self.restart(now).reference
+        return replace(self.step(replace(now, r=first), None), first=first)
+
+    def restart(self, now):
         return govern.Decision(now.x[[0, 2]] + [0.75 * now.x[1], 0], Outcome.HELD)
 
     def step(self, now, memory):
@@ -138,7 +142,9 @@ GOVERNORS = {
     "program": OwnProgram(),
     "pilot": OwnPilot(),
 }
-ONLY_LINEAR = ("linear", "quadratic", "rotate", "optimal", "relaxed")
+# The first need a linear or a discrete loop. The rest differ from "reference" only in their search.
+ONLY_ON = dict.fromkeys(("linear", "quadratic", "rotate", "optimal", "relaxed"), "linear")
+ONLY_ON |= dict.fromkeys(("scan", "nlp", "thirds"), "nonlinear")
 NOT_EXPORTED = ("nlp", "command", "quadratic", "optimal", "relaxed", "pilot")
 FEATURES = (
     "uncertainty",
@@ -155,7 +161,9 @@ FEATURES = (
 
 
 def lost_samples(features):
-    return LOST if {"lost samples", "ride-through"} & set(features) else ()
+    if {"lost samples", "uncertainty"} <= set(features):
+        return 3, 4  # before full speed, where no controller could stop a gust with no command
+    return (14, 15) if {"lost samples", "ride-through"} & set(features) else ()
 
 
 def speed_limit(features, t):

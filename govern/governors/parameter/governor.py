@@ -22,7 +22,7 @@ from ..base import Situation
 from ..governor import Governor
 from ..parts import SafetyTest
 from ..preparation import Preparation
-from ..recipe import Recipe, update_period
+from ..recipe import Recipe, known_equilibrium, update_period
 from ..routine import Routine
 from ..runner import Runner
 from ..safety.prediction import Prediction
@@ -146,7 +146,10 @@ class ParameterGovernor(Governor):
         if self.update != "rotate":
             optimum = Optimum(members=fleet.count, answers={"optimum": searches.answer})
             recipe = replace(recipe, search=optimum)
-        return assemble(recipe, NearestOnGrid(axes=[Axis(*row) for row in rows]), searches)
+        rest = known_equilibrium(specification) if loop.equilibrium and not self.fleet else None
+        margins = rest.margins if rest and rest.dynamics.time_invariant else None
+        goal = NearestOnGrid(axes=[Axis(*row) for row in rows], margins=margins)
+        return assemble(recipe, goal, searches)
 
     def _problem(self, specification: Specification) -> Problem:
         loop = specification.loop

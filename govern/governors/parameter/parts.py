@@ -24,6 +24,7 @@ def _on_grid(axes: list[Axis], vector: Expression) -> Expression:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NearestOnGrid(Goal):
     axes: list[Axis] = field(compare=False)
+    margins: ca.Function | None  # at rest, of a Point, if they are known
 
     def is_reachable(self, at: Point) -> Expression:
         return _on_grid(self.axes, at.r)
@@ -32,6 +33,9 @@ class NearestOnGrid(Goal):
         entries = zip(cycle(axes_of(m)), ca.vertsplit(m.v.target))
         m.v.target = ca.vertcat(*(axis.nearest(value) for axis, value in entries))
         m.v.blocked = any_of(m.v.target != m.v.asked)
+        if self.margins:  # the cost then stops the reference short of the target
+            at_rest = self.margins(*m.now._replace(r=m.v.target))
+            m.v.blocked = any_of(m.v.blocked, at_rest < 0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

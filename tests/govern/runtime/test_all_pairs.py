@@ -15,9 +15,7 @@ from support.gantry import FEATURES, GOVERNORS, HOLD, LOOPS, SAMPLES
 
 import govern
 from govern.embed.controller import controller_of
-from govern.embed.single_precision import in_single_precision
 from govern.governors.base import CStatus
-from govern.runtime.programs import Programs
 
 REFUSED = {
     ("rotate", "route"): "cannot follow a route: it picks grid points",
@@ -35,7 +33,7 @@ QUICK = [
 def cases():
     for kind in LOOPS:
         for governor in GOVERNORS:
-            if kind == "linear" or governor not in gantry.ONLY_LINEAR:
+            if gantry.ONLY_ON.get(governor, kind) == kind:
                 yield from ((kind, governor, one) for one in [(), *zip(FEATURES, strict=True)])
         yield from ((kind, "reference", two) for two in itertools.combinations(FEATURES, 2))
 
@@ -99,19 +97,32 @@ class CFlight:
         return next((s for s in statuses if s not in (OK, BUSY, NOT_READY)), OK)
 
 
+@pytest.fixture(autouse=True)
+def quick_compiling(monkeypatch):
+    """The flights are short, so optimising them and bounding their stacks would take most time."""
+    monkeypatch.setattr("govern.engine.compiler._LEVELS", ())
+    monkeypatch.setattr("govern.embed.render.stack_bound", lambda files, single: None)
+
+
 @pytest.fixture(scope="module")
 def export_of(tmp_path_factory):
     @cache
     def build(kind, governor, features):
         design = gantry.design_with(kind, governor, features)
         precision = "single" if "single" in features else "double"
-        return Export(design, (), tmp_path_factory.mktemp("pairs"), precision=precision)
+        folder = tmp_path_factory.mktemp("pairs")
+        return Export(design, (), folder, optimise="-O0", precision=precision)
 
     def export_of(kind, governor, features):
-        """One export serves all the features that it meets only in flight, if the C is the same."""
-        in_flight = {"delay", "resets", "lost samples", "moving target", "inadmissible target"}
-        tuned = {"uncertainty", "single", "ride-through"} & set(features) or governor == "tracking"
-        return build(kind, governor, tuple(f for f in features if tuned or f not in in_flight))
+        """One export serves all the features that its C meets only in flight."""
+        in_flight = {"resets", "moving target", "inadmissible target", "delay", "lost samples"}
+        if "uncertainty" in features:
+            in_flight -= {"delay"}
+        if governor == "rotate":  # its first reference is the best for the first target
+            in_flight -= {"moving target", "inadmissible target"}
+        if "ride-through" in features:
+            in_flight -= {"lost samples"}
+        return build(kind, governor, tuple(f for f in features if f not in in_flight))
 
     return export_of
 
@@ -126,9 +137,11 @@ def assert_agree(flight, commands, other, other_commands):
     np.testing.assert_allclose(commands, other_commands, rtol=0, atol=1e-9)
 
 
-def assert_feature_acted(features, run, statuses):
+def assert_feature_acted(governor, features, run, statuses):
     """So that no pair passes by ignoring its feature."""
-    assert (CStatus.BLOCKED in statuses) == ("inadmissible target" in features)
+    on_grid = isinstance(GOVERNORS[governor], govern.ParameterGovernor)
+    out_of_reach = "inadmissible target" in features or (on_grid and "moving target" in features)
+    assert (CStatus.BLOCKED in statuses) == (out_of_reach and governor != "pilot")
     assert (run["height"].min() < -0.1) == ("route" in features)
     bridged = ("ride-through" in features) * (2 - ("lost samples" in features))
     assert statuses.count(CStatus.BRIDGED) == run.metrics.get("bridged_samples", 0) == bridged
@@ -169,7 +182,7 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
     for t, status in zip(run.decisions["t"], run.decisions["status"], strict=True):
         if (k := round(t / HOLD)) < SAMPLES and k not in gantry.lost_samples(features):
             assert python.statuses[k] == status, t
-    assert_feature_acted(features, run, python.statuses)
+    assert_feature_acted(governor, features, run, python.statuses)
 
     if governor in gantry.NOT_EXPORTED:
         with pytest.raises(govern.InputError, match="cannot be exported"):
@@ -178,8 +191,7 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
     else:
         export = export_of(kind, governor, features)
         if "single" in features:
-            double = Programs.exported(design.specification, design.governor)
-            programs = in_single_precision(design, double, run)
+            programs = exported.programs_of(export.design, "single")
             python = PythonFlight(lambda: controller_of(design, programs, delay), features)
             commands = fed(python, sensed)
         c = CFlight(export, design, features)
@@ -189,6 +201,8 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
     least, states = gantry.replay(flight, kind, features)
     assert least >= 0
     end = [gantry.WALL if "inadmissible target" in features else gantry.TARGET[0], gantry.TARGET[1]]
+    if governor == "pilot" and "inadmissible target" in features:  # it knows no nearest goal
+        end = gantry.BEYOND_WALL * gantry.WALL / gantry.BEYOND_WALL[0]
     np.testing.assert_allclose(states[-1, [0, 2]], end, atol=0.08)
 
 

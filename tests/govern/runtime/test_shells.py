@@ -9,10 +9,7 @@ from support import exported, gantry
 from support.exported import Export
 from support.gantry import HOLD
 
-import govern
-from govern.embed.single_precision import in_single_precision
 from govern.governors.base import CStatus
-from govern.runtime.programs import Programs
 from govern.runtime.shell import Shell
 
 CALLS = {  # and how often each is made
@@ -131,11 +128,10 @@ def slow(*case):
     ],
 )
 def test_both_shells_answer_every_call_alike(kind, governor, features, seeds, tmp_path):
-    design, single = gantry.design_with(kind, governor, features), "single" in features
-    export = Export(design, (), tmp_path, precision="single" if single else "double")
-    programs = Programs.exported(design.specification, design.governor)
-    if single:
-        programs = in_single_precision(design, programs, govern.simulate(design))
+    design = gantry.design_with(kind, governor, features)
+    precision = "single" if "single" in features else "double"
+    export = Export(design, (), tmp_path, optimise="-O0", precision=precision)
+    programs = exported.programs_of(design, precision)
     calls = {name: n for name, n in CALLS.items() if name != "set_route" or design.route}
     seen, chances = Counter(), np.array(list(calls.values())) / sum(calls.values())
     for seed in range(seeds):
