@@ -3,8 +3,8 @@
 Read `_update` first. It is written in the statements of a Flow, which become C: `with m.when(...)`
 is an `if`, and `m.run("name")` calls a procedure. In plain Python it is:
 
-    predict the loop over the delay, under the reference in force
-    goal = the target, or the nearest admissible reference                       # goals/
+    predict the loop over the delay, under the reference in force; if that cannot be done, UNSAFE
+    goal = the target; or the nearest admissible reference, and then BLOCKED     # goals/
     aim = the next waypoint, or else the goal
     for each step along the line to the aim that the search proposes:            # searches/
         if every safety test passes it: remember it                              # safety/
@@ -15,6 +15,17 @@ is an `if`, and `m.run("name")` calls a procedure. In plain Python it is:
 
 Nothing is applied that the tests did not pass. A governor with an update of its own takes the place
 of the search and the choice. Its word is taken, except under uncertainty.
+
+The variables are declared, each with its meaning, in update_program.py:
+
+    v         t, x, z (the law's memory), p (the parameters) and r (the reference in force). `asked`
+              is the target as it was given, and the goal is written over `target`
+    snapshot  those as the update found them, before the delay
+    trial     the verdict on `v.candidate`, and how strictly to judge it
+    line      the line along which the search steps, and the fraction kappa of it
+
+A Python name for an expression is a formula: it reads the variables anew wherever it is used. The
+Program pauses before each prediction, so `m.most(name, PAUSES)` is the most predictions in `name`.
 """
 
 import math
@@ -72,12 +83,14 @@ def update_program(parts: Parts) -> Program:
 class Supervisor:
     """Writes the entries "update", "start" (find a first reference) and "check" (is `r` safe?).
 
-    A shell gives each `t`, `x`, `z`, `r`, `target`, `p`, `delay` and `elapsed`. It leaves `r`,
-    `outcome`, `status` and `keep`.
+    Each is given `t`, `x`, `z`, `r`, `target`, `p`, `delay` and `elapsed`. It leaves `r`,
+    `outcome`, `status` and `keep`. Unless `keep` is set, the caller undoes every change.
     """
 
     def __init__(self, m: UpdateProgram, parts: Parts) -> None:
         self.m, self.parts, size = m, parts, m.v.r.numel()
+        # Whether a test goes easier on a reference that has passed before, which is then noted.
+        self.trusts = any(test.trusts for test in parts.tests)
         self.s = m.state(
             "",
             first_guess=("the reference to start from", size),
@@ -109,7 +122,8 @@ class Supervisor:
         m, v, search = self.m, self.m.v, self.parts.search
         with m.procedure("decide"):
             if isinstance(search, Search):
-                with m.allowing("predictions_left", self._search(search)):
+                budget = self._write_search(search)
+                with m.allowing("predictions_left", budget):
                     self._pick_aim()
                     self._choose()
             else:
@@ -119,7 +133,7 @@ class Supervisor:
             self._take_snapshot(starting=False)
             with m.when(v.delay > 0):
                 self._predict_over_delay()
-            with m.when(v.outcome == int(Outcome.HELD)):
+            with m.when(v.outcome != int(Outcome.UNSAFE)):
                 m.run("decide")
             self._report()
 
@@ -130,7 +144,7 @@ class Supervisor:
         m.trial.set(holding=0, starting=starting, restarting=0, thorough=0)
         self.s.set(any_passed=0, rechecked=0, still_safe=0)
         v.set(predictions=0, failures=0, fallbacks=0)
-        if "checked_p" in m.spans:
+        if self.trusts:
             m.snapshot.set(
                 known=all_of(v.p == m["checked_p"], v.elapsed < ca.inf),
                 known_for=m["checked_for"] - v.elapsed,
@@ -142,6 +156,7 @@ class Supervisor:
         m, v = self.m, self.m.v
         v.set(candidate=v.r, span=v.delay, floor=-ca.inf, stop_in_terminal_set=0)
         m.predict_model()
+        # No reference can mend a limit that breaks meanwhile, so only a breakdown ends the update.
         with m.when(v.ending <= int(Ending.VIOLATED)):
             v.set(t=v.end_t, x=v.end_x, z=v.end_z)
             m.load_schedule()
@@ -158,7 +173,7 @@ class Supervisor:
     def _test(self) -> None:
         """Write "test", which judges `candidate`, and "recheck", which judges `r`."""
         m, v, s, trial = self.m, self.m.v, self.s, self.m.trial
-        if any(test.trusts for test in self.parts.tests):
+        if self.trusts:
             m.declare(
                 checked_p=("the parameters under which `r` was last found safe", v.p.numel()),
                 checked_for="the seconds from that update's snapshot that its tests covered",
@@ -175,7 +190,7 @@ class Supervisor:
         if self.parts.recovery:
             self.parts.recovery.write(m, slacks)
 
-    def _search(self, search: Search) -> Expression:
+    def _write_search(self, search: Search) -> Expression:
         """Write "search" and what it calls. It returns the budget of predictions for an update."""
         m, v, s, line, size = self.m, self.m.v, self.s, self.m.line, self.m.v.r.numel()
         self.best = best = m.state(
@@ -203,7 +218,8 @@ class Supervisor:
             v.candidate, best.trials = along, best.trials + 1
             m.run("test")
             self._remember_if(m.trial.passed)
-        with m.procedure("take_offer"):  # for a test that knows its own largest step
+        # An admissible set is convex, so in passing `r` it vouches for every step up to its offer.
+        with m.procedure("take_offer"):
             m.run("recheck")
             line.kappa = line.offer
             v.candidate = along
@@ -213,6 +229,7 @@ class Supervisor:
 
         trials = m.most("search", "try_step") + 1  # and that of the reference in force
         if self.parts.recovers_in_update:
+            # A search with few trials of its own still leaves some, after one step and a recheck.
             trials = ca.fmax(trials, search.kept_for_recovery(size) + 2)
         return each * trials + m.most("goal", PAUSES)
 
@@ -260,7 +277,7 @@ class Supervisor:
                 parts.recovery.from_reference(m, lenient=bool(parts.prediction.robust))
                 v.r = ca.if_else(m.trial.passed, v.candidate, v.r)
         v.outcome = ca.if_else(m.trial.passed, self._progress(), int(Outcome.UNSAFE))
-        v.attained = v.r
+        v.attained = v.r  # by which a route tells that a waypoint is passed
 
     def _progress(self) -> Expression:
         v = self.m.v
@@ -310,7 +327,7 @@ class Supervisor:
         kept = any_of(safe, all_of(goes_on, v.outcome == int(Outcome.UNSAFE)))
         v.keep = all_of(kept, negation(v.fault))
         v.r = ca.if_else(all_of(safe, v.keep), v.r, m.snapshot.r)
-        if "checked_p" in m.spans:
+        if self.trusts:
             m.set(checked_p=ca.if_else(safe, v.p, math.nan))
             m.set(checked_for=m.snapshot.delay + v.horizon)
 

@@ -88,7 +88,10 @@ class UpdateProgram(Flow):
         return moved._replace(z=ca.if_else(any_of(moved.r != now.r), retargeted, now.z))
 
     def try_step(self, kappa: Expression) -> None:
-        """For a search: have the supervisor judge a step. `trial.passed` then tells the result."""
+        """For a search: have the supervisor judge a step. `trial.passed` then tells the result.
+
+        If the reference in force is found unsafe, this ends the search, and does not return.
+        """
         self.line.kappa = kappa
         self.run("try_step")
 

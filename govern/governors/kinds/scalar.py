@@ -54,6 +54,7 @@ class ScalarGovernor(Governor):
             raise InputError("A search needs 0 to 50 bisections, a scan point, and delta >= 0.")
 
     def _search(self, logarithmic: bool, terminal: bool) -> Search:
+        """`logarithmic` asks for very small steps too. `terminal` says if there is such a set."""
         if self.method == "tracking":
             return Tracking()
         settings = {
