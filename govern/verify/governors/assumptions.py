@@ -38,9 +38,7 @@ def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkabl
         if pilot and trajectory.status != Status.INFEASIBLE:
             yield from _assumptions(_Case(design, trajectory, pilot))
     if design.plants:
-        tests = pilot.routine.recipe.tests if pilot else ()
-        exact = next((test for test in tests if isinstance(test, InAdmissibleSet)), None)
-        yield CustomClaim("robust", partial(robust, design, trajectory, exact=exact))
+        yield CustomClaim("robust", partial(robust, design, trajectory))
 
 
 def _routine_pilot(design: Design) -> RoutinePilot | None:

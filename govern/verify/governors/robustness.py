@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from ...governors.governor import pilot_for
+from ...governors.routine import RoutinePilot
 from ...governors.safety.admissible_set import InAdmissibleSet
 from ...loop.status import Status
 from ...loop.uncertainty import scaled
@@ -16,17 +18,14 @@ _STATEMENT = "The run keeps its limits on every plant inside the bounds of the u
 _LEAST_FRACTION, _BISECTIONS = 1e-4, 5  # of the bounds, and of its logarithm
 
 
-def robust(
-    design: Design, run: Trajectory, budget: Budget, exact: InAdmissibleSet | None = None
-) -> Finding:
-    """`exact` is the governor's test, if that is by an admissible set."""
+def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
     runs = max(budget.evaluations // 2, 4)
     if not design.loop.enforced_entries:
         return Finding("robust", Verdict.UNKNOWN, _STATEMENT, notes=["The loop has no limits."])
     if run.status == Status.INFEASIBLE:
         finding = Finding("robust", Verdict.REFUTED, _STATEMENT, notes=[run.message])
     else:
-        proved = bool(exact and _is_proved(design, exact))
+        proved = _is_proved(design)
         finding = _attacked(design, budget.seed, max(runs // 8, 4) if proved else runs)
         if proved and finding.passed:
             return replace(finding, verdict=Verdict.PROVED).noting(
@@ -42,12 +41,17 @@ def robust(
     return finding.noting(f"It failed with {_LEAST_FRACTION:.2%} of each bound too.")
 
 
-def _is_proved(design: Design, exact: InAdmissibleSet) -> bool:
+def _is_proved(design: Design) -> bool:
     # While a sample is lost, the loop is not the one that the set is invariant for.
     lapses = design.faults and (len(design.faults.lost_samples) or len(design.faults.resets))
-    if not design.specification.bounds or design.measured or lapses:
+    if not (design.governor and design.specification.bounds) or design.measured or lapses:
         return False
-    return invariant_set(exact).passed and holds_between_samples(exact)
+    pilot = pilot_for(design.governor, design.specification)
+    return isinstance(pilot, RoutinePilot) and any(
+        invariant_set(test).passed and holds_between_samples(test)
+        for test in pilot.routine.recipe.tests
+        if isinstance(test, InAdmissibleSet)
+    )
 
 
 def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Finding:
