@@ -17,6 +17,7 @@ ROWS = [  # from the bottom up
     "errors",
     "loop",
     "engine",
+    "inputs",
     "laws",
     "governors",
     "runtime",

@@ -41,7 +41,7 @@ class Signals:
 
     Args:
         **units: For each signal, `name=unit` or `name=(unit, size)`. Use "" for a pure number. A
-            unit is a label for figures and files: nothing is converted.
+            unit is a label for figures and files. Only a CSV file's column is converted to it.
 
     Raises:
         ModelError: A name is not an ASCII identifier, or a size is below 1.

@@ -93,7 +93,7 @@ def versions() -> dict[str, str]:
 def run_warnings(design: Design, trajectory: Trajectory) -> list[str]:
     own = design.warnings
     general = [*_sampling_warnings(trajectory), *_governor_warnings(design, trajectory)]
-    return [*(own(trajectory) if callable(own) else own), *general]
+    return [*(own(trajectory) if callable(own) else own), *design._table_warnings, *general]
 
 
 def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:

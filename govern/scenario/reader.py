@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..simulation.csv_table import marked_encoding
+from ..inputs.text import marked_encoding
 
 MOST_BYTES = 1_000_000
 MOST_DEPTH = 8

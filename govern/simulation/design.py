@@ -25,7 +25,7 @@ from ..loop.signals import Array, Signals, signals_of
 from ..loop.true_loop import TrueLoop, true_loop
 from ..loop.uncertainty import Uncertainty, bounds_of
 from .faults import Faults
-from .histories import Course, History, changes_with_time, history_of
+from .histories import Course, History, changes_with_time, history_of, read_once, table_warnings
 from .plants import Plants
 from .trajectory import Trajectory
 
@@ -76,7 +76,7 @@ class Design:
         start: The state at time 0, shape (states,).
         target: The reference to reach, shape (references,). A target that moves is a formula of
             `s.t`, a table of shape (rows, 1 + references) whose first column is the time in s, or
-            the path of such a CSV file. Rows are joined by straight lines.
+            the path of such a CSV file, which is read now. Rows are joined by straight lines.
         duration: How long to simulate, in s.
         arrival: A formula whose entries are all at least 0 once the loop is at `s.target`. A run
             has arrived if that holds at its end, and its arrival time is when it last became so.
@@ -159,6 +159,8 @@ class Design:
                 hint = f" Call it, as in {value.__name__}(...)." if isinstance(value, type) else ""
                 raise ModelError(f"The design's {name} must be a {kind.__name__} object.{hint}")
         require_positive(self.duration, "The duration")
+        object.__setattr__(self, "target", read_once(self.target))
+        object.__setattr__(self, "measured", {k: read_once(v) for k, v in self.measured.items()})
         if self.output_step is not None:
             require_positive(self.output_step, "The output step")
         times = np.array([0.0, *(time for time, _ in self.target_changes)], dtype=float)
@@ -215,13 +217,13 @@ class Design:
         reference, given = self.loop.law.reference, cast(Course, self.target)
         if not changes_with_time(given, reference.size):
             return None
-        return history_of(given, self.loop, reference, "The target")
+        return history_of(given, self.loop, reference, self.duration, "The target")
 
     @cached_property
     def measurements(self) -> dict[str, History]:
         histories = {}
         for name, given in self.measured.items():
-            size, what = len(self.loop.places_of(name, "The measured")), f"The measured {name}"
+            signals, what = self._measured_signal(name), f"The measured {name}"
             if self.uncertainty and name in {
                 **self.uncertainty.constant,
                 **self.uncertainty.varying,
@@ -230,9 +232,26 @@ class Design:
                     f"{name} is both measured and uncertain. For the error of its measurement, add "
                     "a second parameter to it in the plant, and bound that."
                 )
-            signals = Signals(**{name: (self.loop.all_parameters[name].unit, size)})
-            histories[name] = history_of(given, self.loop, signals, what)
+            histories[name] = history_of(given, self.loop, signals, self.duration, what)
         return histories
+
+    def _measured_signal(self, name: str) -> Signals:
+        size = len(self.loop.places_of(name, "The measured"))
+        return Signals(**{name: (self.loop.all_parameters[name].unit, size)})
+
+    @cached_property
+    def _table_warnings(self) -> list[str]:
+        courses: list[tuple[Any, Signals, str]] = [
+            (given, self._measured_signal(name), f"The measured {name}")
+            for name, given in self.measured.items()
+        ]
+        if self.target_history:
+            courses.append((self.target, self.loop.law.reference, "The target"))
+        return [
+            warning
+            for given, signals, what in courses
+            for warning in table_warnings(given, signals, self.duration, what)
+        ]
 
     @property
     def moving(self) -> bool:

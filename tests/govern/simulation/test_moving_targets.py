@@ -54,7 +54,7 @@ def test_a_csv_file_gives_the_same_target_however_it_was_saved(tmp_path, data):
     ("data", "words"),
     [
         (b'0,0\n1,"1,234"\n', "ambiguous"),
-        (b"time,goal (ft)\n0,0\n1,1\n", "Convert"),
+        (b"time,goal (kg)\n0,0\n1,1\n", "Convert"),
         (b"0,0\n2,1\n1,1\n", "line 3"),
         (b"0,0\n1,#DIV/0!\n2,1\n", "line 2"),
         (b"time,goal\nn/a,0\n1,1\n2,1\n", "Line 2"),
