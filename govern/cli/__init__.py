@@ -28,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return code
     except InputError as error:
-        print(f"govern: {printable(str(error))}", file=sys.stderr)
+        text = " ".join([str(error), *getattr(error, "__notes__", ())])
+        print(f"govern: {printable(text)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("govern: Interrupted. Earlier results are intact.", file=sys.stderr)

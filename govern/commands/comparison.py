@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..governors.governor import Governor
-from ..output.folder import Folder, require_writable, write_folder
+from ..output.folder import Folder
 from ..output.report import Section, report_files
-from ..output.results import FORMAT, Result, run_summary, study_files
+from ..output.results import FORMAT, Result, run_summary
+from ..output.saving import require_room, write_result
 from ..output.wording import margin_text, number
 from ..scenario.study import Settings, Source, located, resolve
 from ..simulation.design import Design, Panel
@@ -51,7 +52,7 @@ def compare(
     if not governors:
         raise InputError("Give at least one governor to compare, as in {'none': None}.")
     study, design = resolve(source, settings)
-    require_writable(out)
+    require_room(out, study, report=True)
     runs: dict[str, Trajectory] = {}
     with located(study), reporting(progress, "Comparing") as advance:
         for name, governor in governors.items():
@@ -85,8 +86,8 @@ def compare(
     headline = f"{good} of {len(runs)} arrived with no constraint violated"
     advice = "An update's time is the median on this machine, while the reference is under way."
     sections = [Section("Comparison", "", header, rows, panels=[panel])]
-    files = report_files(design.title, bool(summary["ok"]), headline, advice, sections, study)
-    return Result(summary, folder=write_folder(out, files | study_files(study, summary)))
+    page = partial(report_files, design.title, bool(summary["ok"]), headline, advice, sections)
+    return write_result(out, study, summary, {}, partial(page, study))
 
 
 def _cells(run: Trajectory, limits: list[str]) -> list[str]:

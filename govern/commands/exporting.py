@@ -2,8 +2,9 @@
 
 from ..embed.c_text import prefix_from
 from ..embed.render import Precision, render
-from ..output.folder import Folder, require_writable, write_folder
-from ..output.results import Result, run_summary, study_files, to_json, versions
+from ..output.folder import Folder
+from ..output.results import Result, run_summary, to_json, versions
+from ..output.saving import require_room, write_result
 from ..output.wording import headline
 from ..scenario.study import Settings, Source, located, resolve
 from ..simulation.design import Design
@@ -42,7 +43,7 @@ def export_c(
             too coarse for the design, or as for `run`.
     """
     study, design = resolve(source, settings)
-    require_writable(out)
+    require_room(out, study)
     if prefix is None:
         prefix = prefix_from(study.name if study else "loop")
     with located(study):
@@ -57,5 +58,5 @@ def export_c(
     manifest = {"format": summary["format"], **export.manifest, "versions": versions()}
     manifest["scenario"] = study.scenario.model_dump(exclude_none=True) if study else None
     summary |= {"ok": True, "export": export.manifest}
-    files = study_files(study, summary) | {"manifest.json": to_json(manifest), **export.files}
-    return Result(summary, export.run, write_folder(out, files))
+    files = {"manifest.json": to_json(manifest), **export.files}
+    return write_result(out, study, summary, files, trajectory=export.run)

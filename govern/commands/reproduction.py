@@ -10,9 +10,10 @@ from decimal import Decimal
 from importlib import resources
 
 from ..errors import InputError, suggestion
-from ..output.folder import Folder, require_writable, write_folder
+from ..output.folder import Content, Folder
 from ..output.report import Section, report_files
-from ..output.results import FORMAT, Result, study_files
+from ..output.results import FORMAT, Result
+from ..output.saving import require_room, write_result
 from ..scenario.catalogue import Model, bundled_models
 from ..simulation.design import Panel
 from ..simulation.progress import Progress, reporting
@@ -86,7 +87,7 @@ def reproduce(
             raise InputError(
                 f"{name[:80]}: No paper has that model. {suggestion(name[:80], known)}"
             )
-    require_writable(out)
+    require_room(out, None, report=report)
     chosen = list(dict.fromkeys(models)) or known
     papers, sections, every, moved = {}, [], [], []
     found: dict[str, list[Reproduced]] = {name: [] for name in chosen}
@@ -122,11 +123,12 @@ def reproduce(
     summary = {"format": FORMAT, "ok": ok, "message": message, "papers": papers}
     if out is None:
         return Result(summary)
-    files = study_files(None, summary)
-    if report:
+
+    def page() -> dict[str, Content]:
         advice = "Every value of ours was computed for this page."
-        files |= report_files("The papers, reproduced", ok, message, advice, sections)
-    return Result(summary, folder=write_folder(out, files))
+        return report_files("The papers, reproduced", ok, message, advice, sections)
+
+    return write_result(out, None, summary, {}, page if report else None)
 
 
 def recorded_values(model: str) -> dict[str, str]:

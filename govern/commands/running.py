@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from ..loop.mistakes import explained
-from ..output.folder import Folder, require_writable, write_folder
+from ..output.folder import Content, Folder
 from ..output.panels import margin_panels, signal_panels
 from ..output.report import Section, report_files
-from ..output.results import Result, run_summary, study_files, trajectory_files
+from ..output.results import Result, run_summary, trajectory_files
+from ..output.saving import RUN_FILES, require_room, write_result
 from ..output.wording import MARGIN_HEADER, headline, margin_rows, margin_text, metric_rows, number
 from ..scenario.study import Settings, Source, located, resolve
 from ..simulation.design import Design
@@ -45,18 +46,20 @@ def run(
         InfeasibleError: The start already breaks a limit on the state.
     """
     study, design = resolve(source, settings)
-    require_writable(out)
+    require_room(out, study, RUN_FILES, report)
     with located(study):
         trajectory = simulate(design, progress)
     summary = run_summary(design, trajectory)
     if out is None:
         return Result(summary, trajectory)
-    files = trajectory_files(design, trajectory) | study_files(study, summary)
-    if report:
+
+    def page() -> dict[str, Content]:
         sections = run_sections(design, trajectory, summary)
         verdict = (trajectory.ok, headline(summary), trajectory.message)
-        files |= report_files(design.title, *verdict, sections, study, summary["warnings"])
-    return Result(summary, trajectory, write_folder(out, files))
+        return report_files(design.title, *verdict, sections, study, summary["warnings"])
+
+    files = trajectory_files(design, trajectory)
+    return write_result(out, study, summary, files, page if report else None, trajectory)
 
 
 def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) -> list[Section]:

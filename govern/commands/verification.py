@@ -9,9 +9,10 @@ from ..loop.mistakes import explained
 from ..loop.status import SUCCESSES, Status
 from ..output.finding_pages import claim_sections
 from ..output.finding_words import verdict_advice, verdict_headline
-from ..output.folder import Folder, require_writable, write_folder
+from ..output.folder import Content, Folder
 from ..output.report import report_files
-from ..output.results import Result, plain, run_summary, study_files, trajectory_files
+from ..output.results import Result, plain, run_summary, trajectory_files
+from ..output.saving import RUN_FILES, require_room, write_result
 from ..scenario.study import Settings, Source, located, resolve
 from ..simulation.design import Design
 from ..simulation.progress import Progress, reporting
@@ -56,7 +57,7 @@ def verify_design(
         InputError: A claim is written wrongly, or as for `run`.
     """
     study, design = resolve(source, settings)
-    require_writable(out)
+    require_room(out, study, RUN_FILES, report)
     with located(study), reporting(progress, "Verifying") as advance:
         trajectory = simulate(design, lambda fraction: advance(0.2 * fraction))
         claims = _claims(design, trajectory)
@@ -68,16 +69,18 @@ def verify_design(
     summary = _summary(run_summary(design, trajectory), findings)
     if out is None:
         return Result(summary, trajectory)
-    files = trajectory_files(design, trajectory) | study_files(study, summary)
+    files = trajectory_files(design, trajectory)
     if study and (witness := summary["claims"].get("robust", {}).get("witness")):
         replay = study.changed({"drawn_plant": {"witness": witness}})
         files["witness.toml"] = replay.files()["scenario.toml"]
-    if report:
+
+    def page() -> dict[str, Content]:
         verdict = (summary["ok"], verdict_headline(summary), verdict_advice(summary))
         sections = claim_sections(summary, {f.name: f.panels for f in findings})
         title = f"{design.title}: verification"
-        files |= report_files(title, *verdict, sections, study, summary["warnings"])
-    return Result(summary, trajectory, write_folder(out, files))
+        return report_files(title, *verdict, sections, study, summary["warnings"])
+
+    return write_result(out, study, summary, files, page if report else None, trajectory)
 
 
 def _claims(design: Design, trajectory: Trajectory) -> list[Checkable]:

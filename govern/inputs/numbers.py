@@ -9,7 +9,9 @@ from ..errors import InputError
 
 _NUMBER = r"[+-]?(?:\d{1,3}(?:[ '\u2019]\d{3})+[\d.,]*|\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?"
 NUMBER = re.compile(_NUMBER, re.ASCII)
-QUANTITY = re.compile(rf"({_NUMBER})(?: ?([A-Za-z%°\u00b5\u03bc\u03a9][^:;,|\t]{{0,20}}))?", re.ASCII)
+QUANTITY = re.compile(
+    rf"({_NUMBER})(?: ?([A-Za-z%°\u00b5\u03bc\u03a9][^:;,|\t]{{0,20}}))?", re.ASCII
+)
 NO_VALUE = re.compile(r"[+-]?(nan|inf|infinity)|#?n/a|null|#[a-z/0]+[!?]|###+", re.IGNORECASE)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand times 1.234, or equal
 

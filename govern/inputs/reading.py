@@ -11,7 +11,7 @@ import sysconfig
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from types import FrameType
@@ -31,6 +31,7 @@ class Snapshot:
 
     digest: str
     data: bytes | None = field(compare=False, repr=False)
+    by_relative_path: bool = field(default=False, compare=False)
 
 
 Read: TypeAlias = dict[str, Snapshot]  # by absolute path
@@ -79,13 +80,13 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
     if event not in ("open", "sqlite3.connect") or not (listeners := _listening.get()):
         return
     with suppress(TypeError, ValueError, OSError):  # a descriptor, or a path that will be refused
-        path = os.path.abspath(os.fsdecode(arguments[0]))
+        path = os.path.abspath(given := os.fsdecode(arguments[0]))
         if event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR):
             for _, written in listeners:
                 written.add(path)
         elif _is_data(Path(path)) and not _is_compiling() and (found := snapshot(path)):
             for read, _ in listeners:
-                read.setdefault(path, found)
+                read.setdefault(path, replace(found, by_relative_path=not os.path.isabs(given)))
 
 
 def _is_data(path: Path) -> bool:
@@ -100,6 +101,7 @@ def _is_data(path: Path) -> bool:
 
 
 def _is_compiling() -> bool:
+    """Whether the engine is the nearest caller, of govern's modules and the user's models."""
     frame: FrameType | None = sys._getframe(2)
     while frame and not frame.f_globals.get("__name__", "").startswith("govern"):
         frame = frame.f_back

@@ -40,7 +40,9 @@ def read_table(data: bytes, signals: Signals, duration: float) -> Table:
     mark = decimal_mark([cell for cells in used for cell in cells], sheet.delimiter)
     times = _times(sheet, columns, mark, duration)
     for k in np.flatnonzero(np.diff(times.seconds) < 0)[:1]:
-        raise InputError(f"On line {used[0][k + 1].line} the time goes back. Sort the rows by time.")
+        raise InputError(
+            f"On line {used[0][k + 1].line} the time goes back. Sort the rows by time."
+        )
     table = [times.seconds]
     entries = [(signal, label) for signal in signals for label in signal.labels]
     for (signal, label), column, cells in zip(entries, columns.values, used[1:], strict=True):
@@ -87,7 +89,9 @@ def _times(sheet: Sheet, columns: Columns, mark: str, duration: float) -> Times:
     stated = heading.conversion("s", (), "the time")
     numbers, unit = _numbers(sheet, cells, mark, stated, "s", "the time")
     if re.search(r"\b(h+:m+|m+:s+)", says):
-        raise InputError(f"The times are plain numbers, but their heading is {heading.text[:40]!r}.")
+        raise InputError(
+            f"The times are plain numbers, but their heading is {heading.text[:40]!r}."
+        )
     return of_numbers(numbers, unit and unit.factor, says.replace("_", " "), duration)
 
 

@@ -72,7 +72,9 @@ def of_stamps(cells: Sequence[Cell], unit: float | None, says: str, duration: fl
             raise InputError(f"On line {line}, {text[:40]!r} is not a time like the others.")
         stamps.append(found)
     for kind in ("date", "offset", "half"):
-        having = [bool(stamp[kind]) or (kind == "offset" and stamp["zone"] == "Z") for stamp in stamps]
+        having = [
+            bool(stamp[kind]) or (kind == "offset" and stamp["zone"] == "Z") for stamp in stamps
+        ]
         clocks = [k for k, stamp in enumerate(stamps) if stamp["a"] or kind == "date"]
         for k in [k for k in clocks if having[k] != having[clocks[0]]][:1]:
             raise InputError(

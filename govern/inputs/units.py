@@ -185,7 +185,10 @@ def _readings(text: str) -> list[_Reading]:
     text = re.sub(r"(?i)°([cf])[a-z]*", lambda found: "deg" + found[1].upper(), text)
     scale = 1.0
     if number := _SCALE.match(text):
-        scale, text = 10.0 ** int(number[1]) if number[1] else float(number[2]), text[number.end() :]
+        scale, text = (
+            10.0 ** int(number[1]) if number[1] else float(number[2]),
+            text[number.end() :],
+        )
     # All that follows a slash divides, as in J/kg K.
     above, _, below = re.sub(r"[()]", "", text).partition("/")
     factors = []

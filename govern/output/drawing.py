@@ -40,21 +40,27 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 def render(panel: Panel) -> bytes:
     """A panel as PNG."""
     with _drawing:  # which also keeps two threads from importing Matplotlib at once
-        return _png(panel)
+        try:
+            return _png(panel, literal=False)
+        except (ValueError, TypeError, RuntimeError, RecursionError):  # a label, taken for maths
+            return _png(panel, literal=True)
 
 
-def _png(panel: Panel) -> bytes:
+def _png(panel: Panel, literal: bool) -> bytes:
     from matplotlib import style
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
     from PIL import Image
 
     size = np.array((11, 5.6) if panel.wide else (5.4, 3.3))
-    with style.context(["default", _STYLE]):
+    with style.context(["default", _STYLE, {"text.parse_math": not literal}]):
         figure = Figure(figsize=tuple(size), dpi=_DPI, layout="constrained")
         canvas = FigureCanvasAgg(figure)
         with explained(f"The figure {panel.name}"):
             panel.draw(figure.add_subplot(projection=panel.projection))
+        for text in figure.findobj(Text) if literal else ():
+            text.set_text("".join(c if c.isprintable() else " " for c in text.get_text()))
         pixels = _with_fixed_margins(figure, size) if _is_plain(figure) else None
         if pixels is None:
             pixels = _pixels(canvas)

@@ -18,7 +18,6 @@ from ..errors import InputError
 from ..loop.mistakes import explained
 from ..loop.signals import Array, Signals
 from ..loop.status import Status
-from ..scenario.study import Study
 from ..simulation.design import Design
 from ..simulation.trajectory import Margin, Trajectory
 from .folder import Content, Folder, recover
@@ -154,13 +153,6 @@ def _governor_warnings(design: Design, trajectory: Trajectory) -> Iterator[str]:
         )
 
 
-def study_files(study: Study | None, summary: Mapping[str, Any]) -> dict[str, Content]:
-    """What every output folder holds: the summary, the versions and the resolved scenario."""
-    files: dict[str, Content] = {"summary.json": to_json(summary)}
-    files["versions.json"] = to_json(versions())
-    return files | dict(study.files() if study else {})
-
-
 def trajectory_files(design: Design, trajectory: Trajectory) -> dict[str, Content]:
     """The samples, the governor's decisions, their layout, and the model's own files."""
     signals = trajectory.signals
@@ -242,7 +234,9 @@ def _trajectory(folder: Path, summary: Mapping[str, Any]) -> Trajectory:
     signals = Signals(**{name: (unit, size) for name, (unit, size) in layout["signals"].items()})
 
     def numbers(name: str) -> Array:
-        return np.loadtxt(folder / name, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
+        with (folder / name).open(encoding="utf-8", newline="") as file:
+            next(csv.reader(file), None)  # a unit may run over several lines
+            return np.loadtxt(file, delimiter=",", ndmin=2)
 
     def margins(table: Mapping[str, Any]) -> dict[str, Margin]:
         return {

@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import InputError, ModelError, suggestion
+from ..inputs.reading import Read, Snapshot, noting_reads, snapshot
 from ..loop.mistakes import explained
 from .reader import read_bytes
 from .schema import Scenario
@@ -23,16 +24,37 @@ from .schema import Scenario
 class Model:
     """A bundled model's name, or a user's file and those that it imports from beside it.
 
-    It holds the files' text, so it can be sent to a worker or saved with a result.
+    It holds the files' text, so it can be sent to a worker or saved with a result. `folder` is
+    where they were, and `read` has the data files that importing them read.
     """
 
     name: str
     files: tuple[tuple[str, bytes], ...] = ()
+    folder: str = ""
+    read: tuple[tuple[str, Snapshot], ...] = ()
+
+    def is_in_its_folder(self) -> bool:
+        found = ((snapshot(Path(self.folder, name)), data) for name, data in self.files)
+        return bool(self.folder) and all(now and now.data == data for now, data in found)
+
+    def name_of(self, path: str, found: Snapshot) -> str | None:
+        """A data file's path from the model's folder, if the model finds it from there."""
+        inside = (
+            self.files and not found.by_relative_path and Path(path).is_relative_to(self.folder)
+        )
+        return Path(path).relative_to(self.folder).as_posix() if inside else None
+
+    def beside(self, read: Read) -> dict[str, bytes]:
+        """Those of some data files that a copy of the model needs with it."""
+        named = ((self.name_of(path, found), found.data) for path, found in read.items())
+        return {name: data for name, data in named if name and data is not None}
 
     @property
     def module(self) -> ModuleType:
         if not self.files:
             return importlib.import_module(f"govern.models.{self.name.replace('-', '_')}")
+        if self not in _loaded and self.is_in_its_folder():
+            _loaded[self] = _execute(Path(self.folder, self.name))[1]
         if self not in _loaded:
             with tempfile.TemporaryDirectory(prefix="govern-model-") as scratch:
                 for name, data in self.files:
@@ -98,8 +120,9 @@ def _execute_alone(path: Path) -> tuple[Model, ModuleType]:
     sys.dont_write_bytecode = True  # nothing is left in the user's folder
     importlib.invalidate_caches()
     files = {path.name: source}
+    read: Read = {}
     try:
-        with explained("The model file"):
+        with explained("The model file"), noting_reads(read):
             exec(compile(source, module.__file__, "exec"), vars(module))
     finally:
         sys.path.remove(str(folder))
@@ -111,7 +134,7 @@ def _execute_alone(path: Path) -> tuple[Model, ModuleType]:
             if beside and top != "govern" and file.suffix == ".py":
                 files[file.relative_to(folder).as_posix()] = read_bytes(file)
                 del sys.modules[name]  # another model may have a neighbour of the same name
-    return Model(path.name, tuple(files.items())), module
+    return Model(path.name, tuple(files.items()), str(folder), tuple(read.items())), module
 
 
 def bundled_models() -> list[str]:

@@ -3,8 +3,9 @@
 import copy
 import os
 import re
+import uuid
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from ..errors import InputError, ModelError, suggestion
+from ..inputs.reading import Read, noting_reads
 from ..loop.mistakes import explained
 from ..simulation.design import Design
 from ..simulation.faults import Faults
@@ -145,9 +147,17 @@ class Study:
         return ".".join([*tables, next((f for f in fields if split_unit(f)[0] == name), name)])
 
     @cached_property
+    def _data_files(self) -> Read:
+        """Those that a user's model has read so far."""
+        return dict(self.model.read)
+
+    def _noting_reads(self) -> AbstractContextManager[None]:
+        return noting_reads(self._data_files) if self.model.files else nullcontext()
+
+    @cached_property
     def scenario(self) -> Any:
         """The checked keys, as the model's `Scenario`. A bad one raises `InputError`."""
-        with self.located():
+        with self.located(), self._noting_reads():
             try:
                 return self.model.schema.model_validate(self.document)
             except ValidationError as error:
@@ -158,7 +168,7 @@ class Study:
         """The `Design` that the model builds from the scenario."""
         scenario: Scenario = self.scenario
         with self.located():
-            with explained("The model's build"):
+            with explained("The model's build"), self._noting_reads():
                 design = self.model.build(scenario)
             if not isinstance(design, Design):
                 raise ModelError(f"build must return a govern.Design, not {type(design).__name__}.")
@@ -186,12 +196,13 @@ class Study:
 
         Returns:
             Their contents by path: `scenario.toml` with every default filled in, and a copy of a
-            user's model under `model/`.
+            user's model under `model/`, with the data files that it has read from beside it.
         """
         document = self.scenario.model_dump(exclude_none=True)
         document["model"] = f"model/{self.model.name}" if self.model.files else self.model.name
         text = tomli_w.dumps({key: value for key, value in document.items() if value != {}})
-        return {"scenario.toml": text} | {f"model/{name}": data for name, data in self.model.files}
+        files = self.model.beside(self._data_files) | dict(self.model.files)
+        return {"scenario.toml": text} | {f"model/{name}": data for name, data in files.items()}
 
 
 def load_study(source: Source, settings: Settings = ()) -> Study:
@@ -306,13 +317,30 @@ def new_study(study: str, path: "str | os.PathLike[str] | None" = None) -> Path:
     if taken := [file for file in files if os.path.lexists(file)]:
         raise InputError(f"{taken[0]}: It exists already. Choose another name or folder.")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        for file, data in files.items():
-            with file.open("xb") as stream:
-                stream.write(data)
+        _write_all_or_none(files)
     except OSError as error:
         raise InputError(f"{path}: It cannot be written: {error.strerror}.") from error
     return path
+
+
+def _write_all_or_none(files: Mapping[Path, bytes]) -> None:
+    """Each file is whole before it has its name, and the first of them gets its name last."""
+    drafts = {file: file.with_name(f".govern-{uuid.uuid4().hex}") for file in files}
+    named: list[Path] = []
+    try:
+        for file, draft in drafts.items():
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("xb") as stream:
+                stream.write(files[file])
+                stream.flush()
+                os.fsync(stream.fileno())
+        for file, draft in reversed(drafts.items()):
+            named.append(draft.rename(file))
+    except BaseException:
+        for file in (*drafts.values(), *named):
+            with suppress(OSError):
+                file.unlink()
+        raise
 
 
 def resolve(source: "Source | Design", settings: Settings = ()) -> tuple[Study | None, Design]:

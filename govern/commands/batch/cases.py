@@ -1,6 +1,6 @@
 """One case of a sweep or a tuning, as a row."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,29 +22,28 @@ Row: TypeAlias = dict[str, Any]
 INVALID, CRASHED = "invalid", "crashed"  # statuses that only a row can have
 NOT_FLOWN = (Status.INFEASIBLE, INVALID)
 UNKNOWN = (Status.SOLVER_FAILED, CRASHED)
-_recent = Recent(4)
 
 
 def failed_row(status: str, reason: str) -> Row:
     return {"status": str(status), "reason": reason, "violated": [], "metrics": {}, "margins": {}}
 
 
-def _design(study: Study, settings: Mapping[str, Any]) -> Design:
+def design_of(study: Study, settings: Mapping[str, Any], builds: Recent) -> Design:
     """Cases that differ only in their drawn plant share one build."""
     changed = study.changed(settings)
     table = changed.scenario.drawn_plant if PLANT_KEY in settings else None
     if not isinstance(table, DrawnPlantTable) or table.witness is not None:
         return changed.design
     first = changed.changed({PLANT_KEY: 0})
-    cases = _recent.get((first.model, repr(first.document)), lambda: Cases(first.design))
+    cases = builds.get(repr(first.document), lambda: Cases(first.design))
     return cases.case(plant=table.seed or 0)
 
 
-def run_case(study: Study, settings: Mapping[str, Any]) -> Row:
+def run_case(build: Callable[[Mapping[str, Any]], Design], settings: Mapping[str, Any]) -> Row:
     """Whatever goes wrong is told in the row."""
     with own_turn():
         try:
-            design = _design(study, settings)
+            design = build(settings)
             run = simulate(design)
             if run.status == Status.INFEASIBLE:
                 return failed_row(run.status, run.message)

@@ -1,7 +1,8 @@
 """The rows of a sweep on disk, saved as they finish.
 
 Each line is a CRC-32 in hex, a space, and JSON. The first line says what is being swept. A line
-that is torn or damaged is passed over, so its case runs again.
+that is torn or damaged is passed over, so its case runs again. Other lines give the digests of the
+data files that the model has read, each before the first row that depends on it.
 
 A model that corrects its verdicts or changes a default exports an `upgrade`. A sweep that began
 under an earlier revision then keeps only the rows that are still right.
@@ -13,6 +14,7 @@ import os
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Protocol
 
@@ -21,6 +23,7 @@ from filelock import FileLock, Timeout
 from pydantic import ValidationError
 
 from ...errors import InputError
+from ...inputs.reading import Read, snapshot
 from ...output.folder import own_folder, writing
 from ...output.results import FORMAT, versions
 from ...scenario.study import Study
@@ -46,19 +49,55 @@ class Journal:
         self._offsets = np.full(cases, -1, dtype=np.int64)
         self.other_versions = False
         self.corrected = 0  # rows of an earlier revision that were dropped
+        self.unwatched = False  # whether a release that noted no data files saved some rows
+        self.read: Read = {}
+        self._model = study.model
         file.seek(0)
         first = file.readline()
         if not first.endswith(b"\n"):
             file.truncate(0)
             self._append(_header(study))
             return
-        self._require_same(_parsed(first), study)
-        position = len(first)
+        self._require_same(header := _parsed(first), study)
+        position, watched = len(first), header.get("notes_files", False)
         for line in file:
-            if (entry := _parsed(line)) is not None:
+            entry = _parsed(line) or {}
+            if "files" in entry:
+                self._require_unchanged(entry["files"])
+            elif entry and (watched or not _lost_its_file(entry)):
                 self._offsets[entry["case"]] = position
+                self.unwatched |= not watched
             position += len(line) * line.endswith(b"\n")
         file.truncate(position)
+
+    def _require_unchanged(self, files: list[list[str]]) -> None:
+        for base, name, digest in files:
+            path = os.path.abspath(Path(self._model.folder if base == "model" else "", name))
+            if not (found := snapshot(path)) or found.digest != digest:
+                raise self._changed(path)
+            self.read[path] = replace(found, by_relative_path=base == "here")
+
+    def _changed(self, path: str) -> InputError:
+        return InputError(
+            f"{self._folder}: Its rows were made with {path}, which has since changed or gone. Put "
+            f"that back to resume. Or {_RESTART[0].lower()}{_RESTART[1:]}"
+        )
+
+    def note(self, read: Read) -> None:
+        """Record data files as the model finds them, so that a project may move as a whole."""
+        files = []
+        for path, found in read.items():
+            if self.read.get(path, found) != found:
+                raise self._changed(path)
+            if path not in self.read:
+                self.read[path], name = found, self._model.name_of(path, found)
+                if found.by_relative_path:
+                    files.append(["here", os.path.relpath(path), found.digest])
+                else:
+                    files.append(["model" if name else "absolute", name or path, found.digest])
+        if files:
+            with writing(self._folder):
+                self._append({"files": files})
 
     def _require_same(self, stored: Any, study: Study) -> None:
         if stored is None:
@@ -109,7 +148,13 @@ def _header(study: Study) -> dict[str, Any]:
         "revision": upgrade.revision if (upgrade := _upgrade_of(study)) else 0,
         "scenario": study.scenario.model_dump(mode="json", exclude_none=True),
         "versions": versions(),
+        "notes_files": True,
     }
+
+
+def _lost_its_file(row: Row) -> bool:
+    """An earlier release looked for the files beside a model in a folder that it had deleted."""
+    return not row["metrics"] and "govern-model-" in row["reason"]
 
 
 def _upgrade_of(study: Study) -> Upgrade | None:
@@ -141,12 +186,13 @@ def _bring_up_to_date(path: Path, study: Study, plan: Plan) -> None:
         stored = _stored_scenario(old, study) if old["model"] == now["model"] else None
         if stored is None or not upgrade.continues(stored, study.scenario):
             return
-        rows = [entry for line in file if (entry := _parsed(line)) is not None]
+        entries = [entry for line in file if (entry := _parsed(line)) is not None]
+    rows, files = ([entry for entry in entries if key in entry] for key in ("case", "files"))
     kept = [row for row in rows if not _corrected(upgrade, study, plan, row)]
     header = now | {"corrected": len(rows) - len(kept)}
     header["versions"] = old["versions"] if kept else now["versions"]
     with (fresh := path.with_suffix(".new")).open("wb") as file:
-        file.writelines(map(_line, [header, *kept]))
+        file.writelines(map(_line, [header, *files, *kept]))
         file.flush()
         os.fsync(file.fileno())
     fresh.replace(path)

@@ -126,6 +126,10 @@ def _axis(text: str) -> tuple[str, list[Any]]:
     return key, [kind(first + k * step) for k in range(round(steps) + 1)]
 
 
+def set_flags(settings: Mapping[str, Any]) -> list[str]:
+    return [word for k, v in settings.items() for word in ("--set", f"{k}={toml_value(v)}")]
+
+
 def toml_value(value: Any) -> str:
     """A value as --set and --grid read it, on one line."""
     if isinstance(value := plain(value), list):

@@ -5,18 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from ...loop.status import SUCCESSES
-from ...output.folder import Folder, require_writable, write_folder
+from ...output.folder import Content, Folder
 from ...output.report import Section, report_files
-from ...output.results import FORMAT, Result, plain, study_files
+from ...output.results import FORMAT, Result, plain
+from ...output.saving import require_room, write_result
 from ...output.shell import command_line
 from ...output.wording import name_and_unit, number
-from ...scenario.study import Settings, Source, load_study
+from ...scenario.study import Settings, Source, Study, load_study
 from ...simulation.progress import Progress, reporting
-from .journal import open_journal
-from .plan import plan_of, toml_value
+from .cases import CRASHED, NOT_FLOWN
+from .dispatch import dispatching, files_read
+from .journal import Journal, open_journal
+from .plan import Plan, plan_of, set_flags, toml_value
 from .sweep_panels import sweep_panels
 from .tally import ROUNDING, Tally
-from .workers import runner
 
 RANGE_HEADER = ("Over the cases", "Least", "Median", "Greatest")
 
@@ -55,12 +57,12 @@ def sweep(
         progress: True to show a progress bar, or a function to call with the fraction done.
 
     Returns:
-        A result whose `rows` are the cases. It is `ok` once they have all been run, however they
+        A result whose `rows` are the cases. It is `ok` if any could be simulated, however they
         ended: read `summary["counts"]` and `summary["violation_rate"]` for that.
 
     Raises:
         InputError: The scenario or the grid is wrong, or `out` holds another sweep or cannot be
-            written. A case that fails is a row, and does not raise.
+            written, or a data file has changed. A case that fails is a row, and does not raise.
     """
     if isinstance(grid, Mapping):
         grid = [f"{key}={toml_value(list(values))}" for key, values in grid.items()]
@@ -71,16 +73,18 @@ def sweep(
     )
     with study.located():
         plan = plan_of(study)
-    require_writable(folder := Path(out))
+    require_room(folder := Path(out), study, ["cases.csv"], report)
     with open_journal(folder, study, plan, restart) as journal:
+        journal.note(study._data_files)
         missing = journal.missing
         if missing.size:
             with (
-                runner(workers, scheduler, missing.size) as run,
+                dispatching(study, workers, scheduler, missing.size, journal.note) as dispatcher,
                 reporting(progress, "Sweeping") as advance,
             ):
                 cases = ((int(case), plan.settings(int(case))) for case in missing)
-                for done, (case, row) in enumerate(run(study, cases), len(plan) - missing.size + 1):
+                rows = dispatcher.run(cases)
+                for done, (case, row) in enumerate(rows, len(plan) - missing.size + 1):
                     journal.add(case, row)
                     advance(done / len(plan))
         tally = Tally(plan, journal)
@@ -95,16 +99,31 @@ def sweep(
             summary["warnings"].append(
                 "Some rows were computed with other versions of the software."
             )
-        files = study_files(study, summary) | {"cases.csv": tally.csv(journal)}
-        if report:
+        if journal.unwatched and study.model.files:
+            summary["warnings"] += _unwatched(study, plan, journal)
+        files: dict[str, Content] = {"cases.csv": tally.csv(journal)}
+        files |= {f"model/{name}": data for name, data in study.model.beside(journal.read).items()}
+
+        def page() -> dict[str, Content]:
             succeeded = sum(tally.counts[status] for status in SUCCESSES)
             safe = not summary["violation_rate"]["violations"] and succeeded == (
                 summary["violation_rate"]["cases"] or -1
             )
             verdict = (safe, summary["message"], violation_text(summary))
             sections = _sections(summary, tally)
-            files |= report_files(summary["title"], *verdict, sections, study, summary["warnings"])
-        return Result(summary, folder=write_folder(folder, files))
+            return report_files(summary["title"], *verdict, sections, study, summary["warnings"])
+
+        return write_result(folder, study, summary, files, page if report else None)
+
+
+def _unwatched(study: Study, plan: Plan, journal: Journal) -> list[str]:
+    """From now on the model's data files are watched. What they held before is not known."""
+    journal.note(files_read(study, plan.settings(0)))
+    return [
+        f"An earlier release saved some rows, and did not note what {Path(path).name} held. If it "
+        "has changed since, run the sweep with --restart."
+        for path in list(journal.read)[:3]
+    ]
 
 
 def _summary(tally: Tally, folder: Path, title: str) -> dict[str, Any]:
@@ -112,7 +131,7 @@ def _summary(tally: Tally, folder: Path, title: str) -> dict[str, Any]:
     summary: dict[str, Any] = {
         "format": FORMAT,
         "title": f"{title}: sweep",
-        "ok": True,
+        "ok": any(status not in (*NOT_FLOWN, CRASHED) for status in counts),
         "message": f"{len(plan)} cases: "
         + ", ".join(f"{n} {status}" for status, n in counts.items()),
         "cases": len(plan),
@@ -125,7 +144,7 @@ def _summary(tally: Tally, folder: Path, title: str) -> dict[str, Any]:
     }
     if worst := tally.worst():
         settings = plan.settings(worst[0])
-        flags = [word for k, v in settings.items() for word in ("--set", f"{k}={toml_value(v)}")]
+        flags = set_flags(settings)
         command = command_line(["govern", "run", str(folder.absolute() / "scenario.toml"), *flags])
         summary["worst"] = {
             "case": worst[0],

@@ -8,9 +8,11 @@ import numpy as np
 
 from ...errors import InputError
 from ...loop.signals import Array
-from ...output.folder import Folder, require_writable, write_folder
+from ...output.folder import Content, Folder
 from ...output.report import Section, report_files
-from ...output.results import Result, csv_line, plain, run_summary, study_files, trajectory_files
+from ...output.results import Result, csv_line, plain, run_summary, trajectory_files
+from ...output.saving import RUN_FILES, require_room, write_result
+from ...output.shell import command_line
 from ...output.wording import headline, name_and_unit, number
 from ...scenario.reader import parse_toml
 from ...scenario.schema import TuneTable
@@ -20,8 +22,9 @@ from ...simulation.progress import Advance, Progress, reporting
 from ...simulation.simulator import simulate
 from ..running import run_sections
 from .cases import Row, cells, run_case
+from .dispatch import Dispatcher, dispatching
 from .goals import INFEASIBLE_COST, Goal, Knob, goal_of, knobs_of
-from .workers import Runner, runner
+from .plan import set_flags
 
 KNOB_HEADER = ("Key", "Tuned", "Before", "Bounds")
 _MEMBERS = 8  # of the population, for each key
@@ -70,7 +73,7 @@ def tune(
 
     Raises:
         InputError: The scenario, a key or the metric is wrong, or no case within the bounds could
-            be simulated.
+            be simulated. If `out` cannot be written after the search, the message has the answer.
     """
     if isinstance(vary, Mapping):
         vary = [f"{key}={low}:{high}" for key, (low, high) in vary.items()]
@@ -84,18 +87,44 @@ def tune(
     table: TuneTable = study.scenario.tune or TuneTable()
     with study.located():
         knobs = knobs_of(study, table)
-        study.design  # noqa: B018  (a mistake in the scenario is bad input, not a thousand rows)
-        before = run_case(study, {})
+        design = study.design  # a mistake in the scenario is bad input, not a thousand rows
+    own = [
+        "cases.csv",
+        *["decisions.csv"] * bool(design.governor),
+        *["figures/search.png"] * report,
+    ]
+    require_room(out, study, [*RUN_FILES, *own], report)
+    with study.located():
+        before = run_case(lambda _: design, {})
         goal = goal_of(table, before)
-    require_writable(out)
-    with runner(workers, scheduler, table.runs) as run, reporting(progress, "Tuning") as advance:
-        trials = _search(study, table, knobs, goal, run, advance)
+    with (
+        dispatching(study, workers, scheduler, table.runs) as dispatcher,
+        reporting(progress, "Tuning") as advance,
+    ):
+        trials = _search(table, knobs, goal, dispatcher, advance)
     best, promised, _ = min(trials, key=lambda trial: trial[2])
     if not promised["metrics"]:
         raise InputError(
             f"{study.origin}: No case within the bounds could fly. {promised['reason']}"
         )
+    try:
+        return _confirmed(study, best, before, knobs, goal, trials, out, report)
+    except (InputError, OSError) as error:
+        # A tuning does not resume, and there may be no disk on which to put its answer.
+        flags = command_line(set_flags(best))
+        raise InputError(f"{error} The search had finished, and its best was: {flags}") from error
 
+
+def _confirmed(
+    study: Study,
+    best: dict[str, Any],
+    before: Row,
+    knobs: list[Knob],
+    goal: Goal,
+    trials: list[_Trial],
+    out: Folder | None,
+    report: bool,
+) -> Result:
     # From the text that is written, so that what is confirmed is what the user gets.
     text = study.changed(best).files()["scenario.toml"]
     tuned = Study(study.name, study.origin, study.model, parse_toml(str(text)))
@@ -115,26 +144,27 @@ def tune(
     }
     if out is None:
         return Result(summary, trajectory)
-    files = trajectory_files(tuned.design, trajectory) | study_files(tuned, summary)
+    files = trajectory_files(tuned.design, trajectory)
     rows = [cells(case, chosen, row) for case, (chosen, row, _) in enumerate(trials)]
     header = sorted(dict.fromkeys(name for row in rows for name in row), key="reason".__eq__)
     files["cases.csv"] = [csv_line(header), *(csv_line(map(row.get, header)) for row in rows)]
-    if report:
+
+    def page() -> dict[str, Content]:
         panel = Panel("search", "The search", partial(_draw, goal, trials))
         sections = [Section("Tuning", "", KNOB_HEADER, knob_rows(summary), panels=[panel])]
         sections += run_sections(tuned.design, trajectory, summary)
         verdict = (summary["ok"], *tuning_verdict(summary))
         title = f"{tuned.design.title}: tuning"
-        files |= report_files(title, *verdict, sections, tuned, summary["warnings"])
-    return Result(summary, trajectory, write_folder(out, files))
+        return report_files(title, *verdict, sections, tuned, summary["warnings"])
+
+    return write_result(out, tuned, summary, files, page if report else None, trajectory)
 
 
 def _search(
-    study: Study,
     table: TuneTable,
     knobs: list[Knob],
     goal: Goal,
-    run: Runner,
+    dispatcher: Dispatcher,
     advance: Advance,
 ) -> list[_Trial]:
     from scipy.optimize import differential_evolution
@@ -144,7 +174,7 @@ def _search(
 
     def costs(members: Array) -> Array:
         chosen = [{k.key: k.value(f) for k, f in zip(knobs, m, strict=True)} for m in members.T]
-        rows = dict(run(study, enumerate(chosen)))
+        rows = dict(dispatcher.run(enumerate(chosen)))
         trials.extend((c, rows[n], goal.cost(rows[n])) for n, c in enumerate(chosen))
         advance(len(trials) / table.runs)
         return np.array([cost for _, _, cost in trials[-len(chosen) :]])

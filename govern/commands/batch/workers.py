@@ -1,59 +1,79 @@
 """Run cases in other processes: on this machine's cores, or on a Dask cluster."""
 
+import copy
 import multiprocessing
 import os
+import pickle
 import shutil
 import signal
 import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, CancelledError, wait
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import lru_cache
 from itertools import islice
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
 
 from ...errors import InputError
+from ...output.folder import writing
 from ...output.results import versions
-from ...scenario.study import Study
-from .cases import CRASHED, Row, failed_row, run_case
+from .cases import CRASHED, failed_row
+from .parcel import Outcome, Parcel, run_parcel
 
 Case: TypeAlias = tuple[int, Mapping[str, Any]]
-Runner: TypeAlias = Callable[[Study, Iterable[Case]], Iterator[tuple[int, Row]]]
+Job: TypeAlias = tuple[Parcel, Case]
 MOST_WORKERS = 1024
 _DIED = "Its worker died each time that it ran: out of memory, or a crash in the model's code."
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _PATIENCE = 30  # seconds to wait for a cluster
 
 
-@contextmanager
-def runner(workers: int | None, scheduler: str | None, cases: int) -> Iterator[Runner]:
-    """A function that runs numbered cases and yields their rows as they finish."""
+class Pool(Protocol):
+    is_remote: bool
+
+    def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Case, Outcome]]:
+        """The cases as they finish."""
+
+    def close(self) -> None: ...
+
+
+def open_pool(workers: int | None, scheduler: str | None, cases: int) -> Pool:
     if workers is not None and (scheduler or not 1 <= workers <= MOST_WORKERS):
         raise InputError(f"Give --workers from 1 to {MOST_WORKERS}, or --scheduler, but not both.")
-    if not scheduler and multiprocessing.current_process().daemon:
-        yield _in_this_process  # a daemon may not start processes
-        return
-    pool = _Cluster(scheduler) if scheduler else _Cores(workers, cases)
-    try:
-        yield pool.run
-    finally:
-        pool.close()
+    if scheduler:
+        return _Cluster(scheduler)
+    is_daemon = multiprocessing.current_process().daemon  # which may not start processes
+    return _ThisProcess() if is_daemon else _Cores(workers, cases)
 
 
-def _in_this_process(study: Study, cases: Iterable[Case]) -> Iterator[tuple[int, Row]]:
-    return ((number, run_case(study, settings)) for number, settings in cases)
+def _died() -> Outcome:
+    return Outcome(failed_row(CRASHED, _DIED), {}, None)
+
+
+class _ThisProcess:
+    is_remote = False
+
+    def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Case, Outcome]]:
+        return ((case, run_parcel(parcel, case[1])) for parcel, case in jobs)
+
+    def close(self) -> None:
+        pass
 
 
 class _Cores:
+    is_remote = False
+
     def __init__(self, workers: int | None, cases: int) -> None:
         import loky
 
         self._count = max(1, min(workers or loky.cpu_count(), cases))
         self._pool: Any = None
 
-    def _submit(self, study: Study, case: Case) -> Any:
+    def _submit(self, parcel: Parcel, case: Case) -> Any:
         import loky
 
         if self._pool is None:
@@ -68,7 +88,11 @@ class _Cores:
                 initargs=(os.getpid(), self._scratch.name),
                 env=threads | {"TMPDIR": self._scratch.name},
             )
-        return self._pool.submit(run_case, study, case[1])
+        # Through a file, so that large data is sent to a worker once, and not with every case.
+        if not (path := Path(self._scratch.name, parcel.name)).exists():
+            with writing(self._scratch.name):
+                path.write_bytes(pickle.dumps(parcel))
+        return self._pool.submit(_run_stored, path, case[1])
 
     def close(self) -> None:
         if self._pool is not None:
@@ -76,37 +100,46 @@ class _Cores:
             self._pool = None
             self._scratch.cleanup()
 
-    def run(self, study: Study, cases: Iterable[Case]) -> Iterator[tuple[int, Row]]:
+    def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Case, Outcome]]:
         from loky import BrokenProcessPool
 
-        waiting = iter(cases)
-        running: dict[Any, Case] = {}
+        waiting = iter(jobs)
+        running: dict[Any, Job] = {}
         while True:
             unsent = list(islice(waiting, 2 * self._count - len(running)))
             try:
                 while unsent:
-                    running[self._submit(study, unsent[0])] = unsent[0]
+                    running[self._submit(*unsent[0])] = unsent[0]
                     unsent.pop(0)
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    row = future.result()
-                    yield running.pop(future)[0], row
+                    outcome = future.result()
+                    yield running.pop(future)[1], outcome
             except BrokenProcessPool:
                 # Any of these may have killed the worker, so each now runs alone.
                 self.close()
-                yield from ((c[0], self._alone(study, c)) for c in [*running.values(), *unsent])
+                yield from ((job[1], self._alone(job)) for job in [*running.values(), *unsent])
                 running.clear()
 
-    def _alone(self, study: Study, case: Case) -> Row:
+    def _alone(self, job: Job) -> Outcome:
         from loky import BrokenProcessPool
 
         for _ in range(2):
             try:
-                return dict(self._submit(study, case).result())
+                return Outcome(*self._submit(*job).result())
             except BrokenProcessPool:
                 self.close()
-        return failed_row(CRASHED, _DIED)
+        return _died()
+
+
+def _run_stored(path: Path, settings: Mapping[str, Any]) -> Outcome:
+    return run_parcel(_stored(path), settings)
+
+
+@lru_cache(maxsize=1)
+def _stored(path: Path) -> Any:
+    return pickle.loads(path.read_bytes())
 
 
 def _start_worker(parent: int, scratch: str) -> None:
@@ -133,6 +166,8 @@ def wait_for_exit(parent: int, system: str = sys.platform) -> None:
 
 
 class _Cluster:
+    is_remote = True
+
     def __init__(self, address: str) -> None:
         try:
             from distributed import Client
@@ -141,6 +176,7 @@ class _Cluster:
                 "--scheduler needs Dask. Install govern-toolkit's dask extra."
             ) from None
         self._address = address
+        self._parcels: dict[str, Any] = {}
         try:
             self._client = Client(address, timeout=_PATIENCE // 3, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -171,28 +207,38 @@ class _Cluster:
     def close(self) -> None:
         self._client.close()
 
-    def run(self, study: Study, cases: Iterable[Case]) -> Iterator[tuple[int, Row]]:
+    def _sent(self, parcel: Parcel) -> Any:
+        """Data files go as a task of their own, so that each worker gets them once."""
+        if not parcel.read:
+            return parcel
+        if parcel.name not in self._parcels:
+            self._parcels = {parcel.name: self._client.submit(copy.copy, parcel, pure=False)}
+        return self._parcels[parcel.name]
+
+    def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Case, Outcome]]:
         from distributed import KilledWorker, as_completed
 
-        waiting = iter(cases)
-        numbers: dict[Any, int] = {}
+        waiting = iter(jobs)
+        running: dict[Any, Case] = {}
         finished = as_completed(loop=self._client.loop)
         try:
             while True:
-                if not numbers or len(numbers) % 8 == 0:
+                if not running or len(running) % 8 == 0:
                     window = 8 + 3 * sum(self._client.nthreads().values())
-                for number, settings in islice(waiting, max(0, window - len(numbers))):
-                    future = self._client.submit(run_case, study, settings, pure=False)
-                    numbers[future] = number
+                for parcel, case in islice(waiting, max(0, window - len(running))):
+                    future = self._client.submit(
+                        run_parcel, self._sent(parcel), case[1], pure=False
+                    )
+                    running[future] = case
                     finished.add(future)
-                if not numbers:
+                if not running:
                     return
                 future = next(finished)
                 try:
-                    row = future.result()
+                    outcome = Outcome(*future.result())
                 except KilledWorker:
-                    row = failed_row(CRASHED, _DIED)
-                yield numbers.pop(future), row
+                    outcome = _died()
+                yield running.pop(future), outcome
         except (CancelledError, OSError) as error:
             raise InputError(
                 f"The scheduler at {self._address} was lost. Run the same command to resume."

@@ -77,7 +77,9 @@ def written(seed):
     text = io.StringIO()
     quoting = draw.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
     end = draw.choice(["\n", "\r\n"])
-    csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator=end).writerows(title + rows)
+    csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator=end).writerows(
+        title + rows
+    )
     data = text.getvalue().encode(draw.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
     return data, Signals(goal=("m", size), pace="m/s"), np.array(table).T
 
