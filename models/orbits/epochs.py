@@ -23,9 +23,20 @@ def days_since_j2000(epoch: datetime) -> float:
     return (epoch - J2000).total_seconds() / 86400
 
 
-def read_epoch(text: str, scale: str = "TT") -> datetime:
-    """The time in TT. `scale` is that of a text that names none. A bad one raises ValueError."""
-    text, ahead = " ".join(text[:200].upper().split()), timedelta()
+def read_epoch(text: str, time_system: str | None = None) -> datetime:
+    """The time in TT, which is also the scale of a text that names none.
+
+    `time_system` is that of a CCSDS message. It rules the text, where a Z only marks the end.
+    A bad time raises ValueError.
+    """
+    text, ahead, scale = " ".join(text[:200].upper().split()), timedelta(), "TT"
+    if time_system is not None:
+        if time_system not in SCALES:
+            raise ValueError(
+                f"Its TIME_SYSTEM {time_system} cannot be converted. Give it in "
+                f"{', '.join(SCALES)}."
+            )
+        text, scale = re.sub(r"(?<=\d) ?Z$", "", text), time_system
     if zone := _OFFSET.fullmatch(text):
         hours, minutes = int(zone[3]), int(zone[4] or 0)
         if hours > 14 or minutes > 59:
@@ -34,6 +45,10 @@ def read_epoch(text: str, scale: str = "TT") -> datetime:
         text, scale = zone[1], "UTC"
     elif named := re.fullmatch(r"(.*\d(?: ?[AP]M)?) ?(?![AP]M$)([A-Z][A-Z/_]*1?)", text):
         text, scale = named[1], {"Z": "UTC", "GMT": "UTC"}.get(named[2], named[2])
+    if time_system not in (None, scale):
+        raise ValueError(
+            f"Its time {text} is marked {scale}, and its TIME_SYSTEM is {time_system}."
+        )
     if scale not in SCALES:
         raise ValueError(f"The time scale or zone {scale} cannot be converted. {_FORMS}")
     minute, seconds = _minute_and_seconds(text)

@@ -1,11 +1,11 @@
-"""States from files: a CCSDS OPM, the last state of an OEM, or a two-line element set."""
+"""States from files: a CCSDS OPM or OMM, the last state of an OEM, or a two-line element set."""
 
 import codecs
-import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,14 @@ import numpy as np
 
 from govern import Array
 
-from .epochs import J2000, JULIAN_J2000, days_since_j2000, read_epoch, utc_of
+from .element_sets import ElementSet
+from .epochs import days_since_j2000, read_epoch
 from .mechanics.frames import CONVERTED, to_eme2000
+from .omm import NUMBER, omm_from_csv, omm_from_json, omm_from_kvn, omm_from_xml
+from .tle import read_tle
 
 _MOST_BYTES = 500_000_000
 _STALE_DAYS = 7
-_KINDS = "Give a CCSDS OPM or OEM, or one two-line element set."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,29 @@ class Message:
 
 def read_message(path: Path) -> Message:
     text = _text(path)
-    if re.search(r"^\s*(CCSDS_\w+_VERS|<)", text, re.MULTILINE):
+    kinds = _ccsds_kinds(text)
+    if len(kinds) > 1:
+        what = "element sets" if set(kinds) == {"OMM"} else "CCSDS messages"
+        raise ValueError(f"It holds {len(kinds)} {what}. Give one, of one object.")
+    if kinds == ["OMM"]:
+        elements = omm_from_xml(text) if text.startswith("<") else omm_from_kvn(text)
+    elif kinds or text.startswith("<"):
         return _ccsds(text)
-    return _two_lines([line.strip() for line in text.splitlines() if line.strip()])
+    elif re.match(r'[\[{]\s*[\[{"}\]]', text):
+        elements = omm_from_json(text)
+    elif re.match(r".*[,;] *\"?(MEAN_MOTION|MEAN_ANOMALY)\b", text, re.IGNORECASE):
+        elements = omm_from_csv(text)
+    else:
+        elements = read_tle(text)
+    return _propagated(elements, elements.epoch)
+
+
+def _ccsds_kinds(text: str) -> list[str]:
+    """That of each message in KVN or XML. An NDM may wrap several."""
+    if not text.startswith("<"):
+        return re.findall(r"^CCSDS_(\w+)_VERS[ \t]*=", text, re.MULTILINE)
+    tags = r"<!--.*?(?:-->|\Z)|<(?:\w+:)?(o[cemp]m|a[cep]m|[crt]dm)[\s>]"
+    return [kind.upper() for kind in re.findall(tags, text, re.DOTALL) if kind]
 
 
 def _text(path: Path) -> str:
@@ -76,7 +98,9 @@ def _ccsds(text: str) -> Message:
     elif isinstance(message, ccsds_ndm.Oem):
         about, last = _last_state(message.segments)
     else:
-        raise ValueError(f"It is a CCSDS {type(message).__name__.upper()}. {_KINDS}")
+        raise ValueError(
+            f"It is a CCSDS {type(message).__name__.upper()}. Give an OPM, OEM or OMM."
+        )
     scale, frame = about.time_system.strip().upper(), about.ref_frame.strip().upper()
     if frame not in CONVERTED:
         raise ValueError(
@@ -97,7 +121,7 @@ def _require_plain_numbers(text: str) -> None:
     seen = set()
     for found in re.finditer(r"^[ \t]*([XYZ](?:_DOT)?|EPOCH)[ \t]*=[ \t]*([^\[\n]*)", text, re.M):
         key, value = found[1], found[2].strip()
-        if key != "EPOCH" and not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
+        if key != "EPOCH" and not re.fullmatch(NUMBER, value):
             raise ValueError(f"Its {key} = {value[:40]} is not a number with a decimal point.")
         if key in seen and "CCSDS_OPM_VERS" in text:
             raise ValueError(f"It gives {key} twice. Keep one state.")
@@ -126,42 +150,9 @@ def _last_state(segments: Any) -> tuple[Any, Any]:
     return max(ends)[2:]
 
 
-def _two_lines(lines: list[str]) -> Message:
-    from sgp4.api import SGP4_ERRORS, Satrec
-    from sgp4.earth_gravity import wgs72
-    from sgp4.io import twoline2rv, verify_checksum
-
-    starts = [k for k in range(len(lines) - 1) if (lines[k][:2], lines[k + 1][:2]) == ("1 ", "2 ")]
-    if len(starts) != 1:
-        raise ValueError(f"It holds {len(starts)} element sets, and no CCSDS header. {_KINDS}")
-    first, second = lines[starts[0] : starts[0] + 2]
-    try:
-        verify_checksum(first, second)
-        twoline2rv(first, second, wgs72)  # the fast reader below checks no columns
-    except (ValueError, ArithmeticError, TypeError) as error:
-        cause = " ".join(str(error).split())[:60]
-        raise ValueError(
-            f"Its lines are damaged, or their columns have moved: {cause}..."
-        ) from error
-    if first[62:63] not in ("0", " "):
-        raise ValueError(f"Its ephemeris type is {first[62:63]}, and SGP4 reads only type 0.")
-    satellite = Satrec.twoline2rv(first, second)
-    name = lines[starts[0] - 1].removeprefix("0 ") if starts[0] else first[2:7].strip()
-    object_id = "UNKNOWN"
-    if launch := re.fullmatch(r"(\d\d)(\d{3}[A-Z]*)", first[9:17].strip()):
-        object_id = f"{19 if int(launch[1]) >= 57 else 20}{launch[1]}-{launch[2]}"
-    own = J2000 + timedelta(days=satellite.jdsatepoch - JULIAN_J2000)
-    own += timedelta(days=satellite.jdsatepochF)
-
-    def at(epoch: datetime) -> Message:
-        days = (utc_of(epoch) - own) / timedelta(days=1)
-        failure, *vectors = satellite.sgp4_tsince(1440 * days)
-        if failure or not math.isfinite(np.sum(vectors)):
-            cause = SGP4_ERRORS.get(failure, "it gives no number")
-            raise ValueError(f"SGP4 fails {days:.6g} days from its epoch: {cause}.")
-        state = np.ravel(vectors @ to_eme2000("TEME", days_since_j2000(epoch)).T)
-        stale = f"SGP4 carried it {days:.1f} days from its epoch, so it may be far off."
-        notes = (stale,) if abs(days) > _STALE_DAYS else ()
-        return Message(name, object_id, "EARTH", epoch, state, notes, at)
-
-    return at(read_epoch(own.isoformat(), "UTC"))
+def _propagated(elements: ElementSet, epoch: datetime) -> Message:
+    state, days = elements.state(epoch), elements.days_to(epoch)
+    stale = f"SGP4 carried it {days:.1f} days from its epoch, so it may be far off."
+    notes = (stale,) if abs(days) > _STALE_DAYS else ()
+    at = partial(_propagated, elements)
+    return Message(elements.name, elements.object_id, "EARTH", epoch, state, notes, at)

@@ -98,8 +98,8 @@ class Named(Table):
     """An object whose state may come from a file."""
 
     file: Path | None = None
-    """A CCSDS OPM, an OEM (its last state) or a TLE, in place of the numbers. The path counts from
-    the scenario's folder, or in --set from the working one."""
+    """A CCSDS OPM, an OEM (its last state), an OMM or a TLE, in place of the numbers. The path
+    counts from the scenario's folder, or in --set from the working one."""
     name: Label | None = None
     """The object's name in its ephemeris, in ASCII as CCSDS asks. The default is the file's."""
     object_id: Label | None = None

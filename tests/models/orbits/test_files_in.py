@@ -14,6 +14,7 @@ from govern import InputError
 
 STATES = Path(__file__).parent / "states"
 OPM, TLE = ((STATES / name).read_text() for name in ("probe.opm", "vanguard.tle"))
+OPM_XML = ccsds_ndm.from_str(OPM).to_str("xml")
 # Vallado's example in each frame, by the 1976 precession and the 1980 nutation.
 J2000 = [5102.5096, 6123.01152, 6378.1363, -4.7432196, 0.7905366, 5.53375619]
 TOD = [5094.5147804, 6127.3664612, 6380.3445328, -4.746088567, 0.786077222, 5.531931288]
@@ -66,16 +67,35 @@ def test_a_frame_may_have_its_own_epoch(read):
 @pytest.mark.parametrize(
     "text",
     [
-        ccsds_ndm.from_str(OPM).to_str("xml"),
+        OPM_XML,
+        f"<ndm>{OPM_XML.partition('?>')[2]}</ndm>",
         OPM.replace("\n", "\r\n").encode("utf-8-sig"),
         OPM.encode("utf-16"),
         OPM.replace("The state", "L'état").encode("cp1252"),
         OPM.replace("UTC", "GPS").replace(":28.386", ":41.386"),
     ],
-    ids=["xml", "windows", "utf-16", "code-page", "gps"],
+    ids=["xml", "ndm", "windows", "utf-16", "code-page", "gps"],
 )
 def test_other_spellings_give_the_same_scenario(read, text):
     assert read(text) == read(OPM)
+
+
+@pytest.mark.parametrize("form", ["kvn", "xml"])
+@pytest.mark.parametrize("day", ["2004-04-06", "2004-097"])
+@pytest.mark.parametrize(
+    ("scale", "tt_ahead"), [("UTC", 64.184), ("GPS", 51.184), ("TAI", 32.184), ("TT", 0)]
+)
+def test_a_z_leaves_the_scale_to_the_time_system(read, form, day, scale, tt_ahead):
+    one = OPM.replace("UTC", scale).replace("2004-097T07:51:28.386009", f"{day}T07:51:00Z")
+    about = one[: one.index("\nEPOCH")].replace("OPM", "OEM")
+    about = about.replace("OBJECT_NAME", "META_START\nOBJECT_NAME")
+    several = f"{about}START_TIME = {day}T07:50:50Z\nUSEABLE_START_TIME = {day}T07:50:50\n"
+    several += f"USEABLE_STOP_TIME = {day}T07:51:05\nSTOP_TIME = {day}T07:51:10Z\nMETA_STOP\n"
+    for clock in ("50:50Z", "51:00Z", "51:10"):
+        several += f"{day}T07:{clock} {' '.join(map(str, TOD))}\n"
+    for text in (one, several):
+        start = read(ccsds_ndm.from_str(text).to_str(form) if form == "xml" else text).start_time
+        assert start == datetime(2004, 4, 6, 7, 51) + timedelta(seconds=tt_ahead)
 
 
 def test_a_tle_gives_the_published_state_three_days_on(read):
@@ -147,6 +167,9 @@ def test_what_a_file_leaves_out_is_warned_of(tmp_path):
     [
         (opm("ITRF2000"), {}, "REF_FRAME ITRF2000 cannot be converted"),
         (OPM.replace("UTC", "UT1"), {}, "UT1 cannot be converted"),
+        (OPM.replace("UTC", "UT1").replace("386009", "3Z"), {}, "TIME_SYSTEM UT1"),
+        (OPM.replace("UTC", "TAI").replace("386009", "3+02:00"), {}, "TIME_SYSTEM is TAI"),
+        (f"<ndm>{OPM_XML.partition('?>')[2] * 2}</ndm>", {}, "2 CCSDS messages"),
         (opm("ICRF").replace("EARTH", "MOON"), {}, "CENTER_NAME is MOON"),
         (OPM.replace("EARTH", "MARS"), {"body.name": "MARS"}, "TOD is ambiguous"),
         (OPM.replace("[km]", "[m]"), {}, "Invalid value 'm'"),
