@@ -92,7 +92,7 @@ def _truth_section(design: Design, run: Trajectory) -> Section:
     rows = [["status", *(str(r.status) for r in runs)]]
     rows.append(["arrival time", *(number(r.metrics["arrival_time_s"], "s") for r in runs)])
     commanded = [r.metrics["delta_v_m_s"] for r in runs]
-    if "applied_delta_v_m_s" in run.metrics:
+    if run.metrics.get("applied_delta_v_m_s") is not None:
         applied = (r.metrics.get("applied_delta_v_m_s", r.metrics["delta_v_m_s"]) for r in runs)
         rows.append(["commanded delta-v", *(number(value, "m/s") for value in commanded)])
         rows.append(["applied delta-v", *(number(value, "m/s") for value in applied)])

@@ -102,13 +102,19 @@ def run_summary(design: Design, trajectory: Trajectory) -> dict[str, Any]:
         "ok": trajectory.ok,
         "status": trajectory.status,
         "message": trajectory.message,
-        "metrics": trajectory.metrics,
+        "metrics": _metric_table(design, trajectory),
         "constraints": _margin_table(trajectory.constraints),
         "advisories": _margin_table(trajectory.advisories),
         "warnings": run_warnings(design, trajectory),
         "effort": trajectory.effort,
     }
     return dict(plain(summary))
+
+
+def _metric_table(design: Design, trajectory: Trajectory) -> dict[str, Any]:
+    """A run that never began has none of its model's metrics, but a script may still read them."""
+    standing = getattr(design.metrics, "standing_names", ())
+    return {name: trajectory.metrics.get(name) for name in (*trajectory.metrics, *standing)}
 
 
 def _margin_table(margins: Mapping[str, Margin]) -> dict[str, dict[str, Any]]:

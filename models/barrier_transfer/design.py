@@ -27,6 +27,13 @@ from ..orbits.mechanics.elements import each_row, element_rates, from_cartesian,
 from ..orbits.oem import ephemerides
 from ..orbits.placement import frame_conventions, osculating, tilt_warnings
 from ..orbits.planning.comparison import EVERY_ELEMENT, compared
+from ..orbits.planning.request import PLAN_METRICS
+from ..orbits.standing_metrics import (
+    OF_GOVERNOR,
+    OF_PREDICTIONS,
+    OF_TRUE_PLANT,
+    with_standing_metrics,
+)
 from ..orbits.truth import spacecraft_truth
 from ..orbits.upgrade import Upgrade
 from . import law
@@ -43,6 +50,16 @@ _CONVENTIONS = (
     "The acceleration is radial, transverse and normal, held in that turning frame. The anomaly is "
     "the true one. The state's angles may be wrapped. The law turns raan and argp through the "
     "difference from the target as it is given, so choose a new target's branch yourself."
+)
+_METRICS = (
+    *OF_TRUE_PLANT,
+    *OF_GOVERNOR,
+    *OF_PREDICTIONS,
+    *("terminal_level", "largest_rise_of_V"),
+    *("error_in_a_km", "error_in_e", "error_in_i_deg", "error_in_raan_deg", "error_in_argp_deg"),
+    *("tolerance_a_km", "tolerance_e", "tolerance_i_deg"),
+    *("tolerance_raan_deg", "tolerance_argp_deg"),
+    *PLAN_METRICS,
 )
 
 
@@ -102,7 +119,9 @@ def build(scenario: Scenario) -> Design:
     )
     limits = scenario.limits
     engine = None if limits.acceleration_directions else limits.max_acceleration_km_s2
-    return compared(design, scenario, target, EVERY_ELEMENT, engine)
+    return with_standing_metrics(
+        compared(design, scenario, target, EVERY_ELEMENT, engine), _METRICS
+    )
 
 
 def _states(scenario: Scenario, run: Trajectory) -> dict[str, Array]:

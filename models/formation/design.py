@@ -23,6 +23,7 @@ from govern import (
 from ..orbits.arrival import met_at_start
 from ..orbits.mechanics.hill import hill_axes, to_hill
 from ..orbits.placement import input_warnings
+from ..orbits.standing_metrics import OF_GOVERNOR, OF_TRUE_PLANT, with_standing_metrics
 from ..orbits.upgrade import Upgrade
 from . import loop
 from .claims import claims
@@ -42,6 +43,15 @@ _CONVENTIONS = (
     "and the along-track offset. In inertial axes, the origin is the reference orbit's own state."
 )
 _LINEAR = 0.01  # of the periapsis radius
+_METRICS = (
+    *OF_TRUE_PLANT,
+    *OF_GOVERNOR,
+    *("predictions", "optimality_gap", "unconverged_nlps"),
+    *("min_separation_km", "min_separation_between_samples_km", "speed_at_min_separation_m_s"),
+    *("delta_v_each_m_s", "max_impulse_m_s", "applied_delta_v_each_m_s", "max_applied_impulse_m_s"),
+    *("target_separation_km", "final_error_km", "tolerance_km", "tolerated_disturbance_m_s"),
+    *("scales_reached_step", "first_scales", "first_shifts", "first_cost"),
+)
 
 
 def build(scenario: Scenario) -> Design:
@@ -67,7 +77,7 @@ def build(scenario: Scenario) -> Design:
         claims=partial(claims, formation),
         files=partial(ephemerides, formation) if placed else None,
     )
-    return design
+    return with_standing_metrics(design, _METRICS)
 
 
 def _cartesian(members: ClosedLoop) -> Cartesian:
@@ -158,8 +168,8 @@ def _design_warnings(formation: Formation) -> Iterator[str]:
 
 def _run_warnings(formation: Formation, run: Trajectory) -> Iterator[str]:
     found, limit = run.metrics, formation.scenario.limits.min_separation_km
-    between = found.get("min_separation_between_samples_km", np.inf)
-    if between < limit <= found["min_separation_km"]:
+    between = found.get("min_separation_between_samples_km")
+    if between is not None and between < limit <= found["min_separation_km"]:
         yield (
             f"The separation is kept at the steps, but falls to {between:.6g} km between them. Set "
             "governor.between_steps = true, or shorten the step."

@@ -72,6 +72,7 @@ def rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     a, e = formation.motion.elements[:2]
     low = a * (1 - e) - 10 * formation.extent < (scenario.body.radius or 0)
     moving = scenario.arrival.error_km is None and found["final_error_km"] > WIDEST_KM / 100
-    close = found.get("min_separation_between_samples_km", np.inf) < 1.01 * formation.least_between
+    between = found.get("min_separation_between_samples_km")
+    close = between is not None and between < 1.01 * formation.least_between
     tighter = scenario.arrival.error_km is None and formation.arrival_error < WIDEST_KM
     return bool(low or moving or close or tighter)

@@ -25,13 +25,15 @@ from govern.verify import Checkable
 from ..orbits.arrival import default_tolerance, manoeuvre, radians
 from ..orbits.low_thrust.circle import ends, judged_mean
 from ..orbits.low_thrust.claims import Neighbourhood, largest_rise, never_rises, rate_of
-from ..orbits.low_thrust.design import may_have_hit, transfer_design
-from ..orbits.low_thrust.edelbaum import edelbaum
+from ..orbits.low_thrust.design import TRANSFER_METRICS, may_have_hit, transfer_design
+from ..orbits.low_thrust.edelbaum import EDELBAUM_METRICS, edelbaum
 from ..orbits.low_thrust.figures import element_panels, engine_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust.transfer import Transfer
 from ..orbits.mechanics import equinoctial
 from ..orbits.placement import tilt_warnings
 from ..orbits.planning.comparison import SHAPE_AND_TILT, compared
+from ..orbits.planning.request import PLAN_METRICS
+from ..orbits.standing_metrics import with_standing_metrics
 from ..orbits.upgrade import Upgrade
 from . import smooth
 from .coordinates import CARTESIAN, KS
@@ -45,6 +47,12 @@ _CONVENTIONS = (
 )
 _LYAPUNOV = ("V_alpha", "V_e", "V_i")
 _WIDEST = (1e-3, 1e-3, math.radians(0.1))
+_METRICS = (
+    *TRANSFER_METRICS,
+    *EDELBAUM_METRICS,
+    *("tolerance_a_km", "tolerance_e", "tolerance_i_deg", "relative_rise_of_V_alpha"),
+    *PLAN_METRICS,
+)
 
 
 def _aim(scenario: Scenario) -> tuple[Array, Array, list[float]]:
@@ -111,7 +119,9 @@ def build(scenario: Scenario) -> Design:
         claims=partial(_claims, transfer, loop, proposition),
     )
     aim = SHAPE_AND_TILT._replace(e=number != 1, i=number != 1)
-    return compared(design, scenario, goal, aim, scenario.spacecraft)
+    return with_standing_metrics(
+        compared(design, scenario, goal, aim, scenario.spacecraft), _METRICS
+    )
 
 
 def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
@@ -120,7 +130,7 @@ def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     applies = edelbaum(start, goal, scenario.body.mu_km3_s2, scenario.spacecraft)
     return (
         any(given is None and tolerance < widest for given, tolerance, widest in each)
-        or ("edelbaum_delta_v_m_s" in row["metrics"] and not applies)
+        or (row["metrics"].get("edelbaum_delta_v_m_s") is not None and not applies)
         or any(tilt_warnings(scenario, scenario.target, tolerances[2]))
         or may_have_hit(scenario, row)
     )

@@ -15,7 +15,7 @@ from ..orbits.figures import LIMIT
 from ..orbits.low_thrust.circle import ends, judged_mean
 from ..orbits.low_thrust.claims import largest_rise
 from ..orbits.low_thrust.coordinates import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
-from ..orbits.low_thrust.design import may_have_hit, transfer_design
+from ..orbits.low_thrust.design import TRANSFER_METRICS, may_have_hit, transfer_design
 from ..orbits.low_thrust.figures import element_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust.transfer import Transfer
 from ..orbits.mechanics import equinoctial
@@ -23,6 +23,8 @@ from ..orbits.mechanics.elements import each_row
 from ..orbits.mechanics.mean import mean_elements
 from ..orbits.placement import tilt_warnings
 from ..orbits.planning.comparison import SHAPE_AND_TILT, compared
+from ..orbits.planning.request import PLAN_METRICS
+from ..orbits.standing_metrics import with_standing_metrics
 from ..orbits.upgrade import Upgrade
 from .claims import ROUNDING, claims, record_of_W
 from .functions import forwarding
@@ -33,6 +35,15 @@ from .scenario import Arrival, Scenario
 _DESIGNED = ("eps", "alpha", "c2", "lam_bar", "eps_bar", "kap_b", "rho")
 _CONVENTIONS = EQUINOCTIAL_CONVENTIONS + " The slot is at target_longitude when the time is 0."
 _WIDEST = {"relative_p": 1e-3, "e": 1e-3, "i_deg": 0.05, "phase_deg": 0.5}
+_METRICS = (
+    *TRANSFER_METRICS,
+    *("p_settled_s", "e_settled_s", "i_settled_s", "phase_settled_s", "delta_v_to_arrival_m_s"),
+    *("final_phase_deg", "relative_rise_of_W", "final_rho", "radial_bound_km_s2"),
+    *("tolerance_p_km", "tolerance_e", "tolerance_i_deg", "tolerance_phase_deg"),
+    *(f"gain_{name}" for name in _DESIGNED),
+    "edelbaum_delta_v_m_s",  # always None, since that estimate ignores the phase
+    *PLAN_METRICS,
+)
 
 
 def _tolerances(scenario: Scenario) -> tuple[float, list[float]]:
@@ -99,7 +110,7 @@ def build(scenario: Scenario) -> Design:
         figures=partial(_figures, transfer, limits),
         claims=partial(claims, transfer, loop, gains, limits[0] / gravity),
     )
-    return compared(design, scenario, goal, SHAPE_AND_TILT, limits)
+    return with_standing_metrics(compared(design, scenario, goal, SHAPE_AND_TILT, limits), _METRICS)
 
 
 def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
@@ -109,7 +120,7 @@ def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     )
     return (
         tolerances != _tolerances(former)[1]
-        or "edelbaum_delta_v_m_s" in row["metrics"]
+        or row["metrics"].get("edelbaum_delta_v_m_s") is not None
         or any(tilt_warnings(scenario, scenario.target, tolerances[2]))
         or may_have_hit(scenario, row)
     )

@@ -24,11 +24,12 @@ from ..orbits.drift import with_drift_told
 from ..orbits.low_thrust import judging
 from ..orbits.low_thrust.aim import errors
 from ..orbits.low_thrust.coordinates import EQUINOCTIAL_CONVENTIONS
-from ..orbits.low_thrust.design import transfer_design
+from ..orbits.low_thrust.design import TRANSFER_METRICS, transfer_design
 from ..orbits.low_thrust.transfer import DAY
 from ..orbits.mechanics.mean import j2_acceleration
 from ..orbits.placement import j2_of
-from ..orbits.planning.request import plan_metrics
+from ..orbits.planning.request import PLAN_METRICS, plan_metrics
+from ..orbits.standing_metrics import OF_GOVERNOR, with_standing_metrics
 from .claims import claims
 from .figures import figures
 from .governor import AlongPlan
@@ -45,6 +46,13 @@ _CONVENTIONS = (
     "a new target its own plan. The target's span and coast_below are ignored."
 )
 _ADVICE = "Leave that angle out of [target], so that it may drift."
+_METRICS = (
+    *TRANSFER_METRICS,
+    *OF_GOVERNOR,
+    *PLAN_METRICS,
+    *("plan_propellant_kg", "terminal_level"),
+    *judging.MISS_METRICS,
+)
 
 
 def build(scenario: Scenario) -> Design:
@@ -76,7 +84,7 @@ def build(scenario: Scenario) -> Design:
     warnings, files = design.warnings, design.files
     assert callable(warnings) and files
     return replace(
-        design,
+        with_standing_metrics(design, _METRICS),
         warnings=lambda run: [*warnings(run), *_lateness(scenario, run)],
         files=lambda run: {**files(run), "plan.csv": plan_csv(mission.plan)},
     )

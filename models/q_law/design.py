@@ -25,11 +25,12 @@ from govern.verify import Checkable
 from ..orbits.drift import with_drift_told
 from ..orbits.low_thrust.claims import Neighbourhood, largest_rise, never_rises
 from ..orbits.low_thrust.coordinates import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
-from ..orbits.low_thrust.design import may_have_hit, transfer_design
-from ..orbits.low_thrust.edelbaum import edelbaum
+from ..orbits.low_thrust.design import TRANSFER_METRICS, may_have_hit, transfer_design
+from ..orbits.low_thrust.edelbaum import EDELBAUM_METRICS, edelbaum
 from ..orbits.low_thrust.figures import element_panels, engine_panels, log_panel, periapsis_panel
 from ..orbits.low_thrust.goal import WIDEST, Goal, widest_tolerances
 from ..orbits.low_thrust.judging import (
+    MISS_METRICS,
     arrival_margins,
     error_panel,
     goal_outputs,
@@ -43,12 +44,21 @@ from ..orbits.mechanics.bodies import EARTH_RADIUS
 from ..orbits.mechanics.mean import j2_acceleration
 from ..orbits.placement import j2_of
 from ..orbits.planning.comparison import compared
+from ..orbits.planning.request import PLAN_METRICS
+from ..orbits.standing_metrics import with_standing_metrics
 from ..orbits.upgrade import Upgrade
 from .law import QLaw
 from .scenario import Scenario
 
 _PENALTY_RADIUS = 6578 / EARTH_RADIUS  # in radii of the body
 _ADVICE = "Leave that angle out of [target], so that it may drift."
+_METRICS = (
+    *TRANSFER_METRICS,
+    *EDELBAUM_METRICS,
+    "relative_rise_of_Q",
+    *MISS_METRICS,
+    *PLAN_METRICS,
+)
 
 
 def _goal(scenario: Scenario) -> Goal:
@@ -92,7 +102,9 @@ def build(scenario: Scenario) -> Design:
         figures=partial(_figures, transfer, goal),
         claims=partial(_claims, law, loop),
     )
-    return compared(design, scenario, elements, aim, scenario.spacecraft, goal.side)
+    return with_standing_metrics(
+        compared(design, scenario, elements, aim, scenario.spacecraft, goal.side), _METRICS
+    )
 
 
 def _estimate(goal: Goal) -> dict[str, float]:
@@ -114,7 +126,7 @@ def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
         tighter
         or np.any(small & goal.aim[3:])
         or (goal.mean and scenario.target.position_km)
-        or ("edelbaum_delta_v_m_s" in row["metrics"] and not _estimate(goal))
+        or (row["metrics"].get("edelbaum_delta_v_m_s") is not None and not _estimate(goal))
         or any(goal.warnings())
         or may_have_hit(scenario, row)
     )

@@ -32,6 +32,12 @@ from ..orbits.mechanics.elements import anomaly_rate, each_row
 from ..orbits.mechanics.hill import from_hill, hill_axes, to_hill
 from ..orbits.oem import ephemerides
 from ..orbits.placement import frame_conventions, input_warnings, osculating
+from ..orbits.standing_metrics import (
+    OF_GOVERNOR,
+    OF_PREDICTIONS,
+    OF_TRUE_PLANT,
+    with_standing_metrics,
+)
 from ..orbits.truth import relative_truth
 from ..orbits.upgrade import Upgrade
 from .figures import figures
@@ -58,6 +64,14 @@ _CARTESIAN = Cartesian(
     lambda s: [to_hill(s.x[6:], s.x[:6] - s.x[6:]), s.x[6:]],
     Signals(thrust=("N", 3)),
     lambda s: hill_axes(s.x[6:]) @ s.u,
+)
+_METRICS = (
+    *OF_TRUE_PLANT,
+    *OF_GOVERNOR,
+    *OF_PREDICTIONS,
+    *("updates_without_route", "arrival_orbits", "final_range_m", "final_error_m", "tolerance_m"),
+    *("final_position_error_m", "final_velocity_error_m_s"),
+    *("min_range_m", "speed_at_min_range_m_s"),
 )
 
 
@@ -108,7 +122,7 @@ def build(scenario: Scenario) -> Design:
         claims=lambda run: _claims(scenario, design, run),
         files=lambda run: ephemerides(scenario, design, run, _states),
     )
-    return design
+    return with_standing_metrics(design, _METRICS)
 
 
 def _claims(scenario: Scenario, design: Design, run: Trajectory) -> Any:

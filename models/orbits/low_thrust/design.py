@@ -16,9 +16,12 @@ from ..inertial import spacecraft_cartesian
 from ..mechanics.elements import each_row
 from ..oem import ephemerides
 from ..placement import frame_conventions, input_warnings
+from ..standing_metrics import OF_TRUE_PLANT
 from ..truth import spacecraft_truth, truth_panels
 from .tables import TransferScenario
 from .transfer import DAY, Transfer
+
+TRANSFER_METRICS = (*OF_TRUE_PLANT, "min_periapsis_km", "final_a_km", "final_e", "final_i_deg")
 
 
 def transfer_design(
@@ -104,8 +107,8 @@ def _cartesian(transfer: Transfer, x: Expression, mu: Expression) -> Expression:
 
 
 def _warnings(transfer: Transfer, run: Trajectory) -> Iterator[str]:
-    lowest = run.metrics.get("min_periapsis_km", math.inf)
-    if lowest < (transfer.scenario.body.radius or 0):
+    lowest = run.metrics.get("min_periapsis_km")
+    if lowest is not None and lowest < (transfer.scenario.body.radius or 0):
         yield f"The periapsis is as low as {lowest:.6g} km, inside the central body."
     if transfer.strength > 1 and run.status != Status.ARRIVED:
         yield (

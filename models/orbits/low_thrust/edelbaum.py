@@ -8,6 +8,7 @@ from govern import Array
 from ..arrival import plane_change, shape_change
 from .tables import Spacecraft
 
+EDELBAUM_METRICS = ("edelbaum_delta_v_m_s", "edelbaum_propellant_kg", "edelbaum_time_s")
 NEARLY_CIRCULAR = 0.1
 _WIDEST_TURN = 2.0  # rad; beyond it the cheapest way is through escape
 _PRICE_OF_E = 0.65  # the delta-v for a unit of eccentricity at full thrust, in orbital speeds

@@ -17,6 +17,11 @@ from .figures import log_panel
 from .goal import Goal
 
 _Formula = Callable[[Any], Expression]
+_JUDGED = ("a_km", "periapsis_km", "apoapsis_km", "e", "i_deg", "raan_deg", "argp_deg")
+MISS_METRICS = (
+    *(f"{kind}_{name}" for name in _JUDGED for kind in ("error_in", "tolerance")),
+    "relative_error_in_a",
+)
 _UNITS = ("", "", "rad", "rad", "rad")
 
 

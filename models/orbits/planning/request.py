@@ -22,6 +22,10 @@ TILTED_POLE = (
 )
 _LONG_ORBIT = 0.08  # of the whole transfer
 _ROUGH = 0.01  # a change of cost on the finest mesh
+PLAN_METRICS = (
+    *("plan_time_s", "plan_delta_v_m_s", "plan_orbits", "plan_local_optima_found"),
+    *("time_over_plan", "delta_v_over_plan"),
+)
 _DISTINCT = 2e-3  # between the costs of two local optima
 _STEEPEST_POLE = math.radians(1)
 _LOWEST, _HIGHEST = 0.5, 20.0  # without limits: times the ends' lowest and highest apsides

@@ -244,7 +244,7 @@ def test_a_governor_that_is_stuck_says_so():
 def test_one_spacecraft_is_a_formation():
     craft = {"positions_km": [[0, -10, 0]], "scales": [1.5], "phase_steps": [33]}
     run = fly({f"spacecraft.{key}": value for key, value in craft.items()})
-    assert run.ok and "min_separation_km" not in run.metrics
+    assert run.ok and run.metrics["min_separation_km"] is None
 
 
 @pytest.mark.slow

@@ -130,7 +130,7 @@ def test_edelbaum_is_given_only_where_it_applies():
     metrics = fly("ks-transfer", {"duration_d": 0.1}).metrics
     assert metrics["edelbaum_time_s"] / DAY == pytest.approx(18.7082, rel=1e-5)
     assert metrics["edelbaum_propellant_kg"] == pytest.approx(53.1514, rel=1e-5)
-    assert "edelbaum_time_s" not in fly(ECCENTRIC, {"duration_d": 0.1}).metrics
+    assert fly(ECCENTRIC, {"duration_d": 0.1}).metrics["edelbaum_time_s"] is None
 
 
 @pytest.mark.regression

@@ -59,7 +59,7 @@ def test_the_apsides_of_a_frozen_orbit_are_turned(e):
     assert final[4] == pytest.approx(90, abs=0.101)
     assert summary["metrics"]["error_in_argp_deg"] == pytest.approx(final[4] - 90, abs=1e-3)
     assert summary["metrics"]["delta_v_m_s"] > 1e3 * np.sqrt(MU / 6928.137) * 0.99 * e  # 2 e v/2
-    assert "edelbaum_delta_v_m_s" not in summary["metrics"]
+    assert summary["metrics"]["edelbaum_delta_v_m_s"] is None
 
 
 @pytest.mark.slow

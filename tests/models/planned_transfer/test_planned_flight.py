@@ -100,7 +100,7 @@ def test_a_run_that_is_too_short_names_the_time_that_the_plan_needs():
 
 def test_the_q_law_reports_its_distance_from_the_same_plan_on_request():
     plain, asked = (fly("q-law", CASES["A"] | {"compare_with_plan": on}) for on in (False, True))
-    assert "time_over_plan" not in plain.metrics
+    assert plain.metrics["time_over_plan"] is None
     assert asked.metrics["time_over_plan"] == pytest.approx(14.84 / 14.42, abs=1e-3)
     short = govern.run("q-law-case-c", {"compare_with_plan": True})
     assert short.ok and "too few" in " ".join(short.summary["warnings"])
