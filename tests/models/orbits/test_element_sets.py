@@ -242,7 +242,7 @@ def on_day(days):
         ((16.0, 0.0001, "50000-0"), 2),
         ((12.0, 0.25, "00000-0"), 2),
         ((12.0, 0.25, "00000-0"), -2),
-        ((2.0, 0.7545, "00000-0", 120), 200),
+        pytest.param((2.0, 0.7545, "00000-0", 120), 200, marks=pytest.mark.slow),
     ],
     ids=["drag", "back", "rising-back", "in-hours", "perigee", "perigee-back", "sun-and-moon"],
 )
@@ -280,6 +280,12 @@ def test_every_table_takes_an_omm_until_it_decays(file, study, key):
     for days in (200, 60_000):
         with pytest.raises(InputError, match=rf"(?s){key}\.file.*under the surface 4\d\.\d+ days"):
             loaded(path, study, key, epoch=on_day(days), **more)
+
+
+def test_a_perigee_that_skims_the_surface_for_months_has_decayed(file):
+    path = file(low_orbit(15.0, 0.0765, "00000-0")[1])  # a (1 - e) is 36 km up, with no drag
+    with pytest.raises(InputError, match="under 50 km for months"):
+        loaded(path, epoch=on_day(3000))
 
 
 def test_an_orbit_that_stays_up_is_read_a_century_on():
