@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import casadi as ca
 
+from .c_failures import generated
 from .c_tables import with_tables
 from .program import Block, Program
 
@@ -46,7 +47,7 @@ def c_source(program: Program, prefix: str, left_out: Collection[int] | None = N
         cases="".join(cases),
     )
     # CasADi prefixes only its internal names.
-    blocks = re.sub(r"(?m)^(?=int block_\d+\()", "static ", _host_code(generator))
+    blocks = re.sub(r"(?m)^(?=int block_\d+\()", "static ", _host_code(generator, functions))
     return re.sub(r"\b(?=block_\d)", f"{prefix}_", blocks + driver)
 
 
@@ -54,13 +55,13 @@ def block_source(block: Block) -> str:
     """C99 for one block that was left out, under its Function's own name."""
     generator = generator_for("late")
     generator.add(block.function)
-    return _host_code(generator)
+    return _host_code(generator, [block.function])
 
 
-def _host_code(generator: ca.CodeGenerator) -> str:
+def _host_code(generator: ca.CodeGenerator, functions: list[ca.Function]) -> str:
     # Its one-line helpers, such as fmin, are marked so that even -O1 inlines them.
     helper = r"(?m)^(?=casadi_real casadi_\w+\(casadi_real x)"
-    source = with_tables(re.sub(helper, "static inline ", generator.dump()))
+    source = with_tables(re.sub(helper, "static inline ", generated(generator, functions)))
     # Half of the compiler's time would go on each block's accessors, which nothing calls, and on
     # its tests for a null argument, which it is never given.
     source = _BLOCK_BODY.sub(lambda body: _NULL_TEST.sub(r"\1", body[0]), source)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import casadi as ca
 
+from ..loop.failing_calls import is_solver
 from .program import Program
 
 _NOT_IN_LIBM = {ca.OP_ERFINV: "erfinv"}
@@ -26,6 +27,16 @@ def without_c_form(program: Program) -> str:
     functions = (block.function for block in program.blocks.values())
     # The shortest name is the user's own: CasADi names its derivatives by adding to it.
     return min((found for f in functions for found in _unsupported(f)), key=len, default="")
+
+
+def unembeddable_solver(program: Program, single: bool) -> str:
+    """One solver in words, whose C is fit for this machine only; or else "".
+
+    A fast Newton rootfinder has bounded work and needs no library, but its tolerance is a double's.
+    """
+    inner = (f for block in program.blocks.values() for f in block.function.find_functions(-1))
+    solvers = (f for f in inner if is_solver(f) and (single or f.class_name() != "FastNewton"))
+    return min((f"the {f.class_name()} solver '{f.name()}'" for f in solvers), key=len, default="")
 
 
 def _unsupported(outer: ca.Function) -> Iterator[str]:

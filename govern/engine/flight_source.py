@@ -8,6 +8,7 @@ writes to the program's memory itself.
 import re
 from collections.abc import Iterable, Iterator
 
+from .c_failures import generated
 from .c_source import generator_for, longest_result
 from .program import Block, Program
 
@@ -21,6 +22,7 @@ _VARIABLE = re.compile(r"\ba\d+\b")
 _CONDITION = re.compile(r"\((?:!(v\d+)|(v\d+)(<=?|[=!]=|&&|\|\|)(v\d+))\)")
 _CHOICE = re.compile(r"\((v\d+)\?(v\d+):0\)")
 _SUM = re.compile(r"\((v\d+)\+(v\d+)\)")
+_TYPE = re.compile(r"struct (\w+) ?\{")  # as a rootfinder has
 _OUTPUT = re.compile(r"\s*if \(res\[0\]!=0\) res\[0\]\[(\d+)\]=(.*);")
 # The Cortex-M4 has no instruction for these, and libm's are slow. They too drop a NaN.
 _SINGLE_LIMITS = {
@@ -35,7 +37,8 @@ def flight_source(program: Program, prefix: str, entries: Iterable[str], single:
     generator, blocks = generator_for(prefix), program.reachable(entries)
     for block in blocks.values():
         generator.add(block.function)
-    macros, definitions = _definitions(generator.dump())
+    functions = [block.function for block in blocks.values()]
+    macros, definitions = _definitions(generated(generator, functions))
     cases = []
     for number, block in blocks.items():
         (inner,) = re.findall(r"casadi_f\d+", definitions[block.function.name()])
@@ -45,7 +48,6 @@ def flight_source(program: Program, prefix: str, entries: Iterable[str], single:
             [f"/* {label} */", _BLOCK.format(number), *_into_memory(_tidied(body), block), "}"]
         )
         cases.append(_case(number, block, program.size))
-    functions = [block.function for block in blocks.values()]
     driver = _DRIVER.format(
         prefix=prefix,
         arguments=max(f.sz_arg() for f in functions),
@@ -90,9 +92,10 @@ def _definitions(source: str) -> tuple[list[str], dict[str, str]]:
         depth += line.count("{") - line.count("}")
         if depth == 0 and lines[-1].endswith(("}", ";")):
             text, lines = "\n".join(lines), []
-            name = re.search(r"(\w+) ?[(\[]", text)
-            assert name
-            definitions[name[1]] = text if text.startswith("static") else f"static {text}"
+            if kind := _TYPE.match(text):
+                definitions[kind[1]] = text
+            elif name := re.search(r"(\w+) ?[(\[]", text):
+                definitions[name[1]] = text if text.startswith("static") else f"static {text}"
     return macros, definitions
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..loop.numeric import evaluate_into
 from ..loop.signals import Array
 from ..loop.structure import per_structure
 from . import compiler
@@ -180,7 +181,7 @@ class Machine:
             if not (number := int(memory[0])):
                 break
             block = self.code.program.blocks[number]
-            self._evaluators[number][1]()
+            evaluate_into(work, self._evaluators[number][1], block.function, [memory])
             position = 1
             for span in block.assigned:
                 memory[span] = work[position : (position := position + span.stop - span.start)]

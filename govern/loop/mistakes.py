@@ -1,9 +1,9 @@
 """Report a mistake in the user's code with its line and its remedy.
 
-One mistake makes no noise by itself. CasADi turns `float(symbol)`, and so every function of the
-math module, into NaN, and a later min, max or `if` drops that NaN together with the limit. So
-importing govern hooks that conversion. Inside `explained` the hook raises. Elsewhere it changes
-nothing, and only notes the symbols, so that a Claim which is then made about them can refuse.
+One mistake makes no noise by itself. CasADi turns `DM(symbol)`, `float(symbol)` and so every
+function of the math module into NaN, and a later min, max or `if` drops that NaN together with the
+limit. So `casadi_hooks.py` reports those conversions. Inside `explained` that raises. Elsewhere it
+changes nothing, and only notes the symbols, so that a Claim or a Function of them can be refused.
 """
 
 import threading
@@ -11,7 +11,6 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import casadi as ca
 
@@ -19,8 +18,9 @@ from ..errors import InputError, ModelError
 from .signals import Expression
 
 FLOAT_OF_SYMBOL = (
-    "float() or the math module was applied to a symbol, which gives NaN. Use CasADi's functions, "
-    "such as casadi.sin, casadi.fabs and casadi.fmax, and build vectors with casadi.vertcat."
+    "float() or the math module was applied to a symbol, or casadi.DM was, which gives NaN. Use "
+    "CasADi's functions, such as casadi.sin, casadi.fabs and casadi.fmax, and build vectors with "
+    "casadi.vertcat."
 )
 _MOST_NOTED = 1000
 _noted: dict[int, tuple[Expression, str]] = {}  # each converted symbol, and the line that did it
@@ -114,30 +114,25 @@ def _diagnosis(error: Exception) -> str:
     return f"{type(error).__name__}: {last}"
 
 
-def _hook_conversions() -> None:
-    to_float = ca.SX.__float__
-
-    def checked_float(value: Expression, *arguments: Any) -> float:
-        if not value.is_constant():
-            line = calling_line()
-            if _thread.depth:
-                _thread.converted_at = line
-                raise ModelError(FLOAT_OF_SYMBOL)
-            _noted.update({symbol.element_hash(): (symbol, line) for symbol in ca.symvar(value)})
-            while len(_noted) > _MOST_NOTED:
-                del _noted[next(iter(_noted))]
-        return float(to_float(value, *arguments))
-
-    ca.SX.__float__ = checked_float
-    # CasADi calls this where a NumPy function gives a result of doubtful shape or type.
-    if warn := getattr(ca.casadi, "_warn_preserve_type", None):
-
-        def checked_numpy() -> None:
-            if _thread.depth:
-                raise TypeError("a NumPy function was called on a CasADi value")
-            warn()
-
-        ca.casadi._warn_preserve_type = checked_numpy
+def note_conversion(value: Expression) -> None:
+    if not value.is_constant():
+        line = calling_line()
+        if _thread.depth:
+            _thread.converted_at = line
+            raise ModelError(FLOAT_OF_SYMBOL)
+        _noted.update({symbol.element_hash(): (symbol, line) for symbol in ca.symvar(value)})
+        while len(_noted) > _MOST_NOTED:
+            del _noted[next(iter(_noted))]
 
 
-_hook_conversions()
+def in_users_code() -> bool:
+    return bool(_thread.depth)
+
+
+def require_made_without_conversion(function: ca.Function) -> None:
+    """A Function may have been made outside `explained`, from symbols that became NaN."""
+    for made in (function, *function.find_functions(-1)) if _noted else ():
+        symbols = ca.symvar(ca.veccat(*made.sx_in())) if made.class_name() == "SXFunction" else ()
+        for symbol in symbols:
+            if noted := _noted.get(symbol.element_hash()):
+                raise ModelError(f"in the function {made.name()}{noted[1]}, {FLOAT_OF_SYMBOL}")

@@ -1,11 +1,13 @@
 """Evaluate a CasADi Function on numbers, without the cost of converting each argument."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
+from .failing_calls import can_fail, despite_failures
 from .signals import Array, Expression
 
 
@@ -34,6 +36,21 @@ def _for_rows(function: ca.Function, arguments: Sequence[Expression], count: int
     return buffers.result.reshape(count, function.nnz_out(0))
 
 
+def evaluate_into(
+    result: Array,
+    run: Callable[[], None],
+    function: ca.Function,
+    arguments: Sequence[Array],
+) -> None:
+    """Run a Function's buffer, which is bound to these arrays. A call that fails gives NaN."""
+    try:
+        run()
+    except RuntimeError:
+        if not can_fail(function):
+            raise
+        result[: function.nnz_out(0)] = despite_failures(function, arguments)[0]
+
+
 def square(entries: Array, size: int) -> Array:
     """The matrix, or the stack of them, that `evaluated` gave."""
     return entries.reshape(*entries.shape[:-1], size, size).swapaxes(-1, -2)
@@ -45,7 +62,8 @@ class _Buffers:
         self.lock = threading.RLock()
         self.arguments = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
         self.result: Array = np.zeros(function.nnz_out(0))
-        self._buffer, self.run = function.buffer()
+        self._buffer, run = function.buffer()
+        self.run = partial(evaluate_into, self.result, run, function, self.arguments)
         for k, argument in enumerate(self.arguments):
             self._buffer.set_arg(k, argument.data)
         self._buffer.set_res(0, self.result.data)

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import ModelError
+from .failing_calls import can_fail, with_failures_kept
 from .mistakes import FLOAT_OF_SYMBOL, defining_line, explained
 from .parts import Formula
 from .signals import Expression
@@ -112,6 +113,9 @@ class Scope:
         if (checks := (*without, margin)) not in passed:
             self._check(value, function, what, defining_line(formula), without, margin)
             passed.add(checks)
+        if can_fail(function):
+            value = with_failures_kept(value)
+            function = self._known.get((fingerprint(fresh), "kept"), lambda: self.function(value))
         return value, function
 
     def _check(
