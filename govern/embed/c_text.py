@@ -61,7 +61,13 @@ def paragraph(text: str) -> str:
 def number(value: float) -> str:
     if math.isfinite(value):
         return repr(float(value))
-    return "(double)NAN" if math.isnan(value) else "HUGE_VAL" if value > 0 else "-HUGE_VAL"
+    # Not HUGE_VAL, which avr-libc lacks.
+    return "(double)NAN" if math.isnan(value) else f"{'-' * (value < 0)}(double)INFINITY"
+
+
+def number_for_single(value: float) -> str:
+    """A double that goes to a float. It is 0 if that will be, or a 32-bit double would warn."""
+    return number(math.copysign(0, value) if abs(value) <= 2.0**-150 else value)
 
 
 def single(value: float) -> str:

@@ -28,6 +28,7 @@ from ..simulation.trajectory import Trajectory
 from . import c_text
 from .cartesian import CARTESIAN_ENTRIES, cartesian_program
 from .single_precision import in_single_precision
+from .small_processors import CLOCK_HOLDS, double_guard, int_guard, portable
 from .stack import stack_bound
 from .structs import structs_of
 from .vectors import Vectors, record, vectors_of
@@ -42,6 +43,8 @@ _GENERATED = """\
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 #endif
 """
+_NEEDS_DOUBLE = double_guard("Export in single precision.")
+_CONVERSIONS_NEED_DOUBLE = double_guard("The conversions to inertial axes need all 64.")
 
 
 @dataclass(frozen=True)
@@ -82,8 +85,10 @@ def render(
         sources["conversions"] = generated(program, "conversions", CARTESIAN_ENTRIES, False)
         context["conversions"] = _layout(program)
     context["sources"] = ["controller", *sources]
+    guard = _CONVERSIONS_NEED_DOUBLE if design.cartesian else "" if single else _NEEDS_DOUBLE
+    context["guards"] = guard + int_guard(_largest_int(context))
     files = {path: _template(name, single).render(context) for path, name in templates.items()}
-    files |= {f"src/{prefix}_{name}.c": source for name, source in sources.items()}
+    files |= {f"src/{prefix}_{name}.c": portable(text, guard) for name, text in sources.items()}
     manifest = _manifest(programs, context) | {"stack": stack_bound(files, single)}
     return Export(files, manifest, recording.run)
 
@@ -123,7 +128,9 @@ def _template(name: str, single: bool) -> Any:
         keep_trailing_newline=True,
     )
     reals = partial(c_text.array, written=c_text.single if single else c_text.number)
-    environment.filters |= {"array": c_text.array, "number": c_text.number, "reals": reals}
+    number = c_text.number_for_single if single else c_text.number
+    array = partial(c_text.array, written=number)
+    environment.filters |= {"array": array, "number": number, "reals": reals}
     environment.filters["integers"] = partial(c_text.array, written=str)
     return environment.get_template(f"{name}.jinja")
 
@@ -162,6 +169,7 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
         and np.isfinite(programs.rounding.largest_target)
         and float(f"{programs.rounding.largest_target:.3g}"),
         "hold": loop.sample_period,
+        "clock_holds": float(CLOCK_HOLDS),
         "parameters": loop.p if first_p is None else first_p,
         "target": design.targets[0][1],
         "start": design.x0,
@@ -197,6 +205,15 @@ def _governor_context(routine: Routine) -> dict[str, Any]:
         "waypoints": specification.route.rows if specification.route else 0,
         "watched": [program.spans[name].start for name in ("level", "end_value")],
     }
+
+
+def _largest_int(context: dict[str, Any]) -> int:
+    """Of the places, the blocks' numbers and the delays that the C keeps in an `int`."""
+    layouts = [context[name] for name in ("law", "governor", "conversions") if context[name]]
+    counts = [max(each["size"] + each["work"], *each["blocks"].values()) for each in layouts]
+    if governor := context["governor"]:
+        counts += [governor["work_bounds"].predictions + 1, governor["work_bounds"].most_delay]
+    return int(max(counts))
 
 
 def _fingerprint(sources: dict[str, str], context: dict[str, Any]) -> list[int]:

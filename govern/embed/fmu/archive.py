@@ -12,6 +12,7 @@ from typing import Any
 from ...engine.toolchain import ADVICE
 from ...simulation.design import Design
 from .. import c_text
+from ..small_processors import double_guard
 from .binary import BuildError, binary_path, build_binary
 from .description import model_description
 from .variables import MEANINGS, Variable, variables
@@ -80,6 +81,7 @@ def _wrapper(
         "p": prefix,
         "P": prefix.upper(),
         "guid": guid,
+        "double_guard": double_guard("An FMU needs all 64 for its clock. Use the plain C export."),
         "hold": manifest["hold_s"],
         "governed": manifest["update_period_s"] is not None,
         "measured": [c_text.member(name) for name in design.measured],
