@@ -1,8 +1,10 @@
 """govern export."""
 
 import argparse
+from functools import partial
 from typing import Any
 
+from ..errors import InputError
 from .common import add_command, finish, output_folder, progress_bar, table
 
 
@@ -19,6 +21,13 @@ def register(commands: Any) -> None:
         default="double",
         help="of the law and the governor; single suits a board with no double arithmetic",
     )
+    parser.add_argument(
+        "--platforms",
+        type=lambda names: [name.strip() for name in names.split(",")],
+        default=(),
+        metavar="NAMES",
+        help="of an FMU's binaries: all, or some of windows,macos,linux; needs the compiler extra",
+    )
 
 
 def _export(options: argparse.Namespace) -> int:
@@ -26,7 +35,10 @@ def _export(options: argparse.Namespace) -> int:
     from ..commands.exporting_fmu import export_fmu
     from ..output.wording import metric_rows
 
-    export = export_fmu if options.format == "fmu" else export_c
+    if options.platforms and options.format != "fmu":
+        raise InputError("--platforms chooses the binaries of an FMU. Add --format fmu.")
+    fmu = partial(export_fmu, platforms=options.platforms)
+    export = fmu if options.format == "fmu" else export_c
     out = output_folder(options, f"-{options.format}")
     with progress_bar("Recording the self-test") as progress:
         result = export(
@@ -47,6 +59,7 @@ def _export(options: argparse.Namespace) -> int:
 def _flat(manifest: dict[str, Any]) -> dict[str, Any]:
     """What of the manifest fits a table."""
     facts = {key: value for key, value in manifest.items() if value != []}
+    facts.pop("fmu_binary", None)  # the lists of binaries have it
     if stack := facts.pop("stack", None):
         facts["stack_bytes"] = f"{stack['bytes']}, with {stack['compiled_with'].split()[0]}"
     if single := facts.pop("single_precision", None):

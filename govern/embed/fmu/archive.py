@@ -1,19 +1,20 @@
-"""Put an export's C, its FMI wrapper, their description and a binary in one archive."""
+"""Put an export's C, its FMI wrapper, their description and its binaries in one archive."""
 
 import hashlib
 import io
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from ...engine.toolchain import ADVICE
+from ...engine.toolchain import ADVICE, Compiler
+from ...errors import InputError
 from ...simulation.design import Design
 from .. import c_text
 from ..small_processors import double_guard
-from .binary import BuildError, binary_path, build_binary
+from .binary import Binary, BuildError, Unit, binary_from, default_binary
 from .description import model_description
 from .variables import MEANINGS, Variable, variables
 
@@ -37,8 +38,16 @@ class Fmu:
     warnings: list[str]
 
 
-def pack_fmu(design: Design, manifest: Mapping[str, Any], exported: Mapping[str, bytes]) -> Fmu:
-    """`exported` holds the files of the design's C export by their paths."""
+def pack_fmu(
+    design: Design,
+    manifest: Mapping[str, Any],
+    exported: Mapping[str, bytes],
+    cross: Mapping[str, Sequence[Compiler]],
+) -> Fmu:
+    """`exported` holds the files of the design's C export by their paths.
+
+    `cross` has the compilers of each platform that was asked for, if any was.
+    """
     prefix, scalars = manifest["prefix"], variables(design, manifest)
     sources = {
         PurePosixPath(path).name: content
@@ -53,16 +62,50 @@ def pack_fmu(design: Design, manifest: Mapping[str, Any], exported: Mapping[str,
 
     files = {"modelDescription.xml": model_description(design, prefix, guid, scalars, compiled)}
     files |= {f"sources/{name}": content for name, content in sources.items()}
-    binary, warnings = None, []
-    try:
-        path = binary_path(prefix)
-        files[path], binary = build_binary(sources, exported["self_test.c"]), path
-    except BuildError as error:
-        warnings.append(
-            f"The FMU holds only sources, which its importer must compile: {error}. {ADVICE}"
-        )
-    facts = {"fmu": f"{prefix}.fmu", "fmi_version": "2.0", "fmu_binary": binary}
+    unit = Unit(prefix, sources, exported["self_test.c"])
+    binaries, warnings = (_asked_for(unit, cross), []) if cross else _by_default(unit)
+    files |= {binary.path: binary.content for binary in binaries}
+    tested = [binary.path for binary in binaries if binary.tested]
+    untested = [binary.path for binary in binaries if not binary.tested]
+    facts = {
+        "fmu": f"{prefix}.fmu",
+        "fmi_version": "2.0",
+        "fmu_binary": next(iter(tested + untested), None),
+        "fmu_binaries_tested": tested,
+        "fmu_binaries_only_built": untested,
+    }
     return Fmu(_zipped(files), facts, warnings)
+
+
+def _asked_for(unit: Unit, cross: Mapping[str, Sequence[Compiler]]) -> list[Binary]:
+    binaries = []
+    for name, compilers in cross.items():
+        try:
+            binaries.append(binary_from(compilers, unit))
+        except BuildError as error:
+            raise InputError(f"The FMU's binary for {name} cannot be made: {error}.") from error
+    return binaries
+
+
+def _by_default(unit: Unit) -> tuple[list[Binary], list[str]]:
+    """The binary, if there is one, and the warnings."""
+    try:
+        binary = default_binary(unit)
+    except BuildError as error:
+        return [], [
+            f"The FMU holds only sources, which its importer must compile: {error}. {ADVICE}"
+        ]
+    warnings = []
+    if not binary.tested:
+        warnings.append(
+            f"The compiler builds for another machine, so {binary.path} has not run the self-test."
+        )
+    if not binary.platform.standard:
+        warnings.append(
+            f"FMI 2.0 has no folder for this processor, so the binary is {binary.path}. "
+            "An importer that does not look there must compile the sources."
+        )
+    return [binary], warnings
 
 
 def _wrapper(

@@ -11,6 +11,7 @@ from pathlib import Path, PureWindowsPath
 import lief
 import numpy as np
 import pytest
+from support.cross import WithoutRuntime
 from support.loops import move
 
 import govern
@@ -105,26 +106,10 @@ def exported_symbols(library, system):
     }
 
 
-class WithoutRuntime(toolchain.Compiler):
-    """Links for Windows with no C runtime, which Zig would take minutes to build."""
-
-    def run(self, arguments, folder):
-        if "-c" in arguments:
-            return super().run(arguments, folder)
-        *words, _, output = arguments
-        options = [w for w in words if not w.endswith((".c", ".o")) and w != "-shared"]
-        objects = [w for w in words if w.endswith(".o")]
-        for source in (w for w in words if w.endswith(".c")):
-            objects.append(f"{Path(source).stem}.o")
-            super().run([*options, "-c", source, "-o", objects[-1]], folder)
-        link = ("lld-link", "-lldmingw", "-dll", "-noentry", "-force:unresolved", f"-out:{output}")
-        return toolchain.call([self.command[0], *link, *objects], folder)
-
-
 def cross_compiler(system):
     zig = str(toolchain.packaged_zig())
     found = toolchain.answering((zig, "cc", "-target", TARGETS[system]), system)
-    return WithoutRuntime(**vars(found)) if system == "win32" and not WINE else found
+    return found if WINE else WithoutRuntime(**vars(found))
 
 
 @pytest.fixture(scope="module")

@@ -94,7 +94,9 @@ def test_with_no_binary_it_still_holds_its_sources(puck, compiler, cause, tmp_pa
 
 
 def test_it_takes_the_arguments_of_export_c_and_refuses_what_that_does(tmp_path, capsys):
-    assert inspect.signature(govern.export_fmu) == inspect.signature(govern.export_c)
+    arguments = dict(inspect.signature(govern.export_fmu).parameters)
+    del arguments["platforms"]
+    assert list(arguments.items()) == list(inspect.signature(govern.export_c).parameters.items())
     assert (
         main(["export", "barrier-transfer", "--format", "fmu", "--out", str(tmp_path / "u")]) == 2
     )
