@@ -7,10 +7,10 @@ if __name__ == "__main__":
         "double-integrator",
         {
             "none": None,
-            "reference": govern.ReferenceGovernor(horizon=8.0),
-            "linear": govern.LinearGovernor(),
-            "command": govern.CommandGovernor(),
-            "explicit": govern.ExplicitGovernor(),
+            "reference": govern.ReferenceGovernor(horizon=8.0, steady_margin=1e-3),
+            "linear": govern.LinearGovernor(steady_margin=1e-3),
+            "command": govern.CommandGovernor(steady_margin=1e-3),
+            "explicit": govern.ExplicitGovernor(steady_margin=1e-3),
         },
         out="results/governors",
     )

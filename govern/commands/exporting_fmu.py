@@ -7,9 +7,10 @@ from pathlib import Path
 
 from ..embed.fmu.archive import pack_fmu
 from ..embed.fmu.platforms import cross_compilers
-from ..embed.render import Precision
-from ..output.folder import Content, Folder, require_writable, write_folder
+from ..embed.render import Precision, as_sampled
+from ..output.folder import Content, Folder
 from ..output.results import Result, to_json
+from ..output.saving import require_room, write_result
 from ..scenario.study import Settings, Source, resolve
 from ..simulation.design import Design
 from ..simulation.progress import Progress
@@ -49,7 +50,7 @@ def export_fmu(
         InputError: A platform is unknown or cannot be built for, or as for `export_c`.
     """
     study, design = resolve(source, settings)
-    require_writable(out)
+    require_room(out, study)
     cross = cross_compilers(platforms)
     # The C goes to a scratch folder first, so that `out` changes all together or not at all.
     with tempfile.TemporaryDirectory(prefix="govern-") as scratch:
@@ -62,15 +63,14 @@ def export_fmu(
             for name, path in paths.items()
             if path.is_file() and not name.startswith(".govern/")
         }
-    fmu = pack_fmu(design, plain.summary["export"], exported, cross)
+    fmu = pack_fmu(as_sampled(design), plain.summary["export"], exported, cross)
     summary = plain.summary | {
         "export": plain.summary["export"] | fmu.facts,
         "warnings": [*plain.summary["warnings"], *fmu.warnings],
     }
     files: dict[str, Content] = {
         **exported,
-        "summary.json": to_json(summary),
         "manifest.json": to_json(json.loads(exported["manifest.json"]) | fmu.facts),
         fmu.facts["fmu"]: fmu.archive,
     }
-    return Result(summary, plain.trajectory, write_folder(out, files))
+    return write_result(out, study, summary, files, trajectory=plain.trajectory)

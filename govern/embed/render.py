@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ..engine.c_source import work_size
-from ..engine.c_support import without_c_form
+from ..engine.c_support import unembeddable_solver, without_c_form
 from ..engine.enclosure import Enclosable
 from ..engine.flight_source import flight_source
 from ..engine.program import Program
@@ -57,10 +57,11 @@ class Export:
 def render(
     design: Design, prefix: str, progress: Progress | None = None, precision: Precision = "double"
 ) -> Export:
+    design = as_sampled(design)
     prefix = c_text.checked_prefix(prefix)
     if precision not in get_args(Precision):
         raise InputError(f"Unknown precision. {suggestion(str(precision), get_args(Precision))}")
-    programs = _exportable(design)
+    programs = _exportable(design, precision == "single")
     recording = record(design, programs, progress)
     if precision == "single":
         programs = in_single_precision(design, programs, recording.run)
@@ -93,19 +94,40 @@ def render(
     return Export(files, manifest, recording.run)
 
 
-def _exportable(design: Design) -> Programs:
+def as_sampled(design: Design) -> Design:
+    """A continuous law that reads only the reference is constant between a governor's updates.
+
+    So holding it for that long changes nothing. A continuous `linear_loop` has such a law.
+    """
+    loop, at = design.loop, design.loop.scope.point
+    if loop.sampled:
+        return design
+    measured = [k for name in design.measured for k in loop.places_of(name, "")]
+    changing = ca.vertcat(at.t, at.x, at.target, at.p[measured, 0])
+    steady = not (loop.law.memory.size or ca.depends_on(loop.equations.command(*at), changing))
+    if steady and (period := getattr(design.governor, "period", None)):
+        return replace(design, loop=replace(loop, law=replace(loop.law, hold=period)))
+    advice = " A linear_loop needs only a governor with a period." * steady
+    raise InputError(
+        "Continuous feedback cannot be exported, since a computer samples it. Set law.hold_s "
+        f"above 0 (in Python, give the Law a hold), and run the study again to check it.{advice}"
+    )
+
+
+def _exportable(design: Design, single: bool) -> Programs:
     loop = design.loop
-    if not loop.sampled:
-        raise InputError(
-            "Continuous feedback cannot be exported, since a computer samples it. Set law.hold_s "
-            "above 0 (in Python, give the Law a hold), and run the study again to check it."
-        )
     programs = Programs.exported(design.specification, design.governor)
     for code in programs.codes:
         if operation := without_c_form(code.program):
             raise InputError(
                 f"The model holds {operation}, which has no C form, so it cannot be exported. "
                 "Write that part as an expression: a few Newton or Runge-Kutta steps, or a fit."
+            )
+        if solver := unembeddable_solver(code.program, single):
+            raise InputError(
+                f"The model holds {solver}, which cannot be exported{' in single precision' * single}. "
+                "Write that part as an expression: a few Newton or Runge-Kutta steps, a fit, or an "
+                "input set's own methods. A fast_newton rootfinder exports in double precision."
             )
     at = loop.point(target=design.targets[0][1])
     if float(ca.evalf(target_status(loop, programs.routine, bool(programs.pilot), at))):

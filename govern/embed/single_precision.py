@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from ..engine.prediction_program import Ending
 from ..errors import InfeasibleError, InputError
 from ..governors.base import Situation
-from ..governors.equilibrium import Equilibrium
+from ..governors.recipe import equilibrium_for
 from ..governors.routine import Routine
 from ..loop.algebra import jacobian
 from ..loop.closed_loop import ClosedLoop
@@ -55,7 +55,8 @@ def in_single_precision(design: Design, double: Programs, run: Trajectory) -> Pr
     kept = [c for c in loop.constraints if not c.advisory]
     growth, margin = float(_LEAST_GROWTH), getattr(design.governor, "steady_margin", None)
     if margin is not None:
-        floors = zip(loop.enforced_entries, Equilibrium(loop, margin).floor, strict=True)
+        steady = equilibrium_for(design.specification, margin).floor
+        floors = zip(loop.enforced_entries, steady, strict=True)
         affordable = min(_SHARE * floor / (_SAFETY * cost[c.name] or 1e-300) for c, floor in floors)
         growth = float(np.clip(affordable, _LEAST_GROWTH, _MOST_GROWTH))
     room = {c.name: _SAFETY * growth * cost[c.name] for c in kept}

@@ -130,10 +130,13 @@ def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
     }
     if specification.single:
         settings["finest_tolerance"] = _FINEST_SINGLE
-    weight = np.eye(loop.law.reference.size) if recipe.weight is None else recipe.weight
+    weight, equilibrium = recipe.weight, recipe.equilibrium
+    if weight is None:
+        size = loop.law.reference.size
+        weight = equilibrium.nearness(specification.start) if equilibrium else np.eye(size)
     where_declared: dict[str, ArrayLike] = {
         "weight": weight.ravel(),
-        "cut_metric": (weight if recipe.weight is None else np.linalg.inv(weight)).ravel(),
+        "cut_metric": np.linalg.inv(weight).ravel(),
         "cut_parallel": 1e-5 if specification.single else 1e-12,
         "replan_possible": 1,
     }

@@ -167,6 +167,8 @@ class LoopDynamics:
             raise ModelError(
                 f"The loop is not stable: its pole {poles[growth.argmax()]:.4g} is not {where}. A "
                 "governor only moves the reference, so stabilise the loop first."
+                + " If a zero cancels that pole, take it out, as control.minreal does."
+                * self.linear
             )
 
 

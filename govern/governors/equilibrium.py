@@ -1,8 +1,8 @@
 """Where a loop comes to rest under a constant reference, and which references are admissible."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -16,12 +16,13 @@ from ..loop.closed_loop import ClosedLoop, derived, once
 from ..loop.equations import definite, finite
 from ..loop.numeric import evaluated
 from ..loop.signals import Array, Expression
+from ..loop.sizes import rounded_scale
 from ..loop.structure import fingerprint
 from ..loop.tracing import Point
 from .base import Situation
 from .dynamics import LoopDynamics
+from .steady_margin import ShareOfEachLimit, SteadyMargin, shares_of_limits
 
-SteadyMargin: TypeAlias = float | Mapping[str, float]
 _CLEARANCE = 0.01  # of the steady margin; predictions keep this much for their own error
 INSIDE = 1e-6  # of the steady margin; a goal keeps this much, so that rounding cannot refuse it
 
@@ -75,8 +76,18 @@ def resting_step(rest: ca.Function, at: Point, scale: Expression) -> Expression:
 class Equilibrium:
     """The loop at rest. A reference is admissible if each margin there is at least its `floor`."""
 
-    def __init__(self, loop: ClosedLoop, margin: SteadyMargin, room: Array | None = None) -> None:
-        """`room` is what each margin keeps for rounding, if that is more than usual."""
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        margin: SteadyMargin,
+        room: Array | None = None,
+        start: Situation | None = None,
+        targets: Sequence[Array] = (),
+    ) -> None:
+        """`room` is what each margin keeps for rounding, if that is more than usual.
+
+        The start and any later targets matter only to a margin that is a share of each limit.
+        """
         self.loop, self.dynamics = loop, LoopDynamics(loop)
         kept = [c for c in loop.constraints if not c.advisory]
         if not kept:
@@ -89,12 +100,47 @@ class Equilibrium:
         if not all(0 < value < np.inf for value in margins.values()):
             raise InputError("A steady margin must be a finite number above 0.")
         self.entries = loop.enforced_entries
+        self.share = float(margin) if isinstance(margin, ShareOfEachLimit) else None
         self.floor = np.array([margins[c.name] for c in self.entries], dtype=float)
-        # A constraint with a tolerance is one that the law itself may ride, as in saturation.
-        self.clearance = np.where([c.tolerance for c in self.entries], 0, _CLEARANCE * self.floor)
+        if self.share:
+            self.floor = self.floor_for(start, targets)
+        self.clearance = self.clearance_of(self.floor)
         if room is not None:
             self.floor = self.floor + room
             self.clearance = self.clearance + np.where(self.clearance > 0, room, -room)
+
+    def clearance_of(self, floor: Array) -> Array:
+        # A constraint with a tolerance is one that the law itself may ride, as in saturation.
+        return np.where([c.tolerance for c in self.entries], 0, _CLEARANCE * floor)
+
+    def floor_for(self, start: Situation | None, targets: Sequence[Array] = ()) -> Array:
+        """That which is a share of each limit. The start may have a row for each of several cases."""
+        assert self.share
+        loop, limits, visited = self.loop, len(self.entries), []
+        for r in (start.target, *targets) if start else ():
+            assert start
+            at = loop.point(x=start.x, r=r, target=r, p=start.p)
+            values = evaluated(self._margins_on_the_way, at)
+            visited.append(np.moveaxis(values.reshape(*values.shape[:-1], -1, limits), -2, 0))
+        p = loop.p if start is None or start.p is None else start.p
+        stacked = np.array(visited) if start else np.empty((0, 1, limits))
+        return shares_of_limits(
+            self.share, loop, p, stacked.reshape(-1, *stacked.shape[2:]), stacked[:, 0]
+        )
+
+    @cached_property
+    def _margins_on_the_way(self) -> ca.Function:
+        """At rest under r; and at the state x, with the command of that rest and with the law's."""
+        enforced, sample = self.loop.enforced, self.loop.equations.sample
+
+        def margins(at: Point, rest: Point | None) -> Expression:
+            there = rest._replace(x=at.x) if rest else at
+            resting = enforced(*rest) if rest else np.full(len(self.entries), np.nan)
+            return ca.vertcat(resting, enforced(*there), enforced(*sample(there)))
+
+        with suppress(InputError):  # the governor will say why there is no rest
+            return self._derived("on the way", lambda at: margins(at, self.at_rest(at)))
+        return derived(self.loop, "on the way", lambda at: margins(at, None))
 
     @cached_property
     def rest(self) -> ca.Function:
@@ -135,21 +181,21 @@ class Equilibrium:
         return self.margins_under(r, now) / self.floor - 1
 
     def admits(self, r: Array, now: Situation) -> bool:
-        return bool(self._admitted(r, now))
+        return bool(self._admitted(r, now, self.floor))
 
-    def _admitted(self, r: Array, now: Situation) -> NDArray[np.bool_]:
+    def _admitted(self, r: Array, now: Situation, floor: Array) -> NDArray[np.bool_]:
         margins = evaluated(self.margins, self.loop.point(t=now.t, x=now.x, r=r, target=r, p=now.p))
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.array((margins / self.floor - 1 >= 0).all(axis=-1))
+            return np.array((margins / floor - 1 >= 0).all(axis=-1))
 
-    def passes_plainly(self, r: Array, now: Situation) -> NDArray[np.bool_]:
+    def passes_plainly(self, r: Array, now: Situation, floor: Array | None) -> NDArray[np.bool_]:
         """For rows of cases, those in which r is admissible and `check` would find nothing."""
         at = self._resting_point(r, now)
         with np.errstate(invalid="ignore", over="ignore"):
             rests = np.abs(self.dynamics.drift_at(at)) <= self.allowed_drift(r, now) / 2
         finite_there = np.isfinite(np.hstack([at.x, at.z])).all(axis=-1)
         return np.asarray(
-            self._admitted(r, now)
+            self._admitted(r, now, self.floor if floor is None else floor)
             & finite_there
             & rests.all(axis=-1)
             & self.dynamics.clearly_stable(at)
@@ -161,17 +207,63 @@ class Equilibrium:
         if known and self.admits(nearest, now):
             return nearest
         r = ca.SX.sym("r", now.r.size)
-        miss = ca.sumsqr((self.under(r, now).x - now.x) / self.loop.scale()[: now.x.size])
+        units = rounded_scale(self.reference_sizes(now))  # IPOPT wants unknowns near 1
+        miss = ca.sumsqr((self.under(units * r, now).x - now.x) / self.state_weights)
         if not known:
-            nearest, _ = Nlp({"x": r, "f": miss})(x0=now.r)
+            nearest = units * Nlp({"x": r, "f": miss})(x0=now.r / units)[0]
         if self.admits(nearest, now):
             return nearest
-        found, _ = Nlp({"x": r, "f": miss, "g": self.slack(r, now)})(x0=nearest, lbg=INSIDE)
+        problem = Nlp({"x": r, "f": miss, "g": self.slack(units * r, now)})
+        found = units * problem(x0=nearest / units, lbg=INSIDE)[0]
         return found if self.admits(found, now) else nearest
+
+    @property
+    def weighs_states(self) -> bool:
+        """Whether the limits must say which states count, in finding the nearest rest."""
+        loop = self.loop
+
+        def overdetermined() -> bool:
+            own = loop.scope.point
+            x = self.rest(*own._replace(target=own.r))[: loop.plant.state.size]
+            return bool(sum(ca.which_depends(x, own.r, 1, True)) > own.r.numel())
+
+        key = ("overdetermined", fingerprint(self.rest))
+        return loop.plant.scale is None and once(loop, key, overdetermined)
+
+    @property
+    def state_weights(self) -> Array:
+        """The size of each state, by which its distance from a rest is divided."""
+        sizes = self.loop._sizes if self.weighs_states else self.loop.scale()
+        return sizes[: self.loop.plant.state.size]
+
+    def reference_sizes(self, now: Situation | None) -> Array:
+        """For each entry, the least change that moves a state at rest by that state's size."""
+        loop, states = self.loop, self.loop.plant.state.size
+        at = loop.point(t=now.t, x=now.x, r=now.target, p=now.p) if now else loop.point()
+        of_rest = self._derived(
+            "rest slopes", lambda s: jacobian(self.rest(*s._replace(target=s.r))[:states], s.r)
+        )
+        slopes = np.abs(evaluated(of_rest, at)).reshape(-1, states) / loop._sizes[:states]
+        steepest = np.nan_to_num(slopes, nan=0, posinf=0).max(axis=1)
+        own = loop._sizes[-steepest.size :]
+        return np.array(np.divide(1, steepest, out=own.copy(), where=steepest > 0))
+
+    def nearness(self, now: Situation | None) -> Array:
+        """The default matrix by which the distance between two references is measured.
+
+        Entries in one unit count alike, unless the plant has a scale to tell them apart.
+        """
+        reference = self.loop.law.reference
+        by_unit = self.loop.plant.scale is None
+        kinds = np.array([s.unit if by_unit else s.name for s in reference for _ in s.labels])
+        if len(set(kinds)) <= 1:
+            return np.eye(reference.size)
+        sizes = self.reference_sizes(now)
+        return np.diag([(sizes[0] / sizes[kinds == kind].max()) ** 2 for kind in kinds])
 
     def least_squares(self, now: Situation) -> Array:
         """The reference that rests nearest, if the state at rest is affine in it; or else NaN."""
-        scale = self.loop.scale()[: self.loop.plant.state.size]
+        scale = self.state_weights
 
         def solved(at: Point) -> Expression:
             miss = (self.rest(*at._replace(target=at.r))[: scale.size] - at.x) / scale
@@ -194,6 +286,7 @@ class Equilibrium:
         sizes = np.abs(np.concatenate([y, now.x, r, now.target], axis=-1))
         unit = np.minimum(sizes.max(axis=-1, keepdims=True), 1.0)
         unit[unit == 0] = 1
+        unit = unit * np.maximum(self.loop._rounded_scale[: self.dynamics.size], 1)
         slopes = np.abs(np.nan_to_num(self.dynamics.slopes(at)))
         errors = 1e-6 * np.maximum(y, 1e-3 * unit)
         return np.array((slopes @ errors[..., None])[..., 0] + 1e-12 * unit)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import casadi as ca
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engine.prediction_program import PredictionModel
@@ -17,6 +16,7 @@ from .equilibrium import Equilibrium
 from .parts import OwnUpdate, SafetyTest, Search, StartSearch
 from .searches.proposal import Proposer
 from .specification import Specification
+from .steady_margin import DEFAULT_MARGIN, SteadyMargin
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,19 +74,17 @@ def update_period(loop: ClosedLoop, period: float | None) -> float:
     return period
 
 
+def equilibrium_for(
+    specification: Specification, margin: SteadyMargin = DEFAULT_MARGIN
+) -> Equilibrium:
+    loop, backoff = specification.loop, specification.rounding_backoff
+    return Equilibrium(loop, margin, backoff, specification.start, specification.targets[1:])
+
+
 def known_equilibrium(specification: Specification) -> Equilibrium | None:
     """For a governor that needs none and has no steady margin, if govern can work it out."""
-    loop, start = specification.loop, specification.start
-    margins = np.ones(len(loop.constraints))
-    if start:  # so that a limit in small units keeps only a small share of itself
-        at = loop.point(x=start.x, z=start.z, r=start.r, target=start.target, p=start.p)
-        sizes = np.abs(evaluated(loop.equations.margins, at))
-        margins = np.where(sizes > 0, np.minimum(sizes, 1), 1)
-    floors = {
-        c.name: 1e-3 * m for c, m in zip(loop.constraints, margins, strict=True) if not c.advisory
-    }
     try:
-        equilibrium = Equilibrium(loop, floors, specification.rounding_backoff)
+        equilibrium = equilibrium_for(specification)
         equilibrium.rest  # noqa: B018  (which fails if it is not known)
     except InputError:
         return None

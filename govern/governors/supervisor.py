@@ -146,7 +146,7 @@ class Supervisor:
         v.set(predictions=0, failures=0, fallbacks=0)
         if self.trusts:
             m.snapshot.set(
-                known=all_of(v.p == m["checked_p"], v.elapsed < ca.inf),
+                known=all_of(v.p == m["checked_p"], v.elapsed >= 0, v.elapsed < ca.inf),
                 known_for=m["checked_for"] - v.elapsed,
             )
         m.load_schedule()

@@ -26,6 +26,7 @@ from .equations import Equations
 from .parts import Boundary, Constraint, Formula, Law, Output, Parameters, Plant, Schedule
 from .requirements import requirements
 from .signals import Array, Expression, Parameter, Signals, finite_array
+from .sizes import rounded_scale, sizes_of
 from .structure import Recent, per_structure
 from .tracing import Point, Scope, shared_scope
 
@@ -319,6 +320,9 @@ class ClosedLoop:
     def scale(self, plant: Plant | None = None) -> Array:
         """The typical size of each value that the integrator advances.
 
+        Where the plant or the law gives none, it is 1, or a power of ten if the limits show that
+        the value is over 300 times larger or smaller.
+
         Args:
             plant: A true plant to take in place of the loop's own.
 
@@ -329,10 +333,35 @@ class ClosedLoop:
             ModelError: A scale has the wrong length, or is not above 0.
         """
         plant = plant or self.plant
-        parts = [_scale(plant.state, plant.scale, "The plant's scale")]
-        if self.law.rate:
-            parts.append(_scale(self.law.memory, self.law.scale, "The law's scale"))
-        return np.concatenate(parts)
+        scale, states = _scale(plant.state, plant.scale, "The plant's scale"), self.plant.state.size
+        if plant.scale is None:
+            alike = plant.state.labels == self.plant.state.labels and self.plant.scale is None
+            scale = self._rounded_scale[:states] if alike else np.ones(scale.size)
+        memory = self._rounded_scale[states:][: self.law.memory.size] if self.law.rate else []
+        return np.concatenate([scale, memory])
+
+    @cached_property
+    def _rounded_scale(self) -> Array:
+        """Of the state and the memory. What the user gave is kept as it is."""
+        given = self._given_sizes[: -self.law.reference.size or None]
+        if not np.isnan(given).any():
+            return given
+        found = rounded_scale(self._sizes_from_limits(exact=False)[: given.size])
+        return np.array(np.where(np.isnan(given), found, given))
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """Of the state, the memory and the reference. Each follows its signal's unit exactly."""
+        return np.array(np.nan_to_num(self._sizes_from_limits(exact=True), nan=1))
+
+    @property
+    def _given_sizes(self) -> Array:
+        state = _scale(self.plant.state, self.plant.scale, "The plant's scale")
+        memory = _scale(self.law.memory, self.law.scale, "The law's scale")
+        return np.concatenate([state, memory, np.full(self.law.reference.size, np.nan)])
+
+    def _sizes_from_limits(self, exact: bool) -> Array:
+        return sizes_of(self.equations, self.enforced, self.point().p, self._given_sizes, exact)
 
 
 @per_structure
@@ -366,14 +395,16 @@ def for_many_cases(loop: ClosedLoop) -> ClosedLoop:
 def with_values(loop: ClosedLoop, values: Mapping[str, Array]) -> ClosedLoop:
     """A copy with other values of some parameters, which the caller has checked."""
     loop._derived, loop.enforced_entries, loop.state_limits  # noqa: B018  (so that it shares these)
+    loop.scale()  # and this
     twin, known = copy(loop), loop.all_parameters
+    vars(twin).pop("_sizes", None)
     parameters = known | {name: replace(known[name], value=v) for name, v in values.items()}
     vars(twin).update(all_parameters=parameters, p=parameter_vector(parameters))
     return twin
 
 
 def _scale(signals: Signals, given: ArrayLike | None, what: str) -> Array:
-    scale = np.ones(signals.size) if given is None else signals.pack(given, what)
+    scale = np.full(signals.size, np.nan) if given is None else signals.pack(given, what)
     if np.any(scale <= 0):
         raise ModelError(f"{what} must be above 0.")
     return scale

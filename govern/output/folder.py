@@ -73,6 +73,11 @@ def own_folder(folder: Folder) -> Path:
     return own
 
 
+def own_path(folder: Folder, name: str) -> Path:
+    """Of one such record. Nothing is created."""
+    return Path(folder, _OWN, name)
+
+
 def write_folder(folder: Folder, files: Mapping[str, Content]) -> Path:
     """Put `files` in place of those that govern wrote there before. No other file is touched.
 

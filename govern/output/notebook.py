@@ -40,9 +40,10 @@ def result_html(summary: Data, trajectory: Trajectory | None, folder: Path | Non
         tables.append(table(("Governor", "Outcome"), rows))
     elif "ranges" in summary:
         rate = summary["violation_rate"]
-        ok = False if rate["violations"] else None  # a sweep is `ok` once it has finished
+        ok = False if rate["violations"] else None  # a sweep is `ok` however its cases ended
         notes.append(f"{rate['violations']} of the {rate['cases']} flown violated a constraint.")
-        rows = [[key, *map(number, found.values())] for key, found in summary["ranges"].items()]
+        ranges = {k: found for k, found in summary["ranges"].items() if found["least"] is not None}
+        rows = [[key, *map(number, found.values())] for key, found in ranges.items()]
         tables.append(table(("Over the cases", "Least", "Median", "Greatest"), rows))
     elif "papers" in summary:
         for name, paper in summary["papers"].items():

@@ -16,6 +16,7 @@ from ..loop.algebra import jacobian
 from ..loop.closed_loop import ClosedLoop
 from ..loop.equations import finite
 from ..loop.logic import any_of, negation
+from ..loop.sizes import rounded_scale
 from .law import Law
 
 _SQUARINGS, _HUGE = 24, 1e12  # growth of more than 2e-6 in a hold reaches that
@@ -58,7 +59,11 @@ def _write_test(m: Flow, law: Law, dynamics: LoopDynamics, rest: ca.Function) ->
         jacobian(eq.advance(*own), own.x),
     ]
     drift, slopes, of_plant = ca.Function("linearisation", list(own), linearisation)(*at)
-    sizes = ca.fmax(ca.fabs(ca.vertcat(x, z)[:size]), 1)
+    # In these units the entries are of like sizes, which the tests below need.
+    units = rounded_scale(dynamics.loop._rounded_scale[:size])
+    ratios = ca.DM(units / units[:, None])
+    drift, slopes, of_plant = drift / units, slopes * ratios, of_plant * ratios[:states, :states]
+    sizes = ca.fmax(ca.fabs(ca.vertcat(x, z)[:size] / units), 1)
     change = Stored(m, "loop_jacobian", "that of the loop's drift", slopes.sparsity())
     m.set(**change.set(slopes))
     step = change.value

@@ -132,6 +132,7 @@ class Scenario(Table):
     Attributes:
         model: A bundled model's name, or the path of a Python model file.
         title: The heading of the report.
+        defaults_revision: 2, or 1 for the defaults of a result that was stored without this key.
         solver: The table that overrides the design's `Solver`.
         output: The table that sets the time between recorded samples.
         faults: The table of `Faults` to simulate, if there is one.
@@ -144,6 +145,9 @@ class Scenario(Table):
     """A bundled model's name, or the path of a Python model file, relative to this file."""
     title: Annotated[str, Field(max_length=200)] | None = None
     """The heading of the report."""
+    defaults_revision: Literal[1, 2] = 2
+    """With 1, a governor's defaults are in the model's own units, as `steady_margin = 0.001` is. A
+    stored result that lacks this key is repeated with 1."""
     solver: SolverTable = SolverTable()
     output: OutputTable = OutputTable()
     faults: FaultsTable | None = None

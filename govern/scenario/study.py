@@ -20,6 +20,7 @@ from ..loop.mistakes import explained
 from ..simulation.design import Design
 from ..simulation.faults import Faults
 from .catalogue import Model, bundled_studies, find_model
+from .first_defaults import with_first_defaults
 from .keys import Slot, anchored, canonical, inner_table, parse_setting, slot, spelt, split_unit
 from .reader import read_bytes, read_toml
 from .schema import DrawnPlantTable, FaultsTable, Scenario, Table
@@ -172,6 +173,8 @@ class Study:
                 design = self.model.build(scenario)
             if not isinstance(design, Design):
                 raise ModelError(f"build must return a govern.Design, not {type(design).__name__}.")
+            if scenario.defaults_revision == 1:
+                design = with_first_defaults(design)
             # A model of the user's may have keys of its own with these two names.
             if isinstance(table := scenario.faults, FaultsTable):
                 faults = Faults(
@@ -250,6 +253,8 @@ def _open(name: str) -> Study:
             message = error.message if error.file == name else f"{name}: {error.message}"
             raise type(error)(message, file=name) from error
         raise type(error)(f"{name}{_line(lines, error.key)}: {error}") from error
+    if model.files and chosen.startswith("model/") and path.with_name("versions.json").is_file():
+        document.setdefault("defaults_revision", 1)  # a stored result, which otherwise has the key
     places = {path: f"{_line(lines, key)}: {key}" for path, key in written.items()}
     return Study(path.stem, name, model, document, places)
 

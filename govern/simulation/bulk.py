@@ -64,6 +64,7 @@ class Bulk:
             return bool(self._driver)
         recipe, equilibrium = routine.recipe, routine.recipe.equilibrium
         worked_out = not design.loop.equilibrium or "parameters" in recipe.tuned_to
+        worked_out |= bool(equilibrium and recipe.start is None and equilibrium.weighs_states)
         return bool(
             equilibrium
             and recipe.keeps_limits
@@ -78,10 +79,10 @@ class Bulk:
         """Each argument has a row for each case."""
         design, run, routine = self._design, self._run, self._routine
         assert self._driver
-        first, plain = self._first_references(
-            Situation(0.0, starts, np.empty(0), targets, targets, p)
-        )
-        cases = np.flatnonzero(plain)
+        now = Situation(0.0, starts, np.empty(0), targets, targets, p)
+        own, fit = self._steady_margins(now)
+        first, plain = self._first_references(now, own.get("steady_floor"))
+        cases = np.flatnonzero(plain & fit)
         simulators = _memories(
             run.machine,
             cases,
@@ -91,14 +92,30 @@ class Bulk:
             p=p,
             state_bound=state_bound(design.loop.scale(), starts, targets),
         )
-        updates = _memories(routine.machine(), cases, first_guess=first) if routine else simulators
+        updates = simulators
+        if routine:
+            updates = _memories(routine.machine(), cases, first_guess=first, **own)
         before = run.machine.seconds
         summaries = self._driver.run_cases(simulators, updates)
         if routine:  # a lone run would have looked for another first reference ahead of time
             summaries[:, 0] *= updates[:, routine.code.program.span("start_searched").start] == 0
         return self._flown(cases, simulators, summaries, run.machine.seconds - before)
 
-    def _first_references(self, now: Situation) -> tuple[Array, NDArray[np.bool_]]:
+    def _steady_margins(self, now: Situation) -> tuple[dict[str, Array], NDArray[np.bool_]]:
+        """The settings that follow each case's own default, and the cases for which those do."""
+        routine, fit = self._routine, np.ones(len(now.x), bool)
+        if not (routine and (equilibrium := routine.recipe.equilibrium) and equilibrium.share):
+            return {}, fit
+        floor = equilibrium.floor_for(now)
+        if "clearance" not in routine.settings or "parameters" in routine.recipe.tuned_to:
+            return {}, (floor == equilibrium.floor_for(self._design.situation)).all(axis=1)
+        clearance = equilibrium.clearance_of(floor)
+        own = {"steady_floor": floor, "goal_floor": floor, "clearance": clearance}
+        return own, fit
+
+    def _first_references(
+        self, now: Situation, floor: Array | None
+    ) -> tuple[Array, NDArray[np.bool_]]:
         """Those that a lone run would try first, and whether it would have nothing to object to."""
         design, loop, recipe = (
             self._design,
@@ -123,9 +140,9 @@ class Bulk:
                 start := loop.plant.state.size + loop.law.memory.size, start + first.shape[1]
             )
             plain &= (np.abs(now.target) <= recipe.largest[reference]).all(axis=1)
-        return first, plain & equilibrium.passes_plainly(first, now) & equilibrium.passes_plainly(
-            now.target, now
-        )
+        for r in (first, now.target):
+            plain &= equilibrium.passes_plainly(r, now, floor)
+        return first, plain
 
     def _flown(
         self, cases: NDArray[np.intp], simulators: Array, summaries: Array, seconds: float

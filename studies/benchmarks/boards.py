@@ -50,7 +50,7 @@ def cart(hold: float, method: Literal["bisection", "tracking"]) -> govern.Design
         target=[5],
         duration=10,
         arrival=lambda s: 0.01 - ca.fabs(s.position - s.target),
-        governor=govern.ReferenceGovernor(horizon=5, method=method),
+        governor=govern.ReferenceGovernor(horizon=5, method=method, steady_margin=1e-3),
     )
 
 

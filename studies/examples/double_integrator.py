@@ -9,10 +9,10 @@ import govern
 
 GOVERNORS = {
     "none": None,
-    "linear": govern.LinearGovernor(),
-    "reference": govern.ReferenceGovernor(horizon=8.0),
-    "command": govern.CommandGovernor(),
-    "explicit": govern.ExplicitGovernor(),
+    "linear": govern.LinearGovernor(steady_margin=1e-3),
+    "reference": govern.ReferenceGovernor(horizon=8.0, steady_margin=1e-3),
+    "command": govern.CommandGovernor(steady_margin=1e-3),
+    "explicit": govern.ExplicitGovernor(steady_margin=1e-3),
 }
 
 
@@ -29,6 +29,7 @@ def build(scenario: Scenario) -> govern.Design:
         state=govern.Signals(position="m", speed="m/s"),
         input=govern.Signals(force="N"),
         rate=lambda s: [s.speed, s.force],
+        scale=[1, 1],
     )
     law = govern.Law(
         govern.Signals(goal="m"), lambda s: 4 * (s.goal - s.position) - 2.8 * s.speed, hold=0.1

@@ -74,7 +74,7 @@ def build(scenario: Scenario) -> govern.Design:
         target=scenario.target_m,
         duration=scenario.duration_s,
         arrival=lambda s: 0.15 - ca.norm_2(s.position - s.target),
-        governor=govern.ReferenceGovernor(horizon=4, period=0.2),
+        governor=govern.ReferenceGovernor(horizon=4, period=0.2, steady_margin=1e-3),
         uncertainty=govern.Uncertainty(
             varying={"gust": (-gust, gust)}, sensing={"position": scenario.position_error_m}
         ),

@@ -62,7 +62,7 @@ def build(scenario: Scenario) -> govern.Design:
         },
         equilibrium=lambda s: [s.goal, 0],
     )
-    governor = govern.ReferenceGovernor(horizon=2.0, period=5 * scenario.hold_s)
+    governor = govern.ReferenceGovernor(horizon=2.0, period=5 * scenario.hold_s, steady_margin=1e-3)
     return govern.Design(
         loop,
         start=[0, 0],

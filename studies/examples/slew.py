@@ -59,8 +59,12 @@ def build(scenario: Scenario) -> govern.Design:
     angle = np.linalg.norm(turn)
     governors = {
         "none": None,
-        "reference": govern.ReferenceGovernor(horizon=30.0, period=1.0, start=lambda s: s.attitude),
-        "command": govern.CommandGovernor(horizon=30.0, period=1.0, start=lambda s: s.attitude),
+        "reference": govern.ReferenceGovernor(
+            horizon=30.0, period=1.0, start=lambda s: s.attitude, steady_margin=1e-3
+        ),
+        "command": govern.CommandGovernor(
+            horizon=30.0, period=1.0, start=lambda s: s.attitude, steady_margin=1e-3
+        ),
     }
     return govern.Design(
         loop,

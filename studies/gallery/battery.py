@@ -70,7 +70,9 @@ def build(scenario: Scenario) -> govern.Design:
         target=[scenario.target_charge],
         duration=scenario.duration_s,
         arrival=lambda s: s.charge - (s.target - 0.01),
-        governor=govern.ReferenceGovernor(horizon=600, period=10) if scenario.governed else None,
+        governor=govern.ReferenceGovernor(horizon=600, period=10, steady_margin=1e-3)
+        if scenario.governed
+        else None,
         uncertainty=govern.Uncertainty(constant={"resistance": (0.025, aged)}),
         truth=govern.Truth(plant, start, actual={"resistance": lambda s: aged}),
         title="Fast charging of a cell",

@@ -75,7 +75,9 @@ def build(scenario: Scenario) -> govern.Design:
         target=scenario.target_m,
         duration=scenario.duration_s,
         arrival=lambda s: 0.05 - ca.fabs(ca.vertcat(load_x(s), s.rope) - s.target),
-        governor=govern.ReferenceGovernor(horizon=15, period=0.5) if scenario.governed else None,
+        governor=govern.ReferenceGovernor(horizon=15, period=0.5, steady_margin=1e-3)
+        if scenario.governed
+        else None,
         route=govern.Route(lower=[-2, 3], upper=[25, 11]) if scenario.governed else None,
         title="A gantry crane",
     )

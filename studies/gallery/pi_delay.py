@@ -65,7 +65,7 @@ def build(scenario: Scenario) -> govern.Design:
         target=[scenario.target_degc],
         duration=scenario.duration_s,
         arrival=lambda s: 1 - ca.fabs(s.temperature - s.target),
-        governor=govern.LinearGovernor() if scenario.governed else None,
+        governor=govern.LinearGovernor(steady_margin=1e-3) if scenario.governed else None,
         uncertainty=govern.Uncertainty(varying={"inlet": (INLET - swing, INLET + swing)}),
         truth=govern.Truth(
             plant, start, actual={"inlet": lambda s: INLET + swing * ca.sin(s.t / 25)}

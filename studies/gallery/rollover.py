@@ -77,6 +77,6 @@ def build(scenario: Scenario) -> govern.Design:
         target=driver,
         tracked=lambda s: s.steering,
         duration=scenario.duration_s,
-        governor=govern.LinearGovernor() if scenario.governed else None,
+        governor=govern.LinearGovernor(steady_margin=1e-3) if scenario.governed else None,
         title="A van in a sudden swerve",
     )

@@ -116,6 +116,8 @@ def goal_of(table: TuneTable, untuned: Row) -> Goal:
         for name in known:
             own_stem, own_unit, own_dimension = split_unit(name)
             if (own_stem, own_dimension) == (stem, dimension):
+                if untuned["status"] in SUCCESSES and untuned["metrics"][name] is None:
+                    raise InputError(f"The metric {name} does not apply to this scenario.")
                 return name, dimension[unit] / dimension[own_unit] if unit else 1.0
         raise InputError(f"There is no metric {written[:80]}. {suggestion(written[:80], known)}")
 

@@ -13,7 +13,7 @@ import json
 import os
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Protocol
@@ -24,12 +24,13 @@ from pydantic import ValidationError
 
 from ...errors import InputError
 from ...inputs.reading import Read, snapshot
-from ...output.folder import own_folder, writing
+from ...output.folder import own_folder, own_path, writing
 from ...output.results import FORMAT, versions
 from ...scenario.study import Study
 from .cases import INVALID, Row
 from .plan import Plan
 
+_JOURNAL = "sweep.jsonl"
 _RESTART = "Choose another folder with --out, or discard its rows with --restart."
 
 
@@ -169,9 +170,20 @@ def _revision(header: Mapping[str, Any]) -> int:
 def _stored_scenario(header: Mapping[str, Any], study: Study) -> Any:
     """Through today's schema, so that a key added since then takes its default."""
     try:
-        return study.model.schema.model_validate(header["scenario"] | {"model": "-"})
+        first = {"defaults_revision": 1} if study.model.files else {}
+        return study.model.schema.model_validate(first | header["scenario"] | {"model": "-"})
     except ValidationError:
         return None
+
+
+def as_begun(study: Study, folder: Path) -> Study:
+    """A user's model goes on with the defaults with which its sweep in this folder began."""
+    with suppress(OSError), own_path(folder, _JOURNAL).open("rb") as file:
+        header = _parsed(file.readline())
+        if header and study.model.files and "defaults_revision" not in study.document:
+            revision = header.get("scenario", {}).get("defaults_revision", 1)
+            return study.changed({"defaults_revision": revision}) if revision == 1 else study
+    return study
 
 
 def _bring_up_to_date(path: Path, study: Study, plan: Plan) -> None:
@@ -234,8 +246,8 @@ def open_journal(folder: Path, study: Study, plan: Plan, restart: bool) -> Itera
     try:
         with writing(folder):
             if not restart:
-                _bring_up_to_date(own / "sweep.jsonl", study, plan)
-            file = (own / "sweep.jsonl").open("a+b")
+                _bring_up_to_date(own / _JOURNAL, study, plan)
+            file = (own / _JOURNAL).open("a+b")
         with file:
             with writing(folder):
                 if restart:

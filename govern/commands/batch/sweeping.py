@@ -15,7 +15,7 @@ from ...scenario.study import Settings, Source, Study, load_study
 from ...simulation.progress import Progress, reporting
 from .cases import CRASHED, NOT_FLOWN
 from .dispatch import dispatching, files_read
-from .journal import Journal, open_journal
+from .journal import Journal, as_begun, open_journal
 from .plan import Plan, plan_of, set_flags, toml_value
 from .sweep_panels import sweep_panels
 from .tally import ROUNDING, Tally
@@ -71,6 +71,7 @@ def sweep(
     study = load_study(source, settings).changed(
         {f"sweep.{k}": v for k, v in given if v is not None}
     )
+    study = study if restart else as_begun(study, Path(out))
     with study.located():
         plan = plan_of(study)
     require_room(folder := Path(out), study, ["cases.csv"], report)
@@ -173,6 +174,8 @@ def violation_text(summary: Mapping[str, Any]) -> str:
 def range_rows(summary: Mapping[str, Any]) -> list[list[str]]:
     rows = []
     for key, values in summary["ranges"].items():
+        if values["least"] is None:
+            continue
         name, unit = name_and_unit(key)
         shown = [0 if "_margin" in key and v and abs(v) < ROUNDING else v for v in values.values()]
         rows.append([name, *(number(value, unit) for value in shown)])

@@ -16,6 +16,7 @@ from .plan import Plan
 CONFIDENCE = 0.95
 ROUNDING = 1e-14  # of a margin that sits on its limit
 VIOLATED = "violated a limit"
+_OF_EVERY_RUN = ("arrival_time_s", "delta_v_m_s", "reference_reached_s")
 
 
 class Tally:
@@ -31,6 +32,7 @@ class Tally:
         self.outcome = np.zeros(len(plan), dtype=np.int8)  # each case's place in `outcomes`
         self.violated = np.zeros(len(plan), dtype=bool)
         self._names: dict[str, None] = {}
+        self._null_metrics: dict[str, None] = {}
         self.bands = Bands()
         self._unknown = 0
         self._remarks: Counter[str] = Counter()
@@ -49,6 +51,7 @@ class Tally:
             if outcome not in self.outcomes:
                 self.outcomes.append(outcome)
             self.outcome[case] = self.outcomes.index(outcome)
+            self._null_metrics |= {n: None for n, value in row["metrics"].items() if value is None}
             self.margins |= {n: margin_column(n, unit) for n, (_, unit) in row["margins"].items()}
             for name, value in cells(case, plan.settings(case), row).items():
                 self._names[name] = None
@@ -118,12 +121,14 @@ class Tally:
                 ), f"it came nearest to the limit {name}"
         return None
 
-    def ranges(self) -> dict[str, dict[str, float]]:
-        """Of each metric and margin, over the cases that have it."""
+    def ranges(self) -> dict[str, dict[str, float | None]]:
+        """Of each metric and margin, over the cases that have it; None for a model's that none has."""
         named = ((n, c) for n, c in self.columns.items() if n not in ("case", *self.plan.keys))
         reducers: dict[str, Any] = {
             "least": np.nanmin,
             "median": np.nanmedian,
             "greatest": np.nanmax,
         }
-        return {name: {k: float(f(column)) for k, f in reducers.items()} for name, column in named}
+        found = {name: {k: float(f(column)) for k, f in reducers.items()} for name, column in named}
+        absent = (name for name in self._null_metrics if name not in (*found, *_OF_EVERY_RUN))
+        return {**found, **{name: dict.fromkeys(reducers) for name in absent}}

@@ -14,15 +14,17 @@ from ...errors import InputError, ModelError
 from ...loop.equations import definite
 from ...loop.parts import Formula
 from ...loop.signals import Array, finite_array
+from ...loop.sizes import rounded_scale
 from ..assembly import assemble
 from ..base import Situation
-from ..equilibrium import Equilibrium, SteadyMargin
+from ..equilibrium import Equilibrium
 from ..governor import Governor
 from ..parts import Search
 from ..routine import Routine
 from ..safety.admissible_set import InAdmissibleSet
 from ..searches.proposal import Proposal, Proposer
 from ..specification import Specification
+from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .linear import LinearGovernor
 from .reference import ReferenceGovernor
 
@@ -44,7 +46,8 @@ class CommandGovernor(Governor):
         horizon: How far ahead to predict, in s. Each update is then a nonlinear program. With None
             the loop must be linear, and each update is a quadratic program on its admissible set.
         weight: The W in the distance (r - target)' W (r - target): a positive definite matrix,
-            shape (references, references), or its diagonal. The identity by default.
+            shape (references, references), or its diagonal. By default it is the identity if all
+            the entries have one unit, and otherwise measures each by its typical size.
         period: The time between updates, in s, as for a `ReferenceGovernor`.
         start: The first reference, as for a `ReferenceGovernor`.
         steady_margin: The least margin at equilibrium, as for a `ReferenceGovernor`.
@@ -55,7 +58,7 @@ class CommandGovernor(Governor):
     weight: ArrayLike | None = None
     period: float | None = None
     start: Formula | ArrayLike | None = None
-    steady_margin: SteadyMargin = 1e-3
+    steady_margin: SteadyMargin = DEFAULT_MARGIN
     disturbance: ArrayLike | None = None
 
     def scalar(self) -> LinearGovernor | ReferenceGovernor:
@@ -91,6 +94,8 @@ class CommandGovernor(Governor):
             advice = "With a horizon, this one takes any loop and any constraint."
             recipe = scalar._recipe(specification, advice)
         assert recipe.equilibrium and isinstance(recipe.search, Search)
+        if self.weight is None:
+            weight = recipe.equilibrium.nearness(specification.start)
         if isinstance(test := recipe.tests[0], InAdmissibleSet):
             propose: Proposer = partial(test.nearest_safe, weight)
         else:
@@ -134,26 +139,28 @@ def _nlp_proposer(
     first = ca.vertcat(own.t, own.x, eq.retarget(*at._replace(u=0)))
     ends = ca.Function("ends", inputs, [first, equilibrium.margins(*at._replace(u=0))])
 
-    now, v, given = (ca.MX.sym(f"in{k}", value.numel()) for k, value in enumerate(inputs))
-    size, target = ca.MX.sym("size"), given[: v.numel()]
+    now, scaled, given = (ca.MX.sym(f"in{k}", value.numel()) for k, value in enumerate(inputs))
+    # IPOPT's tolerances are absolute, so very large and very small units are taken out.
+    units = rounded_scale(equilibrium.reference_sizes(None))
+    limits = rounded_scale(equilibrium.floor / DEFAULT_MARGIN)
+    v, size, target = units * scaled, ca.MX.sym("size"), given[: scaled.numel()]
     start, resting = ends(now, v, given)
     # Twice the clearance, so that the check between the NLP's points usually passes.
     margins = one.mapaccum(count + 1)(start, v, given)[1] - 2 * equilibrium.clearance
-    g = ca.vertcat(ca.vec(margins), resting - 1.001 * equilibrium.floor)
+    g = ca.vertcat(ca.vec(margins / limits), (resting - 1.001 * equilibrium.floor) / limits)
     p, cost = ca.vertcat(now, given, size), ca.dot(v - target, weight @ (v - target)) / size
-    problem = ca.Function("problem", [v, p], [cost, g])
+    problem = ca.Function("problem", [scaled, p], [cost, g])
     if count * one.n_instructions() < _MOST_EXPANDED:
         problem = problem.expand()
     movable = np.flatnonzero(problem.which_depends("i0", ["o1"], 1, True)).tolist()
-    cost, g = problem(v, p)
+    cost, g = problem(scaled, p)
     options = {"hessian_approximation": "limited-memory", "max_iter": 60, "tol": 1e-7}
-    return partial(
-        _solve, Nlp({"x": v, "p": p, "f": cost, "g": g[movable]}, **options), weight, loop.p
-    )
+    nlp = Nlp({"x": scaled, "p": p, "f": cost, "g": g[movable]}, **options)
+    return partial(_solve, nlp, weight, units, loop.p)
 
 
-def _solve(nlp: Nlp, weight: Array, nominal: Array, now: Situation) -> Array | None:
+def _solve(nlp: Nlp, weight: Array, units: Array, nominal: Array, now: Situation) -> Array | None:
     size = max(float((now.r - now.target) @ weight @ (now.r - now.target)), 1e-300)
     p = nominal if now.p is None else now.p
-    found, solved = nlp(x0=now.r, p=[now.t, *now.x, *now.z, *now.target, *p, size], lbg=0)
-    return found if solved else None
+    found, solved = nlp(x0=now.r / units, p=[now.t, *now.x, *now.z, *now.target, *p, size], lbg=0)
+    return units * found if solved else None

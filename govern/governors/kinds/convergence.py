@@ -6,8 +6,7 @@ import casadi as ca
 
 from ...errors import InputError
 from ..assembly import assemble
-from ..equilibrium import Equilibrium
-from ..recipe import known_equilibrium
+from ..recipe import equilibrium_for, known_equilibrium
 from ..routine import Routine
 from ..sets.terminal import TerminalSet
 from ..specification import Specification
@@ -49,7 +48,7 @@ class ConvergenceGovernor(ScalarGovernor):
     def _routine(self, specification: Specification) -> Routine:
         equilibrium = known_equilibrium(specification)
         if not holds_as_given(self.terminal, specification):
-            equilibrium = equilibrium or Equilibrium(specification.loop, 1e-3)  # which says why not
+            equilibrium = equilibrium or equilibrium_for(specification)  # which says why not
             return assemble(self._keeping_limits(specification, self.terminal, equilibrium))
         recipe = self._to_terminal_set(specification, self.terminal)
         follows_state = isinstance(recipe.start, ca.Function)  # so it serves after a reset too

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 from ...engine.prediction_program import PredictionModel
 from ...errors import InfeasibleError, ModelError
 from ...loop.parts import Formula
-from ..equilibrium import Equilibrium, SteadyMargin
-from ..recipe import Recipe, first_reference, update_period
+from ..recipe import Recipe, equilibrium_for, first_reference, update_period
 from ..safety.admissible_set import InAdmissibleSet
 from ..searches.formulas import LargestStep
 from ..sets.linear_model import ANY_LOOP
 from ..specification import Specification
+from ..steady_margin import SteadyMargin
 from .scalar import unmeasured
 
 
@@ -34,7 +34,7 @@ def exactly(
     advice: str = ANY_LOOP,
 ) -> Recipe:
     loop, period = specification.loop, update_period(specification.loop, choices.period)
-    equilibrium = Equilibrium(loop, choices.steady_margin, specification.rounding_backoff)
+    equilibrium = equilibrium_for(specification, choices.steady_margin)
     test = InAdmissibleSet.of(specification, equilibrium, period, disturbance, advice)
     return Recipe(
         specification=specification,

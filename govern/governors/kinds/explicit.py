@@ -18,15 +18,16 @@ from ...loop.equations import definite
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Expression
 from ..assembly import assemble
-from ..equilibrium import Equilibrium, SteadyMargin
+from ..equilibrium import Equilibrium
 from ..governor import Governor
-from ..recipe import Recipe, first_reference, update_period
+from ..recipe import Recipe, equilibrium_for, first_reference, update_period
 from ..routine import Routine
 from ..safety.steady_state import Level, SteadyState
 from ..searches.formulas import ShareOfRoom
 from ..sets.levels import LevelSolver, LevelTable, quadratic_level
 from ..sets.linear_model import LinearModel, is_added, linear_model, margin_pieces
 from ..specification import Specification
+from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .reference import by_prediction
 from .scalar import unmeasured
 
@@ -60,7 +61,7 @@ class ExplicitGovernor(Governor):
     gain: float = 0.9
     period: float | None = None
     start: Formula | ArrayLike | None = None
-    steady_margin: SteadyMargin = 1e-3
+    steady_margin: SteadyMargin = DEFAULT_MARGIN
 
     def __post_init__(self) -> None:
         if not 0 < self.gain <= 1:
@@ -76,7 +77,7 @@ class ExplicitGovernor(Governor):
 
     def _routine(self, specification: Specification) -> Routine:
         loop, period = specification.loop, update_period(specification.loop, self.period)
-        equilibrium = Equilibrium(loop, self.steady_margin, specification.rounding_backoff)
+        equilibrium = equilibrium_for(specification, self.steady_margin)
         # A held command's limits must hold through the hold, which a linear model can express.
         held = loop.sampled and not loop.discrete and self.level is None
         linear = equilibrium.dynamics.linear and (held or not self.lyapunov)
@@ -136,13 +137,14 @@ def _linear_lyapunov(loop: ClosedLoop, model: LinearModel) -> Expression:
     from scipy.linalg import solve_discrete_lyapunov
 
     at = loop.scope.point
-    size, normals = model.states, model.rows[:, : model.states]
+    size, units = model.states, loop._sizes[: model.states]
+    normals, step = model.rows[:, :size] * units, model.step[:size, :size] * units / units[:, None]
     # Weigh the limited outputs most, so that the sets lie along the limits.
     directions = normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
     weight = directions.T @ directions / len(directions) + 1e-2 * np.eye(size)
-    P = solve_discrete_lyapunov(model.step[:size, :size].T, weight)
+    P = solve_discrete_lyapunov(step.T, weight)
     rest = ca.DM(model.rest) @ ca.vertcat(at.r, at.p[model.measured, 0], 1)
-    error = ca.vertcat(at.x, at.z) - rest[:size]
+    error = (ca.vertcat(at.x, at.z) - rest[:size]) / units
     return ca.dot(error, P @ error) / 2
 
 

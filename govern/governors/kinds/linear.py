@@ -10,12 +10,12 @@ from ...loop.closed_loop import ClosedLoop
 from ...loop.parts import Formula
 from ..assembly import assemble
 from ..base import Pilot
-from ..equilibrium import Equilibrium, SteadyMargin
 from ..governor import Governor
-from ..recipe import Recipe, update_period
+from ..recipe import Recipe, equilibrium_for, update_period
 from ..routine import Routine, RoutinePilot
 from ..sets.linear_model import ANY_LOOP, is_added, linear_model
 from ..specification import Specification, specification_for
+from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .exact_set import exactly, exactly_if_possible
 from .reference import by_prediction
 
@@ -39,7 +39,7 @@ class LinearGovernor(Governor):
 
     period: float | None = None
     start: Formula | ArrayLike | None = None
-    steady_margin: SteadyMargin = 1e-3
+    steady_margin: SteadyMargin = DEFAULT_MARGIN
     disturbance: ArrayLike | None = None
 
     def pilot(self, loop: ClosedLoop, solver: Solver, advice: str = ANY_LOOP) -> Pilot:
@@ -66,7 +66,7 @@ class LinearGovernor(Governor):
         plain = is_added(loop, specification.measured) or self.disturbance is not None
         if plain and not specification.bounds:
             return exactly(specification, self, self.disturbance, advice)
-        equilibrium = Equilibrium(loop, self.steady_margin, specification.rounding_backoff)
+        equilibrium = equilibrium_for(specification, self.steady_margin)
         linear_model(loop, update_period(loop, self.period), equilibrium.floor, advice)  # or raise
         return by_prediction(specification, self, equilibrium)
 

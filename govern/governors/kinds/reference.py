@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 from ...errors import InputError
 from ..assembly import assemble
-from ..equilibrium import Equilibrium, SteadyMargin
-from ..recipe import Recipe, update_period
+from ..equilibrium import Equilibrium
+from ..recipe import Recipe, equilibrium_for, update_period
 from ..routine import Routine
 from ..safety.robust import settling_time
 from ..sets.terminal import TerminalSet
 from ..specification import Specification
+from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .exact_set import Choices, exactly_if_possible
 from .scalar import ScalarGovernor
 
@@ -38,7 +39,8 @@ class ReferenceGovernor(ScalarGovernor):
         delta: A step that stops short of the target is dropped if its `distance` is below this.
         distance: A formula of `s.r` and `s.target` that measures a step; by default the 2-norm.
         steady_margin: The least margin that each constraint must have at equilibrium, in that
-            constraint's own unit. Give one number, or a dict with one for each constraint.
+            constraint's own unit. Give one number, or a dict with one for each constraint. By
+            default it is a thousandth of each limit's size.
         terminal: A set that the prediction must also reach. The limits then hold after the horizon
             too, however short it is. Under an uncertainty the set no longer shows that, so the
             horizon is lengthened to outlast the transient.
@@ -47,7 +49,7 @@ class ReferenceGovernor(ScalarGovernor):
         InputError: The method is unknown, or a number is out of range.
     """
 
-    steady_margin: SteadyMargin = 1e-3
+    steady_margin: SteadyMargin = DEFAULT_MARGIN
     terminal: TerminalSet | None = None
 
     def _recipe(self, specification: Specification) -> Recipe:
@@ -60,7 +62,7 @@ class ReferenceGovernor(ScalarGovernor):
         exact = specification.bounds and not self.terminal
         if exact and (recipe := exactly_if_possible(specification, self)):
             return recipe
-        equilibrium = Equilibrium(loop, self.steady_margin, specification.rounding_backoff)
+        equilibrium = equilibrium_for(specification, self.steady_margin)
         return self._keeping_limits(specification, self.terminal, equilibrium)
 
     def _routine(self, specification: Specification) -> Routine:

@@ -169,14 +169,17 @@ class InAdmissibleSet(SafetyTest):
         room = (table.offsets - table.normals @ self.known(now, now.r))[:rows] - unseen
         if self.specification.bounds or unseen.any():  # a row that is in doubt must not get worse
             room = np.where(room + table.doubt[:rows] + 2 * unseen >= 0, np.maximum(room, 0), room)
-        lengths = np.linalg.norm(normals, axis=1)
+        # The solver's tolerance is absolute, so the unknowns are shares of the way to the target.
+        way = now.r - now.target
+        units = np.sqrt((way @ weight @ way or 1) / np.diag(weight))
+        lengths = np.linalg.norm(normals := normals * units, axis=1)
         used = lengths > 0
-        A = ca.DM(normals[used] / lengths[used, None])
-        H = ca.DM(weight / np.abs(weight).max())
+        A, H = ca.DM(normals[used] / lengths[used, None]), weight * np.outer(units, units)
+        H = ca.DM(H / np.abs(H).max())
         options = {"error_on_fail": False, "daqp": {"primal_tol": 1e-11}}
         qp = ca.conic("qp", "daqp", {"h": H.sparsity(), "a": A.sparsity()}, options)
-        found = qp(h=H, g=H @ (now.r - now.target), a=A, uba=room[used] / lengths[used])
-        return now.r + found["x"].full().ravel() if qp.stats()["success"] else None
+        found = qp(h=H, g=H @ (way / units), a=A, uba=room[used] / lengths[used])
+        return now.r + units * found["x"].full().ravel() if qp.stats()["success"] else None
 
 
 def _worst_margins_at_rest(loop: ClosedLoop, model: LinearModel, found: MaximalSet) -> ca.Function:

@@ -34,14 +34,8 @@ def shortened(
     slopes[: start.x.size * (not loop.discrete)] *= hold
     turn = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, nan=1, posinf=1, neginf=1))).max()
     if 0 < turn <= _MOST_TURN and solver.substeps == 1 and _is_smooth(equilibrium):
-        memory = loop.law.memory
-        scale = (
-            np.ones(memory.size)
-            if loop.law.scale is None
-            else memory.pack(loop.law.scale, "The law's scale")
-        )
         settings |= {
-            "scale": np.append(loop.scale(), scale),
+            "scale": loop._rounded_scale,
             "first_stride": hold * _FIRST_TURN / turn,
             "ripple_gain": RIPPLE_GAINS[1],
         }

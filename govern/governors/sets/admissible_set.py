@@ -15,10 +15,13 @@ from ...errors import ModelError
 from ...loop.closed_loop import ClosedLoop
 from ...loop.signals import Array, finite_array
 from ...loop.structure import Recent
-from ..equilibrium import Equilibrium, SteadyMargin
+from ..base import Situation
+from ..equilibrium import Equilibrium
+from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .disturbance import Disturbance
-from .inequalities import REACH, Inequalities
+from .inequalities import REACH, Inequalities, highest
 from .linear_model import LinearModel, linear_model
+from .step_check import require_true_to_responses
 
 _MOST_STEPS, _MOST_ROWS = 5000, 3000
 _WORTH_PRUNING = 300  # rows
@@ -75,7 +78,7 @@ class AdmissibleSet:
 def admissible_set(
     loop: ClosedLoop,
     *,
-    steady_margin: SteadyMargin = 1e-3,
+    steady_margin: SteadyMargin = DEFAULT_MARGIN,
     disturbance: ArrayLike | None = None,
     period: float | None = None,
 ) -> AdmissibleSet:
@@ -84,7 +87,8 @@ def admissible_set(
     Args:
         loop: A stable linear loop with linear limits, such as one from `linear_loop`.
         steady_margin: The least margin that each constraint must have at equilibrium, in its own
-            unit: one number above 0, or a dict by name. It makes the number of rows finite.
+            unit: one number above 0, or a dict by name. It makes the number of rows finite. By
+            default it is a thousandth of each limit's size.
         disturbance: A bound on what is added to a discrete plant's state at each step, in the
             state's units. Give one number, shape (states,), or a matrix E of shape (states, k) for
             a disturbance E w with every entry of w between -1 and 1.
@@ -94,11 +98,26 @@ def admissible_set(
         The set. For a continuous plant, it keeps the limits between samples too.
 
     Raises:
-        InputError: The loop is not linear or not stable, the set is empty, or it would need more
-            than 5,000 steps or 3,000 rows.
+        InputError: The loop is not linear or not stable, the set is empty, it would need more
+            than 5,000 steps or 3,000 rows, or rounding has spoilt it.
     """
-    floor = Equilibrium(loop, steady_margin).floor
+    equilibrium = Equilibrium(loop, steady_margin)
+    floor = equilibrium.floor
+    if equilibrium.share and (middle := _middle(loop, linear_model(loop, period, floor), floor)):
+        floor = equilibrium.floor_for(middle)
     return maximal_set(loop, linear_model(loop, period, floor), floor, 0 * floor, disturbance).safe
+
+
+def _middle(loop: ClosedLoop, model: LinearModel, floor: Array) -> Situation | None:
+    """At rest well inside every limit, which stands for a design's start and target."""
+    rows = model.rows @ model.rest * (DEFAULT_MARGIN / floor[model.entries, None])
+    normals = np.column_stack([-rows[:, :-1], np.ones(len(rows))])  # of the reference and a margin
+    normals, offsets = np.vstack([normals, np.eye(normals.shape[1])[-1]]), np.append(rows[:, -1], 1)
+    found = highest(normals[-1], normals, offsets, np.append(model.scale[model.states :], 1))
+    if found is None or found[-1] >= 1:
+        return None
+    state = (model.rest @ np.append(found[:-1], 1))[: loop.plant.state.size]
+    return Situation(0.0, state, np.empty(0), found[:-1], found[:-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +170,7 @@ def _maximal_set(
     if loop.discrete or len(kept.rows) <= _WORTH_PRUNING:
         kept.prune()
     safe = AdmissibleSet(kept.normals, kept.offsets, steps, REACH * kept.scale)
+    require_true_to_responses(model, safe.normals, safe.offsets, safe.reach, steps)
     return MaximalSet(safe, kept.rows[:, -1], raised, at_rest, pushes)
 
 

@@ -1,15 +1,19 @@
 """A closed loop from the matrices of a linear system."""
 
-from typing import Any
+import math
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import ModelError
 from ...loop.closed_loop import ClosedLoop
-from ...loop.parts import Constraint, Law, Plant
+from ...loop.parts import Constraint, Law, Plant, require_positive
 from ...loop.signals import Array, Expression, Signals, finite_array
 from ...loop.values import Values
+from .realisation import Polynomial, exact, realised, with_roots
+
+Grid: TypeAlias = list[list[Polynomial]]  # by output, and then by input
 
 
 def linear_loop(
@@ -18,17 +22,17 @@ def linear_loop(
     """Make a `ClosedLoop` from a stable linear system, from the reference to the limited outputs.
 
     The loop is dx/dt = A x + B r, or x[k+1] = A x[k] + B r[k], with the limits lower <= C x + D r
-    <= upper. A transfer function's state has no physical meaning, so start it at rest, with all
-    zeros.
+    <= upper. A transfer function's state has no physical meaning, so start it at rest, with as
+    many zeros as its denominator has roots. A pole that a zero cancels need not be stable.
 
     Args:
         system: (A, B, C, D), with shapes (states, states), (states, references), (outputs, states)
             and (outputs, references); D may be 0. Or (numerator, denominator), highest power first.
-            Or a state-space system or a transfer function from python-control or SciPy.
+            Or a system from python-control or SciPy, in any of their forms.
         lower: The least value of the outputs: one number, or shape (outputs,). It may be -inf.
         upper: The greatest value, in the same form. It may be inf.
         period: The sample time of a discrete system, in s. With None, plain numbers are taken as
-            continuous, and an object keeps its own timebase.
+            continuous, and an object keeps its own timebase. One that is left open takes this.
 
     Returns:
         The loop. Its signals are `x`, `r` and `u`, which equals `r`. Its constraints are `y0`, `y1`
@@ -36,28 +40,27 @@ def linear_loop(
 
     Raises:
         ModelError: The shapes disagree, a transfer function is improper or constant, a lower bound
-            is not below its upper one, or `period` contradicts the object's own.
+            is not below its upper one, `period` contradicts the object's own, or a discrete
+            denominator is too ill conditioned to fix the static gain.
     """
-    if hasattr(system, "to_tf") and hasattr(system, "gain"):  # SciPy's zeros and poles
-        system = system.to_tf()
-    if isinstance(system, list | tuple) and len(system) == 2:
-        system = _realised(*system)
-    elif (is_matrices := hasattr(system, "A")) or hasattr(system, "num"):
-        own = getattr(system, "dt", None)
-        if period is not None and own is not True and own != period:
-            raise ModelError("The system has its own timebase. Leave period out.")
-        period = (period or 1.0) if own is True else own or None
-        system = (
-            [getattr(system, n) for n in "ABCD"]
-            if is_matrices
-            else _realised(system.num, system.den)
-        )
+    system, period = _with_timebase(system, period)
+    if hasattr(system, "gain") and hasattr(system, "zeros"):  # SciPy's own to_tf drops a tiny gain
+        zeros = np.atleast_2d(system.zeros)
+        gains = np.broadcast_to(_real(system.gain, "The gain"), len(zeros)).tolist()
+        tops = [[with_roots(row, gain)] for row, gain in zip(zeros, gains, strict=True)]
+        system = realised(tops, [[with_roots(system.poles, 1)]] * len(tops), bool(period), False)
+    elif hasattr(system, "A"):
+        system = [getattr(system, name) for name in "ABCD"]
+    elif hasattr(system, "num") or (isinstance(system, list | tuple) and len(system) == 2):
+        polynomials = (system.num, system.den) if hasattr(system, "num") else system
+        system = realised(*_grids(*polynomials), bool(period), True)
     if not isinstance(system, list | tuple) or len(system) != 4:
         raise ModelError(
-            "Give a linear system as (A, B, C, D), as (numerator, denominator), or as a "
-            "state-space object or a transfer function."
+            "Give a linear system as (A, B, C, D), as (numerator, denominator), or as an object of "
+            "python-control or SciPy. Three items could be zeros, poles and a gain, or end in a "
+            "period: use scipy.signal.ZerosPolesGain, or the argument period."
         )
-    A, B, C, D = (finite_array(m, name) for m, name in zip(system, "ABCD", strict=True))
+    A, B, C, D = (_real(m, name) for m, name in zip(system, "ABCD", strict=True))
     A, C = np.atleast_2d(A), np.atleast_2d(C)
     B = B if B.ndim == 2 else B.reshape(-1, 1)
     D = np.zeros((len(C), B.shape[1])) if D.ndim == 0 and D == 0 else D
@@ -103,42 +106,39 @@ def _depth(polynomials: Any) -> int:
     return 1 + _depth(polynomials[0]) if nested and len(polynomials) else 0
 
 
-def _realised(numerators: Any, denominators: Any) -> list[Array]:
-    """(A, B, C, D) in balanced companion form. Outputs with one input and one denominator share it.
+def _with_timebase(system: Any, period: float | None) -> tuple[Any, float | None]:
+    """The system, and its period if it is discrete."""
+    if period is not None:
+        require_positive(period, "The period")
+    if isinstance(system, list | tuple):  # SciPy's cont2discrete puts the period after the matrices
+        own, system = (system[4], system[:4]) if len(system) == 5 else (period, system)
+    else:
+        own = getattr(system, "dt", None)
+        is_open = own is None and hasattr(system, "isctime")  # to SciPy, None means continuous
+        own = (period or 1.0) if own is True else period if is_open else own
+    if period is not None and not (own and math.isclose(own, period)):
+        raise ModelError("The system has its own timebase. Leave period out.")
+    return system, own or None
 
-    Each argument is one polynomial, one for each output, or one for each output and input.
-    """
-    from scipy.linalg import block_diag, matrix_balance
 
-    def as_grid(given: Any, what: str) -> list[list[Array]]:
+def _real(given: Any, what: str) -> Array:
+    if isinstance(given, np.ndarray | np.generic | complex) and np.iscomplexobj(given):
+        if np.abs(np.imag(given)).max() > 1e-12 * np.abs(given).max():
+            raise ModelError(f"{what} is complex. Give a real form of the system.")
+        given = np.real(given)
+    return finite_array(given, what)
+
+
+def _grids(numerators: Any, denominators: Any) -> tuple[Grid, Grid]:
+    """Each argument is one polynomial, one for each output, or one for each output and input."""
+
+    def as_grid(given: Any, what: str) -> Grid:
         depth = _depth(given)
         rows = [[given]] if depth <= 1 else [[one] for one in given] if depth == 2 else given
-        return [
-            [np.trim_zeros(finite_array(one, what).ravel(), "f") for one in row] for row in rows
-        ]
+        return [[exact(_real(one, what).ravel()) for one in row] for row in rows]
 
     tops, bottoms = as_grid(numerators, "A numerator"), as_grid(denominators, "A denominator")
     bottoms = bottoms * len(tops) if len(bottoms) == 1 else bottoms
     if len({len(row) for row in tops + bottoms}) != 1 or len(tops) != len(bottoms):
         raise ModelError("Give one denominator, or one for each numerator.")
-    D = np.zeros((len(tops), len(tops[0])))
-    outputs: dict[tuple[int, tuple[float, ...]], Array] = {}  # C, by input and denominator
-    for i, j in np.ndindex(D.shape):
-        top, bottom = tops[i][j], bottoms[i][j]
-        if not bottom.size or top.size > bottom.size:
-            raise ModelError(
-                "A transfer function must be proper, with a denominator that is not 0 and of no "
-                "lower degree than its numerator. Filter the derivative."
-            )
-        top, bottom = np.pad(top, (bottom.size - top.size, 0)) / bottom[0], bottom / bottom[0]
-        D[i, j] = top[0]
-        if np.any(row := top[1:] - top[0] * bottom[1:]):
-            outputs.setdefault((j, tuple(bottom[1:])), np.zeros((len(D), row.size)))[i] = row
-    if not outputs:
-        raise ModelError("The transfer function is a constant gain, so there is nothing to govern.")
-    A = block_diag(*(np.vstack([np.negative(b), np.eye(len(b) - 1, len(b))]) for _, b in outputs))
-    B = np.vstack([np.outer(np.eye(len(b))[0], np.eye(D.shape[1])[j]) for j, b in outputs])
-    A, (sizes, _) = matrix_balance(A, permute=False, separate=True)
-    B, C = B / sizes[:, None], np.hstack(list(outputs.values())) * sizes
-    gain = np.abs(C).max()  # so that the state is about as large as the outputs
-    return [A, B * gain, C / gain, D]
+    return tops, bottoms

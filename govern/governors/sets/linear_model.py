@@ -53,6 +53,7 @@ class LinearModel:
     known: list[int]  # the entries of w that a governor is given; the state as it is sensed
     hidden: Array  # a column for each thing that it cannot know: how far w may be from what it sees
     motion: "Motion"
+    period: float
 
     @property
     def states(self) -> int:
@@ -239,7 +240,7 @@ def _linear_model(
 
     resting = np.linalg.solve(np.eye(ns) - step[:ns, :ns], step[:ns, ns:])
     rest = np.vstack([resting, np.eye(len(step) - ns)])
-    scale = _scale(loop, step, undisturbed((0, span / 2)), floor[entries])
+    scale = _scale(loop, step, undisturbed((0, span / 2)), floor[entries], ns)
     first_constant = ns + at.r.numel() + len(own.places)
     scale[ny:ns] = scale[first_constant:] = 1
     if loop.discrete:
@@ -279,6 +280,7 @@ def _linear_model(
         [*range(ny), *range(ns, first_constant)],
         np.hstack([errors, unit[:, first_constant:]]),
         Motion(sample, generator, pushes, rows),
+        span,
     )
 
 
@@ -291,14 +293,19 @@ def _transitions(generator: Array, times: Array) -> Array:
     return found
 
 
-def _scale(loop: ClosedLoop, step: Array, rows: Array, floor: Array) -> Array:
+def _scale(loop: ClosedLoop, step: Array, rows: Array, floor: Array, states: int) -> Array:
     """`rows` has the shape (times, margins, entries of w)."""
     later = [np.linalg.matrix_power(step, k) for k in (*range(8), *2 ** np.arange(3, 12))]
     gains = np.max([np.abs(rows @ steps)[..., :-1] for steps in later], axis=(0, 1))
     sizes = np.maximum(np.abs(rows[0, :, -1]), 1e3 * floor)
     strongest = (gains / sizes[:, None]).max(axis=0)
     scale: Array = 1 / np.where(strongest > 0, strongest, 1e-20)
+    # The set is worked out within a box of REACH scales, which must hold the states that occur.
+    count = len(step) - 1
+    moved = np.max([np.abs(steps[:count, :count]) for steps in later], axis=0)
+    felt = np.where(strongest > 0, scale, 0)
+    scale = np.maximum(scale, 1e3 / REACH * moved[:, states:] @ felt[states:])
     if loop.plant.scale is not None:
-        states = loop.plant.state.size
-        scale *= max(1.0, np.max(loop.scale()[:states] / scale[:states]) * 1e3 / REACH)
+        own = loop.plant.state.size
+        scale *= max(1.0, np.max(loop.scale()[:own] / scale[:own]) * 1e3 / REACH)
     return scale

@@ -163,7 +163,7 @@ def test_rows_from_before_files_were_noted_are_kept_with_a_warning(project, in_t
     sweep()
     path = Path("out/.govern/sweep.jsonl")
     entries = [json.loads(line.partition(" ")[2]) for line in path.read_text().splitlines()]
-    del entries[0]["notes_files"]
+    del entries[0]["notes_files"], entries[0]["scenario"]["defaults_revision"]
     lines = [json.dumps(entry).encode() for entry in entries if "files" not in entry]
     path.write_bytes(b"".join(b"%08x %s\n" % (zlib.crc32(line), line) for line in lines))
     summary = sweep().summary
