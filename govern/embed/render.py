@@ -125,9 +125,10 @@ def _exportable(design: Design, single: bool) -> Programs:
             )
         if solver := unembeddable_solver(code.program, single):
             raise InputError(
-                f"The model holds {solver}, which cannot be exported{' in single precision' * single}. "
-                "Write that part as an expression: a few Newton or Runge-Kutta steps, a fit, or an "
-                "input set's own methods. A fast_newton rootfinder exports in double precision."
+                f"The model holds {solver}, which cannot be exported"
+                f"{' in single precision' * single}. Write that part as an expression: a few "
+                "Newton steps, a fit, or an input set's own methods. A fast_newton rootfinder "
+                "exports in double precision."
             )
     at = loop.point(target=design.targets[0][1])
     if float(ca.evalf(target_status(loop, programs.routine, bool(programs.pilot), at))):

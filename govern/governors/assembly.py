@@ -128,6 +128,8 @@ def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
         "horizon": recipe.horizon,
         "max_steps": max(solver.max_steps, 2 * holds + 1),
     }
+    if recipe.equilibrium:
+        settings["scale"] = recipe.equilibrium.sizes[: loop.scale().size]
     if specification.single:
         settings["finest_tolerance"] = _FINEST_SINGLE
     weight, equilibrium = recipe.weight, recipe.equilibrium

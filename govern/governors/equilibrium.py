@@ -109,12 +109,21 @@ class Equilibrium:
             self.floor = self.floor + room
             self.clearance = self.clearance + np.where(self.clearance > 0, room, -room)
 
+    @property
+    def sizes(self) -> Array:
+        """Of the state and the memory, for a prediction's tolerance.
+
+        Where the clearance for its error follows the limits exactly, these must too.
+        """
+        rounded = self.loop._rounded_scale
+        return self.loop._sizes[: rounded.size] if self.share else rounded
+
     def clearance_of(self, floor: Array) -> Array:
         # A constraint with a tolerance is one that the law itself may ride, as in saturation.
         return np.where([c.tolerance for c in self.entries], 0, _CLEARANCE * floor)
 
     def floor_for(self, start: Situation | None, targets: Sequence[Array] = ()) -> Array:
-        """That which is a share of each limit. The start may have a row for each of several cases."""
+        """That which is a share of each limit. The start may have rows of cases."""
         assert self.share
         loop, limits, visited = self.loop, len(self.entries), []
         for r in (start.target, *targets) if start else ():

@@ -37,7 +37,7 @@ def shares_of_limits(
 ) -> Array:
     """For each enforced margin. There may be rows of cases.
 
-    `visited` stacks the margins at the start and at the targets, and `resting` those at the targets.
+    `visited` stacks the margins at the start and the targets, and `resting` those at the targets.
     """
     with np.errstate(all="ignore"):
         size = _sizes_of_limits(loop, p)

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .failing_calls import call_despite_failures, can_fail
+from .failing_calls import asserts, call_despite_failures, can_fail
 from .mistakes import in_users_code, note_conversion, require_made_without_conversion
 from .signals import Expression
 
@@ -33,13 +33,20 @@ def _call_in_formula(function: ca.Function, arguments: Any, *options: Any) -> An
     if any(not part.is_constant() for part in _symbolic_parts(given)):
         require_made_without_conversion(function)
         if function.class_name() == "MXFunction":
-            if not can_fail(function):
+            if not any(map(asserts, (function, *function.find_functions(-1)))):
                 with suppress(RuntimeError):  # as for a linear solver, which has no scalar form
                     return _call(function, arguments, *options)
-            inputs, names = function.mx_in(), (function.name_in(), function.name_out())
-            results = _call(function, inputs)
-            function = ca.Function(function.name(), inputs, results, *names, {"never_inline": True})
+            function = _never_inlined(function)
     return _call(function, arguments, *options)
+
+
+def _never_inlined(function: ca.Function) -> ca.Function:
+    inputs, names = function.mx_in(), (function.name_in(), function.name_out())
+    options = {
+        "never_inline": True,
+        "default_in": list(map(function.default_in, range(len(inputs)))),
+    }
+    return ca.Function(function.name(), inputs, _call(function, inputs), *names, options)
 
 
 def _checked_call(function: ca.Function, arguments: Any, *options: Any) -> Any:

@@ -26,15 +26,15 @@ _NO_RESIDUAL = 1e-9
 
 def can_fail(function: ca.Function) -> bool:
     if "can_fail" not in (known := vars(function)):
-        known["can_fail"] = any(map(_fails_itself, (function, *function.find_functions(-1))))
+        inner = (function, *function.find_functions(-1))
+        known["can_fail"] = any(asserts(f) or is_solver(f) for f in inner)
     return bool(known["can_fail"])
 
 
-def _fails_itself(function: ca.Function) -> bool:
-    if function.class_name() == "MXFunction":
-        operations = map(function.instruction_id, range(function.n_instructions()))
-        return ca.OP_ASSERTION in operations
-    return is_solver(function)
+def asserts(function: ca.Function) -> bool:
+    return function.class_name() == "MXFunction" and ca.OP_ASSERTION in map(
+        function.instruction_id, range(function.n_instructions())
+    )
 
 
 def is_solver(function: ca.Function) -> bool:

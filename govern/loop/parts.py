@@ -120,8 +120,8 @@ class Plant:
         step: A formula for the next x, shape (states,).
         period: The time between the steps of a discrete plant, in s.
         domain: The boundaries of the region in which the model holds.
-        scale: The typical size of each state, shape (states,). By default the limits tell it. The integrator's
-            tolerance is relative above this size, and absolute below it.
+        scale: The typical size of each state, shape (states,). By default the limits tell it. The
+            integrator's tolerance is relative above this size, and absolute below it.
         parameters: Numbers that formulas read by name, and that can change without compiling again.
         angles: The names of the states, in "rad" or "deg", that a sensor may give wrapped. Exported
             code and a `Controller` unwrap them.

@@ -90,7 +90,7 @@ def _using_up(margins: ca.Function, p: Array, directions: Array, exact: bool) ->
 
 
 def _spread(sizes: Array, gains: Array) -> Array:
-    """`gains` has a row for each entry of the state and the memory, and a column for each signal."""
+    """`gains` has a row for each entry of the state and memory, and a column for each signal."""
     count = len(gains)
     rate = np.abs(np.linalg.eigvals(gains[:, :count])).max(initial=0) or np.nan
     gains = np.where(gains != 0, np.abs(gains) / rate, np.nan)

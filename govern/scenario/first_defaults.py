@@ -1,4 +1,4 @@
-"""Repeat a stored result with the defaults that it was made with, which were in the user's units."""
+"""Repeat a stored result with the defaults that it was made with, in the user's own units."""
 
 from dataclasses import replace
 from typing import Any

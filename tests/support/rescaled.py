@@ -1,4 +1,4 @@
-"""Two designs that can be written in any units. Each factor is how many of a unit make one SI unit."""
+"""Two designs in any units. Each factor is how many of a unit make one SI unit."""
 
 from dataclasses import dataclass
 

@@ -122,7 +122,7 @@ class Tally:
         return None
 
     def ranges(self) -> dict[str, dict[str, float | None]]:
-        """Of each metric and margin, over the cases that have it; None for a model's that none has."""
+        """Of each metric and margin, over the cases that have it. A model's null ones stay."""
         named = ((n, c) for n, c in self.columns.items() if n not in ("case", *self.plan.keys))
         reducers: dict[str, Any] = {
             "least": np.nanmin,

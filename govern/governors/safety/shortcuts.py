@@ -35,7 +35,7 @@ def shortened(
     turn = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, nan=1, posinf=1, neginf=1))).max()
     if 0 < turn <= _MOST_TURN and solver.substeps == 1 and _is_smooth(equilibrium):
         settings |= {
-            "scale": loop._rounded_scale,
+            "scale": equilibrium.sizes,
             "first_stride": hold * _FIRST_TURN / turn,
             "ripple_gain": RIPPLE_GAINS[1],
         }

@@ -68,8 +68,8 @@ def realised(
             top, bottom = tops[i][j], bottoms[i][j]
             if not bottom or len(top) > len(bottom):
                 raise ModelError(
-                    "A transfer function must be proper, with a denominator that is not 0 and of no "
-                    "lower degree than its numerator. Filter the derivative."
+                    "A transfer function must be proper, with a denominator that is not 0 and of "
+                    "no lower degree than its numerator. Filter the derivative."
                 )
             top = [Decimal(0)] * (len(bottom) - len(top)) + [c / bottom[0] for c in top]
             bottom, D[i, j] = [c / bottom[0] for c in bottom], float(top[0])

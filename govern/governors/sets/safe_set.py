@@ -114,12 +114,15 @@ def _metric(equilibrium: Equilibrium, step: Array, start: Situation) -> Array | 
         return None
     margins = loop.enforced(*loop.equations.sample(loop.scope.point))
     rest = equilibrium.under(start.target, start)
+    units = equilibrium.sizes
     beside = rest._replace(
-        x=rest.x + 1e-6 * loop.scale()[: start.x.size] * np.sqrt(np.arange(2, 2 + start.x.size))
+        x=rest.x + 1e-6 * units[: start.x.size] * np.sqrt(np.arange(2, 2 + start.x.size))
     )
     normals = np.nan_to_num(dynamics.value(jacobian(margins, dynamics.y), beside))  # off any kink
-    room = np.abs(dynamics.value(margins, rest))
-    normals /= np.maximum(room, np.median(room) or 1)
+    limits = equilibrium.floor[:, None] / equilibrium.floor.max()  # which takes their units out
+    room = np.abs(dynamics.value(margins, rest)) / limits
+    normals *= units / limits / np.maximum(room, np.median(room) or 1)
+    step = step * units / units[:, None]
     weight = normals.T @ normals
     sizes = np.where(np.diag(weight) > 0, np.diag(weight), 1e-2 * np.diag(weight).max() or 1)
     P = solve_discrete_lyapunov(step.T, weight + 0.05 * np.diag(sizes))
@@ -127,7 +130,7 @@ def _metric(equilibrium: Equilibrium, step: Array, start: Situation) -> Array | 
         L = np.linalg.cholesky(P).T
     except np.linalg.LinAlgError:
         return None
-    return np.array(L * (np.linalg.norm(normals @ np.linalg.inv(L), axis=1).max() or 1))
+    return np.array(L * (np.linalg.norm(normals @ np.linalg.inv(L), axis=1).max() or 1) / units)
 
 
 class _Lengthening:

@@ -65,7 +65,7 @@ def test_a_random_discrete_system_gives_one_set_in_all_its_forms(seed):
     period = [0.2, 0.05, 0.02][seed % 3] / pace
     zeros, poles = np.exp(zeros * period), np.exp(poles * period)
     gain = size * (np.prod(1 - poles) / np.prod(1 - zeros)).real
-    A, B, C, D = twin = modal(zeros, poles, gain)
+    A, B, C, _ = twin = modal(zeros, poles, gain)
     top, bottom = gain * np.atleast_1d(np.poly(zeros)), np.poly(poles).real
     forms = {
         "tuple": ((top, bottom), {"period": period}),
@@ -168,7 +168,7 @@ def test_a_pole_that_a_zero_cancels_need_not_be_stable(law, plant, every):
 
 @pytest.mark.parametrize("system", [([1, -1.001], [1, 0, -1]), ([1], [1, 1, 0])])
 def test_an_unstable_pole_that_no_zero_cancels_is_still_refused(system):
-    with pytest.raises(govern.InputError, match="not stable.*minreal"):
+    with pytest.raises(govern.InputError, match=r"not stable.*minreal"):
         longest_step(system, every=0.1)
 
 
