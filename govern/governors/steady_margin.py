@@ -18,6 +18,8 @@ from ..loop.tracing import Point
 
 SteadyMargin: TypeAlias = float | Mapping[str, float]
 _MOST_DECADES = 3  # by which a margin gives way to a target that is close to its limit
+_MOST_DECADES_AWAY = 6  # that a design may be from a limit, in that limit's sizes
+_ROUNDING = 1e-12
 _ROOM = 2**-0.5  # of a target's margin, that the steady margin may take
 _OFF_KINK = 1e-100  # from the origin, where fabs has no slope
 
@@ -41,14 +43,15 @@ def shares_of_limits(
     """
     with np.errstate(all="ignore"):
         size = _sizes_of_limits(loop, p)
-        span = np.fmax.reduce(np.where(np.isfinite(visited), np.abs(visited), np.nan), initial=0.0)
-        span = np.where(span > 1e-9 * np.nan_to_num(size), span, np.nan)  # or all lie on the limit
-        size = np.nan_to_num(np.where(np.isnan(size), span, size), nan=1)
-        decades = np.nan_to_num(np.round(np.log10(span / size)))
-        # A start that is far off must not push a limit in, unless that all but passes through 0.
-        floor = (
-            share * size * 10.0 ** np.where(decades > _MOST_DECADES, decades, decades.clip(max=0))
-        )
+        visited = np.where(np.isfinite(visited), visited, 0)
+        span, room = (values.max(axis=0, initial=0) for values in (np.abs(visited), visited))
+        size = np.where(size > _ROUNDING * room, size, np.nan)  # or it passes through the origin
+        span = np.where(span > 1e3 * _ROUNDING * np.nan_to_num(size), span, np.nan)
+        size = np.nan_to_num(np.where(np.isnan(size), np.where(room > 0, room, span), size), nan=1)
+        nearer = np.nan_to_num(np.round(np.log10(span / size))).clip(max=0)
+        # A limit that all but passes through the origin must still keep more than rounding.
+        farther = (np.round(np.log10(room / size)) - _MOST_DECADES_AWAY).clip(min=0)
+        floor = share * size * 10.0 ** (nearer + farther)
         lower = np.floor(np.log10(_ROOM * resting / floor))
         lower = np.where(lower >= -_MOST_DECADES, lower, 0).min(axis=0, initial=0)
     return np.array(floor * 10.0**lower)

@@ -97,7 +97,7 @@ def _is_data(path: Path) -> bool:
     if path.is_relative_to(home) and path.relative_to(home).as_posix().startswith("."):
         return path.is_relative_to(Path.cwd()) and Path.cwd() != Path(home)
     others = (*_SYSTEM, sysconfig.get_path("stdlib"), Path(__file__).parents[1])
-    return not any(map(path.is_relative_to, (*others, library_cache.folder())))
+    return not any(path.is_relative_to(str(other)) for other in (*others, library_cache.folder()))
 
 
 def _is_compiling() -> bool:

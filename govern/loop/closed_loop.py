@@ -337,8 +337,7 @@ class ClosedLoop:
         if plant.scale is None:
             alike = plant.state.labels == self.plant.state.labels and self.plant.scale is None
             scale = self._rounded_scale[:states] if alike else np.ones(scale.size)
-        memory = self._rounded_scale[states:][: self.law.memory.size] if self.law.rate else []
-        return np.concatenate([scale, memory])
+        return np.concatenate([scale, self._rounded_scale[states:]]) if self.law.rate else scale
 
     @cached_property
     def _rounded_scale(self) -> Array:

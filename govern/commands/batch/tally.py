@@ -129,6 +129,8 @@ class Tally:
             "median": np.nanmedian,
             "greatest": np.nanmax,
         }
-        found = {name: {k: float(f(column)) for k, f in reducers.items()} for name, column in named}
+        found: dict[str, Any] = {
+            name: {k: float(f(column)) for k, f in reducers.items()} for name, column in named
+        }
         absent = (name for name in self._null_metrics if name not in (*found, *_OF_EVERY_RUN))
         return {**found, **{name: dict.fromkeys(reducers) for name in absent}}

@@ -308,4 +308,4 @@ def _scale(loop: ClosedLoop, step: Array, rows: Array, floor: Array, states: int
     if loop.plant.scale is not None:
         own = loop.plant.state.size
         scale *= max(1.0, np.max(loop.scale()[:own] / scale[:own]) * 1e3 / REACH)
-    return scale
+    return np.asarray(scale)

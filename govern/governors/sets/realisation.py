@@ -82,7 +82,8 @@ def realised(
             blocks.append((A, np.outer(b, np.eye(D.shape[1])[j]), C))
     if not blocks:
         raise ModelError("The transfer function is a constant gain, so there is nothing to govern.")
-    A, B, C = (join([b[k] for b in blocks]) for k, join in enumerate((list, np.vstack, np.hstack)))
+    A, inputs, rows_of_c = zip(*blocks, strict=True)
+    B, C = np.vstack(inputs), np.hstack(rows_of_c)
     gain = np.abs(C).max()  # so that the state is about as large as the outputs
     return [block_diag(*A), B * gain, C / gain, D]
 

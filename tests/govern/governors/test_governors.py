@@ -105,7 +105,7 @@ def test_the_predictive_and_the_closed_form_steps_agree():
 def test_an_inadmissible_target_ends_blocked_and_a_later_one_is_reached(governor):
     run = simulate(move(governor, start=[5, 0], target=[9], duration=80))
     assert (run.status, run.violations) == ("blocked", []) and not run.ok
-    assert run.r[-1, 0] == pytest.approx(6 - 1e-3, abs=1e-7)
+    assert run.r[-1, 0] == pytest.approx(6 * (1 - 1e-3), abs=1e-7)
     assert run.metrics["reference_reached_s"] is None
     changes = [(3.05, [5.5]), (9, [4])]
     run = simulate(

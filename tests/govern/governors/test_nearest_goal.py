@@ -26,7 +26,7 @@ def lags(size, margins, parameters):
 
 
 def resting_place(loop, start, target):
-    governor = govern.ReferenceGovernor(horizon=20)
+    governor = govern.ReferenceGovernor(horizon=20, steady_margin=FLOOR)
     design = govern.Design(loop, start=start, target=target, duration=60, governor=governor)
     controller, y = govern.Controller(design), np.array(start, dtype=float)
     for t in range(60):

@@ -104,7 +104,8 @@ def stage(wall=3.0, target=9.0, start=0.0, lower=None, governor=None):
         ({}, 2.997),
         ({"wall": 5e-5, "target": 9e-5}, 4.995e-5),
         ({"wall": 3e5, "target": 9e5}, 2.997e5),
-        ({"start": -500.0}, 2.997),  # a start that is far off does not push the limit in
+        ({"target": 1e9}, 2.997),
+        ({"start": -5e4}, 2.997),  # a start that is far off does not push the limit in
         ({"wall": 100.0, "target": 99.99}, 99.99),  # nor is a target beside the limit blocked
         ({"wall": 350.1, "lower": 349.9, "start": 350.0, "target": 350.2}, 350.1 - 3.501e-5),
         ({"lower": 0.0, "start": 1.0, "target": -1.0}, 0.003),  # the wall tells this one's size
