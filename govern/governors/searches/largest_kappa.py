@@ -10,6 +10,7 @@ import numpy as np
 from ...engine.nlp import Nlp
 from ...engine.prediction_program import Ending
 from ..runner import Runner
+from ..steady_margin import DEFAULT_MARGIN
 from ..update_program import UpdateProgram
 from .bisection import Bisection
 
@@ -67,7 +68,9 @@ class _Slack(ca.Callback):  # type: ignore[misc]
                 self._best = max(self._best, kappa)
             slacks = [*(machine["lowest"] - machine["floor"])]
             if "steady_floor" in machine.code.program.spans:
-                slacks += [*(machine["steady_margins"] - machine["steady_floor"])]
+                floor = machine["steady_floor"]
+                sizes = floor / DEFAULT_MARGIN  # which take the limits' units out
+                slacks = [*(slacks / sizes), *((machine["steady_margins"] - floor) / sizes)]
             if self._terminal:
                 ends = [machine.scalar("level"), machine.scalar("terminal_value")]
                 level, value = np.maximum(ends, 1e-300)

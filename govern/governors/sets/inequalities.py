@@ -23,6 +23,7 @@ def highest(direction: Array, normals: Array, offsets: Array, scale: Array) -> A
 
     A, c = normals * scale, direction * scale
     lengths = np.linalg.norm(A, axis=1)
+    lengths[lengths == 0] = 1
     found = linprog(
         -c / (np.linalg.norm(c) or 1),
         A / lengths[:, None],

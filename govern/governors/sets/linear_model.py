@@ -8,6 +8,7 @@ parameters, that is (state, memory, reference, 1).
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import accumulate, repeat
 from typing import NamedTuple
 
 import casadi as ca
@@ -26,6 +27,8 @@ from .disturbance import Disturbance, continuous_disturbance
 from .inequalities import REACH
 
 ANY_LOOP = "Use a ReferenceGovernor, which takes any loop and any constraint."
+_SPANS = [*range(8), *(2**k for k in range(3, 12))]  # in periods, to look at the response after
+_SAFE_TO_SQUARE = 1e4
 _ALLOWANCE = 0.05  # of the steady margin, for the error of the rows between samples
 
 
@@ -293,9 +296,19 @@ def _transitions(generator: Array, times: Array) -> Array:
     return found
 
 
+def _powers(step: Array) -> list[Array]:
+    with np.errstate(all="ignore"):
+        powers = [np.linalg.matrix_power(step, k) for k in _SPANS]
+    if np.abs(powers).max() < _SAFE_TO_SQUARE:
+        return powers
+    # Squaring squares the condition number too, and can turn a stable matrix into an unstable one.
+    every = accumulate(repeat(step, _SPANS[-1]), lambda a, b: b @ a, initial=np.eye(len(step)))
+    return [power for k, power in enumerate(every) if k in _SPANS]
+
+
 def _scale(loop: ClosedLoop, step: Array, rows: Array, floor: Array, states: int) -> Array:
     """`rows` has the shape (times, margins, entries of w)."""
-    later = [np.linalg.matrix_power(step, k) for k in (*range(8), *2 ** np.arange(3, 12))]
+    later = _powers(step)
     gains = np.max([np.abs(rows @ steps)[..., :-1] for steps in later], axis=(0, 1))
     sizes = np.maximum(np.abs(rows[0, :, -1]), 1e3 * floor)
     strongest = (gains / sizes[:, None]).max(axis=0)

@@ -4,9 +4,11 @@ The set comes from tests of which rows imply which, and in badly chosen coordina
 defeat those. The responses need only products of matrices.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
-from ...errors import ModelError
+from ...errors import InfeasibleError, ModelError
 from ...loop.signals import Array
 from .inequalities import REACH, highest
 from .linear_model import LinearModel
@@ -45,19 +47,12 @@ def _longest_steps(
 ) -> Array | None:
     """Points w, as columns: from a rest inside the set, each way along each reference."""
     states, count = model.states, len(model.scale) - model.states
-    rest = np.zeros(count)
-    at_rest = normals @ model.rest[:-1]
+    rest, at_rest = np.zeros(count), normals @ model.rest[:-1]
     if np.any(at_rest[:, -1] > offsets):  # then take one between the ends of the first reference
-        ends = (
-            highest(
-                sign * np.eye(count)[0],
-                at_rest[:, :-1],
-                offsets - at_rest[:, -1],
-                reach[states:] / REACH,
-            )
-            for sign in (1, -1)
-        )
-        rest = np.mean([end for end in ends if end is not None] or [rest], axis=0)
+        rests = at_rest[:, :-1], offsets - at_rest[:, -1], reach[states:] / REACH
+        with suppress(InfeasibleError):  # under a disturbance, the set need hold no rest
+            ends = (highest(sign * np.eye(count)[0], *rests) for sign in (1, -1) if count)
+            rest = np.mean([end for end in ends if end is not None] or [rest], axis=0)
     start = model.rest @ np.append(rest, 1)
     slack = offsets - normals @ start[:-1]
     if np.any(slack < 0):

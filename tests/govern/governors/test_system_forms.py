@@ -118,6 +118,15 @@ def test_a_fast_sampled_loop_lets_no_overshoot_through(form):
     assert longest_step(system, period=period) == pytest.approx(right, rel=1e-5)
 
 
+@pytest.mark.slow
+def test_a_companion_form_whose_powers_are_ill_conditioned_gets_its_set():
+    zeros, poles, gain = signal.butter(6, 0.02, output="zpk")
+    A, B, C, D = signal.tf2ss(*signal.zpk2tf(zeros, poles, gain))
+    right = 1 / signal.sosfilt(signal.zpk2sos(zeros, poles, gain), np.ones(3000)).max()
+    safe = govern.admissible_set(govern.linear_loop((A, B, C, D), -1, 1, period=1))
+    assert [safe.contains(np.zeros(6), [k * right]) for k in (0.999, 1.001)] == [True, False]
+
+
 @pytest.mark.parametrize("order", [8, pytest.param(20, marks=pytest.mark.slow)])
 def test_a_filter_of_high_order_is_right_from_its_zeros_and_poles(order):
     zeros, poles, gain = signal.butter(order, 0.03, output="zpk")

@@ -18,6 +18,7 @@ from govern import Constraint, Signals
 GOVERNORS = {
     "reference": govern.ReferenceGovernor(horizon=30, period=1),
     "tracking": govern.ReferenceGovernor(horizon=30, period=1, method="tracking"),
+    "by NLP": govern.ReferenceGovernor(horizon=30, period=1, method="nlp"),
     "linear": govern.LinearGovernor(period=1),
     "explicit": govern.ExplicitGovernor(period=1),
     "command": govern.CommandGovernor(period=1),
@@ -56,6 +57,18 @@ def test_a_design_in_random_units_gives_the_same_run(design, governor):
         )
         states = np.column_stack([np.interp(right.t, run.t, x) for x in run.x.T])
         np.testing.assert_allclose(states / k.x, right.x, atol=accuracy)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("governor", "drag"), [("linear", 0), ("reference", 0.01)])
+def test_so_does_one_under_an_uncertainty(governor, drag):
+    def states(k):
+        errors = govern.Uncertainty(sensing={"power": 0.01 * k.x[0], "pressure": 0.01 * k.x[1]})
+        run = govern.simulate(boiler(k, GOVERNORS[governor], drag=drag, uncertainty=errors))
+        assert run.ok
+        return run.x / k.x
+
+    np.testing.assert_allclose(states(Units.drawn(1)), states(Units.drawn(0)), atol=1e-6)
 
 
 @pytest.mark.slow
