@@ -11,7 +11,10 @@ from .sheet import Sheet, is_value
 from .times import DATE, is_stamp
 from .units import is_unit, measures
 
-_COUNTERS = {"", "index", "idx", "unnamed 0", "no", "nr", "row", "line", "id", "sample", "step"}
+_COUNTERS = {
+    *("", "index", "idx", "unnamed 0", "no", "nr", "row", "line", "id", "record"),
+    *("sample", "step", "frame", "tick", "iteration", "k", "n"),
+}
 _AXES = ("x", "y", "z")
 # How surely a heading names the time: "sim time", "minutes", "timestamp", "t", "time", "elapsed".
 _HINT, _BARE_UNIT, _STAMP = 1, 2, 3

@@ -21,6 +21,9 @@ _AFTER = re.compile(r"(?<=\S)(?:\s+in\s+|\s+/\s+|\s*,\s*)(?=\S)", re.IGNORECASE)
 _WORD = re.compile(r"(?:[^\W_]|[%°/^·])+")
 _CAMEL = re.compile(r"(?<=[a-z]{3})(?=[A-Z])")
 _CLOCK_FORMAT = re.compile(r"(?i)[ymd./ -]*\b(?:h+|m+|min)(?::(?:m+|min|s+|sec))+[.,s0f]*")
+_AROUND_UNIT = re.compile(r"(?i)^(units?\s*[:=]|in\s)\s*|\s+(since|from|after)\s.*|(?<!\.\w)\.$")
+_REMARKS = {"local", "gmt", "iso", "8601", "iso8601", "iso-8601", "of", "filtered", "raw"}
+_FACTOR = re.compile(r"(?i)(?:[*/\u00d7]|\bx)\s*\d*[1-9]0+\b|[*/]\s*1e")
 _MOST_UNIT_WORDS = 4
 
 
@@ -40,11 +43,16 @@ class Heading:
     def with_unit(self, cell: str) -> "Heading":
         """With the cell below it, from a row of units."""
         unit = cell[1:-1] if _BRACKETS.fullmatch(cell) else cell
-        stated = () if _CLOCK_FORMAT.fullmatch(unit) else (unit,)
+        stated = _unit_in(unit)
         return replace(self, text=f"{self.text} {cell}".strip(), stated=(*self.stated, *stated))
 
     def conversion(self, wanted: str, name: tuple[str, ...], what: str) -> Conversion | None:
         """To the wanted unit, or None if no unit is stated. `name` is what is known to be none."""
+        if _FACTOR.search(_BRACKETS.sub("", self.text)):
+            raise InputError(
+                f"The factor in {self.text[:60]!r} can be read in two ways: as applied, or as yet "
+                "to be. Put it in the unit, as in (0.001 m)."
+            )
         stated = list(self.stated)
         if len(stated) > 1:  # the others are remarks, as in "goal (filtered) [mm]"
             stated = [text for text in stated if text == wanted or is_unit(text)] or stated
@@ -82,9 +90,24 @@ class Heading:
         return None
 
 
+def _unit_in(text: str) -> list[str]:
+    """What brackets or a row of units state, unless that is only a remark or a clock's format."""
+    unit = _AROUND_UNIT.sub("", text)
+    is_remark = set(unit.lower().split()) <= ASKED | OBSERVED | TIME - {"t"} | _REMARKS
+    return [] if is_remark or _CLOCK_FORMAT.fullmatch(unit) else [unit]
+
+
 def _keep_if_unit(found: re.Match[str]) -> str:
     """In level/mm the slash sets off the unit, and in rad/s it is part of it."""
     return found[0] if is_unit(found[0][:-1]) else ""
+
+
+def _unit_run_on(word: str, names: set[str]) -> str:
+    """The end of timems or goalmm."""
+    known = names | ASKED | TIME
+    stems = (stem for stem in sorted(known) if len(stem) > 3 and word.lower().startswith(stem))
+    ends = (word[len(stem) :] for stem in stems if word.lower() not in known)
+    return next((end for end in ends if len(end) > 1 and end.isalpha() and is_unit(end)), "")
 
 
 def words_of(name: str) -> tuple[str, ...]:
@@ -98,11 +121,11 @@ def heading_of(cell: str, names: set[str]) -> Heading:
         inner = (found[found.lastindex or 0] or "").strip()
         if re.fullmatch(r"[0-9]{1,6}", inner) and index is None:
             index = int(inner)
-        elif inner and not _CLOCK_FORMAT.fullmatch(inner):
-            stated.append(inner)
+        else:
+            stated += _unit_in(inner)
     name = _CLOCK_FORMAT.sub(" ", _BRACKETS.sub(" ", text))
     name, *after = _AFTER.split(name.strip(), maxsplit=1)
-    if after and is_unit(after[0]) and not stated:
+    if after and not stated and is_unit(after[0]):
         stated = after
     elif after:
         name = f"{name} {after[0]}"
@@ -112,6 +135,9 @@ def heading_of(cell: str, names: set[str]) -> Heading:
         head, slash, tail = word.partition("/")
         if slash and tail and head.lower() in names | ASKED | TIME:
             word, stated = head, [*stated, tail]
+        if unit := _unit_run_on(word, names):
+            words += [word[: -len(unit)], unit]
+            continue
         numbered = re.fullmatch(r"(.*?[^0-9])([0-9]{1,6})", word)
         known = numbered and word.lower() not in names and numbered[1].lower() in names | ASKED
         words += numbered.groups() if numbered and known else [word]
