@@ -75,17 +75,24 @@ def _using_up(margins: ca.Function, p: Array, directions: Array, exact: bool) ->
     at_origin = evaluated(margins, [0 * directions[0], p])
     halves = np.where(np.abs(at_origin) > 0, np.abs(at_origin) / 2, np.inf)
     distances, rows = np.tile(_DECADES, (len(directions), 1)), np.arange(len(directions))
-    for round_ in range(1 + _REFINEMENTS * exact):
+
+    def share_used(distances: Array) -> Array:
         points = (distances[..., None] * directions[:, None]).reshape(-1, directions.shape[1])
         shares = np.abs(evaluated(margins, [points, p]) - at_origin) / halves
-        used = np.nan_to_num(shares, nan=0).max(axis=1).reshape(distances.shape)
+        return np.array(np.fmax.reduce(shares, axis=1, initial=0).reshape(distances.shape))
+
+    for round_ in range(1 + _REFINEMENTS):
+        used = share_used(distances)
         first = np.argmax(used >= 1, axis=1)
         if not round_:
             found = first > 0
         before, after = (distances[rows, k] for k in (first - 1, first))
         share_before, share_after = (used[rows, k] for k in (first - 1, first))
+        crossing = before + (after - before) * (1 - share_before) / (share_after - share_before)
+        # Linear limits are found in the first round.
+        if not exact or np.all(np.abs(share_used(crossing[:, None])[found] - 1) < 1e-12):
+            break
         distances = np.linspace(before, after, _POINTS, axis=1)
-    crossing = before + (after - before) * (1 - share_before) / (share_after - share_before)
     return np.array(np.fmin(*np.split(np.where(found & (crossing > 0), 2 * crossing, np.nan), 2)))
 
 

@@ -88,6 +88,8 @@ class _Cores:
                 initargs=(os.getpid(), self._scratch.name),
                 env=threads | {"TMPDIR": self._scratch.name},
             )
+        if not parcel.read:
+            return self._pool.submit(run_parcel, parcel, case[1])
         # Through a file, so that large data is sent to a worker once, and not with every case.
         if not (path := Path(self._scratch.name, parcel.name)).exists():
             with writing(self._scratch.name):

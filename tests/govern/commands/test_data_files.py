@@ -158,6 +158,32 @@ def test_a_worker_that_lacks_the_files_is_sent_them(project, monkeypatch, way):
         sweep({"course": ["path", "other"]})
 
 
+@pytest.mark.slow
+def test_a_cluster_is_sent_the_files(project):
+    from distributed import LocalCluster
+
+    project("by a key")
+    names = [f"course{k}" for k in range(2)]
+    for k, name in enumerate(names):
+        schedule(k, f"{name}.csv")
+
+    def progress(fraction):
+        if fraction:  # the first case's file is then only in the parcel
+            Path("course0.csv").unlink(missing_ok=True)
+
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
+        result = govern.sweep(
+            "model.py",
+            grid={"wall_m": range(2, 12), "course": names},
+            out="out",
+            scheduler=cluster.scheduler_address,
+            report=False,
+            progress=progress,
+        )
+    assert margins(result) == [wall - end for wall in range(2, 12) for end in (0, 1)]
+
+
 def test_rows_from_before_files_were_noted_are_kept_with_a_warning(project, in_this_process):
     project("relative")
     sweep()
