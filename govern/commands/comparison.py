@@ -86,8 +86,9 @@ def compare(
     headline = f"{good} of {len(runs)} arrived with no constraint violated"
     advice = "An update's time is the median on this machine, while the reference is under way."
     sections = [Section("Comparison", "", header, rows, panels=[panel])]
-    page = partial(report_files, design.title, bool(summary["ok"]), headline, advice, sections)
-    return write_result(out, study, summary, {}, partial(page, study))
+    verdict = (bool(summary["ok"]), headline, advice)
+    page = partial(report_files, design.title, *verdict, sections, study)
+    return write_result(out, study, summary, {}, page)
 
 
 def _cells(run: Trajectory, limits: list[str]) -> list[str]:

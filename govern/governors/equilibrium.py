@@ -125,17 +125,17 @@ class Equilibrium:
     def floor_for(self, start: Situation | None, targets: Sequence[Array] = ()) -> Array:
         """That which is a share of each limit. The start may have rows of cases."""
         assert self.share
-        loop, limits, visited = self.loop, len(self.entries), []
-        for r in (start.target, *targets) if start else ():
-            assert start
+        loop, limits = self.loop, len(self.entries)
+        if start is None:
+            nothing = np.empty((0, limits))
+            return shares_of_limits(self.share, loop, loop.p, nothing, nothing)
+        views = []  # for each target: at rest, and then the two at the start
+        for r in (start.target, *targets):
             at = loop.point(x=start.x, r=r, target=r, p=start.p)
-            values = evaluated(self._margins_on_the_way, at)
-            visited.append(np.moveaxis(values.reshape(*values.shape[:-1], -1, limits), -2, 0))
-        p = loop.p if start is None or start.p is None else start.p
-        stacked = np.array(visited) if start else np.empty((0, 1, limits))
-        return shares_of_limits(
-            self.share, loop, p, stacked.reshape(-1, *stacked.shape[2:]), stacked[:, 0]
-        )
+            views.append(np.split(evaluated(self._margins_on_the_way, at), 3, axis=-1))
+        visited, resting = np.concatenate(views), np.array([view[0] for view in views])
+        p = loop.p if start.p is None else start.p
+        return shares_of_limits(self.share, loop, p, visited, resting)
 
     @cached_property
     def _margins_on_the_way(self) -> ca.Function:

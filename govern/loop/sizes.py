@@ -25,10 +25,10 @@ def sizes_of(eq: Equations, enforced: ca.Function, p: Array, given: Array, exact
 
     Unless they must be `exact`, they are good to a factor of 10.
     """
-    margins, slopes = _functions(eq, enforced)
     sizes, unknown = given.copy(), np.flatnonzero(np.isnan(given))
     if not unknown.size:
         return sizes
+    margins, slopes = _functions(eq, enforced)
     with np.errstate(all="ignore"):
         if margins and margins.numel_out(0):
             sizes[unknown] = _using_up(margins, p, np.eye(given.size)[unknown], exact)

@@ -113,10 +113,14 @@ class Scope:
         if (checks := (*without, margin)) not in passed:
             self._check(value, function, what, defining_line(formula), without, margin)
             passed.add(checks)
-        if can_fail(function):
-            value = with_failures_kept(value)
-            function = self._known.get((fingerprint(fresh), "kept"), lambda: self.function(value))
-        return value, function
+        if not can_fail(function):
+            return value, function
+
+        def kept() -> tuple[Expression, ca.Function]:
+            return (guarded := with_failures_kept(value)), self.function(guarded)
+
+        guarded, function = self._known.get((fingerprint(fresh), "kept"), kept)
+        return ca.SX(guarded), function  # a copy, since the caller may assign to it
 
     def _check(
         self,

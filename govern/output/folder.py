@@ -44,14 +44,13 @@ def writing(folder: Folder) -> Iterator[None]:
         ) from error
 
 
-def require_writable(folder: Folder | None, names: Iterable[str] = ()) -> None:
+def require_writable(folder: Folder, names: Iterable[str]) -> None:
     """Fail now, rather than after a long run, if these files could not be written there."""
-    if folder is not None:
-        with writing(folder):
-            path = Path(folder).absolute()
-            try_writing(next((p for p in (path, *path.parents) if p.exists()), path))
-            recover(folder)
-            _require_clear(Path(folder), names)
+    with writing(folder):
+        path = Path(folder).absolute()
+        try_writing(next((p for p in (path, *path.parents) if p.exists()), path))
+        recover(folder)
+        _require_clear(Path(folder), names)
 
 
 def _require_clear(folder: Path, names: Iterable[str]) -> None:
