@@ -3,7 +3,7 @@
 from ..embed.c_text import prefix_from
 from ..embed.render import Precision, render
 from ..output.folder import Folder
-from ..output.results import Result, run_summary, to_json, versions
+from ..output.results import Result, first_order_warnings, run_summary, to_json, versions
 from ..output.saving import require_room, write_result
 from ..output.wording import headline
 from ..scenario.study import Settings, Source, located, resolve
@@ -49,6 +49,8 @@ def export_c(
     with located(study):
         export = render(design, prefix, progress, precision)
     summary = run_summary(design, export.run)
+    # Single precision can lose a certificate that the study has.
+    summary["warnings"] += set(first_order_warnings(export.manifest)) - set(summary["warnings"])
     if not export.run.ok:
         summary["warnings"].append(f"Check the design before you fly it. {headline(summary)}.")
     for name in export.manifest["sampled_margins"]:

@@ -183,6 +183,9 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
         "conventions": c_text.paragraph(design.conventions),
         "frozen": c_text.paragraph(", ".join(sorted(programs.frozen))),
         "sampled": c_text.paragraph(", ".join(_sampled_margins(programs))),
+        "uncertified": c_text.paragraph(
+            routine.guarantee.get("uncertified", "") if routine else ""
+        ),
         "status": {status.name: int(status) for status in CStatus},
         "request": {request.name: int(request) for request in Request},
         "structs": structs_of(design, programs),
@@ -290,6 +293,7 @@ def _manifest(programs: Programs, context: dict[str, Any]) -> dict[str, Any]:
         "sampled_margins": _sampled_margins(programs),
         "self_test_vectors": len(context["vectors"].steps) + len(context["vectors"].updates),
     }
+    manifest |= routine.guarantee if routine else {}
     if rounding := programs.rounding:
         largest = context["largest_target"] or None
         manifest["single_precision"] = {

@@ -21,6 +21,7 @@ from .enclosure import Enclosable
 from .integrators import MOST_SUBSTEPS, Method, Solver
 from .program import Program
 from .robustness import Robustness, RobustPrediction
+from .sound_tube.model import TubeModel
 from .stepper import Stepper, declare_stepper, fresh_start, note_margins
 from .strides import Strides, StridingStepper
 from .switches import MOST_SWITCHES
@@ -63,7 +64,8 @@ class PredictionModel:
     tolerances: tuple[float, ...]  # those of the constraints, which the margins include
     lyapunov: ca.Function  # the terminal set is where this is at most the variable `level`
     measures: bool  # whether, unless `stop_on_violation` is set, it finds each margin's least value
-    robust: Robustness | None = None
+    robust: Robustness | None = None  # for a tube of first order
+    sound: TubeModel | None = None  # for a sound tube, which is not a part of this prediction
     strides: Strides | None = None
     safe_set: ca.Function | None = None  # of a Point, `safe_numbers` and `floor`: 0 inside, else 1
 
@@ -91,6 +93,10 @@ class PredictionModel:
             else constant(loop.scope, (0.0,)),
             measures,
         )
+
+    @property
+    def has_tube(self) -> bool:
+        return bool(self.robust or self.sound)
 
     @property
     def stiff(self) -> bool:

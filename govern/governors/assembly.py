@@ -1,6 +1,7 @@
 """Make a Routine of a Recipe. Each feature of the Specification is added here, for every kind."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import casadi as ca
@@ -9,15 +10,18 @@ from numpy.typing import ArrayLike
 
 from ..engine.machine import Code
 from ..engine.prediction_program import PredictionModel, prediction_settings
+from ..engine.sound_tube.model import NoCertificateError, TubeModel, tube_model
+from ..errors import InfeasibleError
 from .goals.nearest import NearestAdmissible, TheTarget
 from .goals.waypoints import Waypoints
 from .parts import Goal, Part
 from .preparation import Preparation, restarted
 from .recipe import Recipe
 from .routine import Routine
-from .runner import Answerer
+from .runner import Answerer, Runner
 from .safety.prediction import Prediction
-from .safety.robust import best_fading, robust_prediction
+from .safety.robust import best_fading, robust_prediction, tube_bounds
+from .safety.tube_tuning import tuned_tube
 from .searches.recovery import AtTarget, FromRest, Recovery
 from .supervisor import Parts, Supervisor, update_program
 from .update_program import UpdateProgram
@@ -31,7 +35,23 @@ def assemble(
     preparation: Preparation | None = None,
     begun: UpdateProgram | None = None,
 ) -> Routine:
-    """`begun` is a Program that holds a user's own blocks already."""
+    """With a sound tube if one can be found, and otherwise with one of first order.
+
+    `begun` is a Program that holds a user's own blocks already. Its tube cannot be changed, so then
+    this may raise NoCertificateError. So may a recipe with no uncertainty that asks for a tube.
+    """
+    try:
+        return _assembled(recipe, goal, preparation, begun)
+    except NoCertificateError as error:
+        if begun or not recipe.specification.bounds:
+            raise
+        specification = replace(recipe.specification, uncertified=str(error))
+        return _assembled(replace(recipe, specification=specification), goal, preparation, None)
+
+
+def _assembled(
+    recipe: Recipe, goal: Goal | None, preparation: Preparation | None, begun: UpdateProgram | None
+) -> Routine:
     specification, loop = recipe.specification, recipe.specification.loop
     prediction, of_tube = with_tube(recipe)
     parts = _parts(recipe, begun.prediction if begun else prediction, goal or _goal(recipe))
@@ -60,9 +80,11 @@ def assemble(
         answers,
         preparation,
         parts.goal,
-        allows_delay=not specification.bounds or bool(parts.prediction.robust),
+        allows_delay=not specification.bounds or parts.prediction.has_tube,
         handwritten=bool(begun),
     )
+    if parts.prediction.sound:
+        return _certified(routine, parts.prediction.sound)
     if not (parts.prediction.robust and (start := specification.start)):
         return routine
     near = recipe.equilibrium.resting_near(start) if recipe.equilibrium else start.r
@@ -70,11 +92,31 @@ def assemble(
     return replace(routine, settings=settings | {"fading": fading})
 
 
+def _certified(routine: Routine, model: TubeModel) -> Routine:
+    """With its tube tuned. That is of use only if the design can start with it."""
+    settings = {**routine.settings, **tuned_tube(routine.recipe, model, routine.machine())}
+    settings["tube_most_delay"] = replace(routine, settings=settings).work.most_delay
+    routine, specification = replace(routine, settings=settings), routine.recipe.specification
+    if not (specification.bounds and (start := specification.start) and routine.preparation):
+        return routine
+    runner = Runner(routine.machine(), routine.answers)
+    with suppress(InfeasibleError):
+        first = routine.preparation.first_reference(runner, start)
+        if runner.aside("start", start, first_guess=first).scalar("keep"):
+            return routine
+    names = ", ".join(unknown.label for unknown in specification.bounds.unknowns)
+    raise NoCertificateError(f"with the bounds of {names}, no tube from the start keeps the limits")
+
+
 def with_tube(recipe: Recipe) -> tuple[PredictionModel, dict[str, ArrayLike]]:
     """The recipe's prediction, with a tube if one of its tests asks for it, and its settings."""
     if not any(isinstance(test, Prediction) and test.robust for test in recipe.tests):
         return recipe.prediction, {}
-    robust, settings = robust_prediction(recipe.specification, recipe.equilibrium, recipe.horizon)
+    specification = recipe.specification
+    if not specification.uncertified:
+        model = tube_model(specification.loop, tube_bounds(specification.bounds))
+        return replace(recipe.prediction, sound=model), {}
+    robust, settings = robust_prediction(specification, recipe.equilibrium, recipe.horizon)
     return replace(recipe.prediction, robust=robust), settings
 
 
@@ -138,6 +180,7 @@ def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
         weight = equilibrium.nearness(specification.start) if equilibrium else np.eye(size)
     where_declared: dict[str, ArrayLike] = {
         "weight": weight.ravel(),
+        "goal_metric": weight.ravel(),
         "cut_metric": np.linalg.inv(weight).ravel(),
         "cut_parallel": 1e-5 if specification.single else 1e-12,
         "replan_possible": 1,

@@ -17,7 +17,8 @@ class Outcome(IntEnum):
         HELD: 0. It kept the reference.
         MOVED: 1. It moved the reference.
         REACHED: 2. The reference is the target.
-        UNSAFE: 3. No reference passed, not even the one in force, which is kept.
+        UNSAFE: 3. No reference passed, not even the one in force, which is kept. Or the state has
+            left the tube of a certificate, so the bounds are wrong; any that passed is then taken.
         INFEASIBLE: 4. There is no safe reference to start from.
     """
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..engine.integrators import Solver
+from ..engine.sound_tube.model import NoCertificateError
 from ..errors import InputError, ModelError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.mistakes import explained
@@ -93,6 +94,12 @@ class Governor:
         return self._routine(specification).for_export(start)
 
     def _routine(self, specification: Specification) -> Routine:
+        try:
+            return self._written(specification)
+        except NoCertificateError as error:
+            return self._written(replace(specification, uncertified=str(error)))
+
+    def _written(self, specification: Specification) -> Routine:
         with explained(f"{type(self).__name__}.program"), in_force(specification):
             program = self.program(specification.loop, specification.solver)
             if not isinstance(program, GovernorProgram):

@@ -237,6 +237,7 @@ class GovernorProgram:
 class _UsersUpdate(OwnUpdate):
     most_blocks: int
     most_predictions: int
+    reads_ends: bool = False  # of a prediction
 
     def write(self, m: UpdateProgram) -> None:
         v, trial = m.v, m.trial
@@ -250,9 +251,12 @@ class _UsersUpdate(OwnUpdate):
                 ca.SX(0, 1), *(0 if t else m["user_clearance"] for t in m.prediction.tolerances)
             )
             floor = asked + ca.if_else(trial.holding, -m["leeway"], m["clearance"])
+            floor = ca.fmax(floor, -m["leeway"]) if m.tube else floor  # or it would certify nothing
             v.set(floor=floor, span=v.horizon, start_tight=0)
             v.set(stop_in_terminal_set=0, stop_on_violation=1)
             with m.spending("user_left"):
+                if m.tube and self.reads_ends:  # a sound tube has no end, so they are the model's
+                    m.predict_model()
                 m.predict()
             with m.otherwise():
                 v.set(fault=Fault.PREDICTIONS, returns=0)
@@ -278,9 +282,10 @@ def routine_of(written: GovernorProgram) -> Routine:
             raise ModelError(f"Only a scalar variable of your own can be recorded, not {name}.")
     most = max(written._update.most_predictions, written._predicts)
     own = [_OWN + name for name in written._written]
+    ends = [read for name in "txz" for read in written._program.reads(f"end_{name}", own)]
     recipe = replace(
         written._recipe,
-        search=replace(written._update, most_predictions=most),
+        search=replace(written._update, most_predictions=most, reads_ends=any(ends)),
         reads_time=any(written._program.reads("t", own)),
     )
     written._routine = written._routine or assemble(recipe, begun=written._program)

@@ -41,8 +41,8 @@ def why_inadmissible(
         )
     if robust[entry] == -np.inf and nominal[entry] >= floor[entry]:
         return (
-            "some plant inside the bounds of the uncertainty does not come to rest. Narrow them, "
-            "or retune the law."
+            "the loop cannot be shown to come to rest on every plant inside the bounds of the "
+            "uncertainty. Narrow them, or retune the law."
         )
     if nominal[entry] >= floor[entry] and robust[entry] < nominal[entry]:
         return (
@@ -62,12 +62,19 @@ def why_unsafe(
     """For a reference whose check has just failed, on the Machine `checked`."""
     if cause := why_inadmissible(runner, equilibrium, now, r):
         return cause
+    spans = checked.code.program.spans
+    sound = "tube_errors" in spans
+    uncertain = "all_values" in spans or (
+        sound and any(checked["tube_errors"]) | any(checked["tube_halves"])
+    )
     if np.any(broken := checked["lowest"] < 0):
-        whose = " for some plant inside the bounds" * ("all_values" in checked.code.program.spans)
+        whose = " for some plant inside the bounds" * uncertain
         return (
             f"the prediction breaks {equilibrium.entries[int(np.argmax(broken))].name}{whose}. "
             "Relax that limit, soften the law, or raise steady_margin to keep further from it."
         )
+    if sound and checked.scalar("ending") == Ending.LEFT_DOMAIN:
+        return f"the prediction cannot be shown to settle. {'Narrow the bounds' if uncertain else 'Give the governor a horizon'}, or retune the law."
     if checked.scalar("ending") == Ending.FAILED:
         return f"the prediction cannot be completed. {_why_failed(checked, equilibrium.loop)}"
     return "the state is outside the governor's safe set."

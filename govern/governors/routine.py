@@ -20,6 +20,7 @@ from .parts import Goal
 from .preparation import Preparation, restarted
 from .recipe import Recipe
 from .runner import Answerer, Runner
+from .safety.admissible_set import InAdmissibleSet
 from .supervisor import Fault
 from .update_program import UpdateProgram
 
@@ -62,6 +63,19 @@ class Routine:
         equilibrium = self.recipe.equilibrium
         relied_on = equilibrium and self.recipe.keeps_limits and equilibrium.dynamics.time_invariant
         return equilibrium.rest if equilibrium and relied_on else None
+
+    @property
+    def guarantee(self) -> dict[str, str]:
+        """What stands behind it, for a summary or a manifest. A plain horizon has no entry."""
+        if self.prediction.robust:
+            return {
+                "guarantee": "first order",
+                "uncertified": self.recipe.specification.uncertified,
+            }
+        if self.prediction.sound:
+            return {"guarantee": "certificate"}
+        in_set = any(isinstance(test, InAdmissibleSet) for test in self.recipe.tests)
+        return {"guarantee": "admissible set"} if in_set else {}
 
     def machine(self) -> Machine:
         return Machine(self.code, self.table, **self.settings)

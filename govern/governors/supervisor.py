@@ -3,6 +3,7 @@
 Read `_update` first. It is written in the statements of a Flow, which become C: `with m.when(...)`
 is an `if`, and `m.run("name")` calls a procedure. In plain Python it is:
 
+    under uncertainty, see whether the state is in the certificate's tube       # safety/
     predict the loop over the delay, under the reference in force; if that cannot be done, UNSAFE
     goal = the target; or the nearest admissible reference, and then BLOCKED     # goals/
     aim = the next waypoint, or else the goal
@@ -44,6 +45,7 @@ from ..loop.signals import Expression
 from .base import CStatus, Outcome
 from .goals.waypoints import Waypoints
 from .parts import Goal, OwnUpdate, SafetyTest, Search, StartSearch
+from .safety.certificate import Certificate
 from .searches.recovery import Recovery
 from .update_program import UpdateProgram
 
@@ -100,6 +102,7 @@ class Supervisor:
             rechecked="whether this update has tested the reference in force",
             still_safe="whether it passed",
         )
+        self.certificate = Certificate(m) if m.tube else None
 
     def write(self) -> Program:
         m = self.m
@@ -131,10 +134,15 @@ class Supervisor:
                 self._own_update(search)
         with m.entry("update"):
             self._take_snapshot(starting=False)
+            if self.certificate:
+                self.certificate.consult()
             with m.when(v.delay > 0):
                 self._predict_over_delay()
             with m.when(v.outcome != int(Outcome.UNSAFE)):
                 m.run("decide")
+            if self.certificate:  # whatever else has failed, that reference is known to be safe
+                with m.when(all_of(v.certified, v.outcome == int(Outcome.UNSAFE))):
+                    v.set(r=m.snapshot.r, outcome=Outcome.HELD)
             self._report()
 
     def _take_snapshot(self, starting: bool) -> None:
@@ -149,6 +157,8 @@ class Supervisor:
                 known=all_of(v.p == m["checked_p"], v.elapsed >= 0, v.elapsed < ca.inf),
                 known_for=m["checked_for"] - v.elapsed,
             )
+        if self.certificate:
+            m.set(certified=0, certificate_refuted=0)
         m.load_schedule()
 
     def _predict_over_delay(self) -> None:
@@ -274,7 +284,7 @@ class Supervisor:
         m.trial.passed = any_of(m["stepping"], s.still_safe)
         if parts.recovery and parts.recovers_in_update:
             with m.when(negation(m.trial.passed)):
-                parts.recovery.from_reference(m, lenient=bool(parts.prediction.robust))
+                parts.recovery.from_reference(m, lenient=parts.prediction.has_tube)
                 v.r = ca.if_else(m.trial.passed, v.candidate, v.r)
         v.outcome = ca.if_else(m.trial.passed, self._progress(), int(Outcome.UNSAFE))
         v.attained = v.r  # by which a route tells that a waypoint is passed
@@ -295,7 +305,7 @@ class Supervisor:
         v.attained = ca.if_else(reached, v.aim, v.r)
         short = all_of(reached, any_of(v.aim != v.asked))
         v.outcome = ca.if_else(short, self._progress(), v.outcome)
-        if not self.parts.prediction.robust:
+        if not self.parts.prediction.has_tube:
             return
         # It may have chosen by the nominal plant, so its choice must pass with the tube too.
         chose = all_of(v.outcome < int(Outcome.UNSAFE), negation(v.fault))
@@ -330,6 +340,13 @@ class Supervisor:
         if self.trusts:
             m.set(checked_p=ca.if_else(safe, v.p, math.nan))
             m.set(checked_for=m.snapshot.delay + v.horizon)
+        if self.certificate:
+            self.certificate.renew(safe)
+            # Wrong bounds void the guarantee, even if the update has found a new reference.
+            with m.when(
+                all_of(self.certificate.s.refuted, safe, v.keep, negation(m.trial.starting))
+            ):
+                v.set(outcome=Outcome.UNSAFE, status=CStatus.INFEASIBLE)
 
     def _start(self) -> None:
         m, v, s, trial, parts = self.m, self.m.v, self.s, self.m.trial, self.parts
@@ -345,6 +362,9 @@ class Supervisor:
 
         with m.entry("check"):
             self._take_snapshot(starting=True)
+            if self.certificate:
+                self.certificate.consult()
+                trial.holding = v.certified
             with m.when(parts.must_start_safely):
                 m.run("test_start")
             report()

@@ -12,6 +12,7 @@ from ..engine.prediction_program import (
     scheduled_row,
     write_prediction,
 )
+from ..engine.sound_tube.program import SoundTube
 from ..loop.logic import all_of, any_of
 from ..loop.signals import Expression
 from ..loop.tracing import Point
@@ -28,6 +29,7 @@ class UpdateProgram(Flow):
         self.prediction, self.equations = prediction, prediction.equations
         self.questions: list[str] = []
         write_prediction(self, prediction)
+        self.tube = SoundTube(self, prediction.sound) if prediction.sound else None
         n = self.equations.sizes
         self.declare(
             elapsed="the seconds since the last update that was kept; infinite after a fault",
@@ -46,6 +48,8 @@ class UpdateProgram(Flow):
             fallbacks="1 if a solver proposed nothing, or a reference that did not pass",
             asking="the number of the question that Python is to answer, or 0",
         )
+        if self.tube:
+            self.declare(certified="whether the state is in the tube that `r` passed with")
         self.v = State(self, {name: name for name in self.spans})
         self.snapshot = self.state(
             "snapshot",
@@ -120,7 +124,7 @@ class UpdateProgram(Flow):
     def predict(self, nominal: bool = False) -> None:
         """Predict the candidate, if the budget allows. Unless `nominal`, that is with any tube."""
         with self.spending("predictions_left"):
-            if self.prediction.robust and not nominal:
+            if self.prediction.has_tube and not nominal:
                 self.run("predict_tube")
             else:
                 self.predict_model()
@@ -143,11 +147,43 @@ class UpdateProgram(Flow):
         self.set(**{k: getattr(aside, k) for k in values})
         self.load_schedule()
 
+    def in_holds(self, seconds: Expression) -> Expression:
+        """Of the sound tube. Only under continuous feedback can a part of one have passed."""
+        holds = seconds / self["tube_hold"]
+        whole = ca.floor(holds + 0.5)
+        exact = any_of(self.equations.sampled, ca.fabs(holds - whole) < 1e-6)
+        return ca.if_else(exact, whole, holds)
+
+    def present_origin(self, candidate: Expression) -> dict[str, Expression]:
+        """That of a sound tube. In a start, the law begins under the candidate."""
+        snapshot, starting = self.snapshot, self.trial.starting
+        return {
+            "x": snapshot.x,
+            "z": ca.if_else(starting, self.v.z, snapshot.z),
+            "r": ca.if_else(starting, candidate, snapshot.r),
+            "delay": self.in_holds(snapshot.delay),
+            "candidate": candidate,
+        }
+
+    def enclose(self, origin: Mapping[str, Expression], settling: int = 0) -> None:
+        """Follow a sound tube until it closes or fails. It counts as one prediction."""
+        assert self.tube
+        self.tube.origin.set(**origin)
+        self.tube.s.settling = settling
+        self.pause()
+        self.run("enclose")
+
     def _write_predicting(self) -> None:
         """A tube must span the delay too, so it begins at the snapshot."""
+        v, snapshot = self.v, self.snapshot
+        if self.tube:
+            with self.procedure("predict_tube"):
+                with self.when(all_of(self.trial.holding, v.certified)):
+                    v.ending = Ending.COMPLETED
+                with self.otherwise():
+                    self.enclose(self.present_origin(v.candidate))
         if not self.prediction.robust:
             return
-        v, snapshot = self.v, self.snapshot
         with self.procedure("predict_tube"):
             vouched = ca.if_else(all_of(self.trial.holding, snapshot.known), snapshot.known_for, 0)
             v.set(delay=snapshot.delay, trusted_until=snapshot.t + ca.fmax(snapshot.delay, vouched))

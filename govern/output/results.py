@@ -144,19 +144,39 @@ def _governor_warnings(design: Design, trajectory: Trajectory) -> Iterator[str]:
         )
     if count := trajectory.metrics.get("updates_without_route"):
         yield f"In {count} updates no route to the target was found. Widen the route's box."
+    if trajectory.status != Status.INFEASIBLE:
+        yield from first_order_warnings(trajectory.effort)
     if count := trajectory.metrics.get("unsafe_updates"):
-        advice = "Lengthen the horizon, raise steady_margin, or give the design an uncertainty."
-        if design.uncertainty and design.uncertainty.enforce:
-            advice = (
-                "The plant may be outside the bounds of the uncertainty. Unless govern verify "
-                "proves the claim robust, this can also happen inside them."
-            )
-        elif design.uncertainty:
-            advice = "The governor ignores the design's uncertainty: set its enforce to True."
+        yield f"In {count} updates {_why_unsafe(design, trajectory.effort.get('guarantee'))}"
+
+
+def first_order_warnings(facts: Mapping[str, Any]) -> Iterator[str]:
+    """`facts` is a run's effort, or an export's manifest."""
+    if reason := facts.get("uncertified"):
         yield (
-            f"In {count} updates no reference passed, not even the one in force, which was kept. "
-            f"{advice}"
+            f"The guarantee under uncertainty is only of first order: there is no certificate, "
+            f"since {reason}. A plant inside the bounds may break a limit. Run govern verify."
         )
+
+
+def _why_unsafe(design: Design, guarantee: str | None) -> str:
+    uncertainty = design.uncertainty
+    advice = "Raise steady_margin, or give the design an uncertainty."
+    if not guarantee:
+        advice = "Lengthen the horizon, raise steady_margin, or give the design an uncertainty."
+    if uncertainty and not uncertainty.enforce:
+        advice = "The governor ignores the design's uncertainty: set its enforce to True."
+    elif uncertainty and guarantee == "certificate" and not design._is_interrupted:
+        return (
+            "the state was outside the tube that the bounds of the uncertainty allow. So the "
+            "bounds are wrong: widen them, or add what they leave out."
+        )
+    elif uncertainty:
+        advice = (
+            "The plant may be outside the bounds of the uncertainty. Unless govern verify "
+            "proves the claim robust, this can also happen inside them."
+        )
+    return f"no reference passed, not even the one in force, which was kept. {advice}"
 
 
 def trajectory_files(design: Design, trajectory: Trajectory) -> dict[str, Content]:

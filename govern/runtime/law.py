@@ -12,8 +12,10 @@ import casadi as ca
 
 from ..engine.flow import Flow, State
 from ..engine.integrators import MOST_SUBSTEPS, adaptive_step, runge_kutta
+from ..engine.tightening import Tightening
 from ..governors.base import CStatus
 from ..governors.specification import Specification
+from ..loop.algebra import jacobian
 from ..loop.equations import Equations, finite, least
 from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.signals import Expression
@@ -41,6 +43,7 @@ class LawModel:
     on_state: tuple[int, ...]  # and of those among them that read the state alone
     bridging_steps: int  # of the integrator, in one hold; 0 if no lost sample is bridged
     stiff: bool
+    unsure: tuple[int, ...]  # the places in x, followed by p, that have enforced bounds
 
     @classmethod
     def of(cls, specification: Specification) -> "LawModel":
@@ -53,7 +56,17 @@ class LawModel:
             tuple(k for k, c in enumerate(loop.constraints) if c in loop.state_limits),
             bridges * (_STIFF_STEPS if stiff else max(substeps, _FEWEST_STEPS)),
             stiff,
+            tuple(doubts(specification)),
         )
+
+
+def doubts(specification: Specification) -> dict[int, float]:
+    """For each of `LawModel.unsure`, how far the truth may be from what the law sees."""
+    states = specification.loop.plant.state.size
+    return {
+        u.place + states * (u.kind != "sensing"): max(u.high - u.nominal, u.nominal - u.low)
+        for u in (specification.bounds.unknowns if specification.bounds else ())
+    }
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,6 +81,7 @@ class Surroundings:
     ride_through: Expression
     safe_command: Expression
     allowed: Expression  # by how much each margin may be below 0
+    doubts: Expression
     since_step: Expression  # the seconds since the last step that gave the law's command
     since_begun: Expression  # and since the last update began
     since_kept: Expression  # and since the last that was kept began, or since the start
@@ -144,7 +158,7 @@ class Law:
             call.status = status_of(without(v.u, eq.domain(*self.at)), ca.vertcat(v.z, v.r))
         with m.procedure("measure", rare=not ca.SX(self.given.measures).is_constant()):
             call.margins = eq.margins(*self.at)
-            below = ca.vertsplit(call.margins + self.given.allowed < 0)
+            below = ca.vertsplit(self._at_best(call.margins) + self.given.allowed < 0)
             call.set(
                 broken=any_of(*(below[k] for k in self.model.enforced)),
                 state_broken=any_of(*(below[k] for k in self.model.on_state)),
@@ -152,6 +166,17 @@ class Law:
         with m.procedure("fresh_memory"):
             v.z = eq.fresh_memory(self.at)
             v.next_z, self.kept.moved = v.z, 0
+
+    def _at_best(self, margins: Expression) -> Expression:
+        """A limit that only a sensing error or an unknown parameter may break is not broken."""
+        if not self.model.unsure:
+            return margins
+        at, doubts = self.model.equations.symbols(), ca.SX.sym("doubts", len(self.model.unsure))
+        unsure = ca.vertcat(at.x, at.p)[list(self.model.unsure)]
+        negated = Tightening(-self.model.equations.margins(*at), unsure)
+        best = -negated.least_margins(ca.fabs(jacobian(negated.parts, unsure)) @ doubts)
+        best = ca.Function("at_best", [*at, doubts], [best])(*self.at, self.given.doubts)
+        return ca.if_else(ca.logic_and(margins > -ca.inf, best < ca.inf), best, margins)
 
     def _write_step(self) -> None:
         m, v, given = self.m, self.v, self.given

@@ -21,7 +21,7 @@ from ..loop.requirements import requirements
 from ..loop.signals import Array, Expression
 from ..loop.tracing import Point
 from ..loop.values import Values
-from .law import Law, LawModel, Request, Surroundings, status_of, without
+from .law import Law, LawModel, Request, Surroundings, doubts, status_of, without
 from .stability import write_stability
 
 
@@ -72,6 +72,7 @@ class LawProgram(Flow):
                 ride_through=specification.ride_through,
                 safe_command=self._loop.safe_command,
                 allowed=ca.DM([c.tolerance for c in self._loop.constraints] + leeway),
+                doubts=ca.DM(list(doubts(specification).values())),
                 since_step=v.since_step,
                 since_begun=v.since_begun,
                 since_kept=v.since_kept,
@@ -129,6 +130,11 @@ class LawProgram(Flow):
             valid = self._v.entry > 0 if positive else ca.fabs(self._v.entry) < ca.inf
             self._law.fail_if(negation(valid), CStatus.BAD_INPUT)
 
+    @property
+    def _as_before(self) -> Expression:
+        """Whether `set_parameters` leaves the loop on the path that was predicted for it."""
+        return all_of(self._v.unchanged, not self._loop.law.retarget)
+
     def _write_settings(self, governed: bool) -> None:
         law, v, call, specification = self._law, self._v, self._law.call, self._specification
         with self._call("judge_target", timed=False):
@@ -144,7 +150,9 @@ class LawProgram(Flow):
             self._then("check_target", "check_stability")
             v.next_z, law.kept.moved = v.z, 0
             law.update.pending = 0
+            known = all_of(self._as_before, negation(law.update.interrupted))
             call.set(request=Request.CHECK * governed, commit=not governed)
+            call.elapsed = ca.if_else(known, v.since_kept, ca.inf)
         if specification.measured:
             with self._call("set_measured", timed=False):
                 self._then("check_parameters")
@@ -179,6 +187,8 @@ class LawProgram(Flow):
                 self.run("finish_start")
             with self.otherwise():
                 call.set(status=law.answer.status, commit=negation(law.answer.status))
+                changed = all_of(call.commit, negation(self._as_before))
+                law.update.interrupted = any_of(law.update.interrupted, changed)
             call.request = 0
         self.entries.append("answered")
         with self._call("begin"):

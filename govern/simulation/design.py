@@ -258,6 +258,12 @@ class Design:
         """Whether the target or a parameter changes all through the run."""
         return bool(self.target_history or self.measured)
 
+    @property
+    def _is_interrupted(self) -> bool:
+        """Whether a lost sample, a reset or a measured parameter takes it off its predictions."""
+        faults = self.faults
+        return bool(self.measured or (faults and (len(faults.lost_samples) or len(faults.resets))))
+
     def target_at(self, t: float) -> Array:
         """The target at some time.
 

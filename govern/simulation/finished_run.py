@@ -12,6 +12,7 @@ from ..engine.integrators import Solver
 from ..engine.machine import Machine
 from ..engine.switches import sliding
 from ..governors.base import CStatus, Decision, Outcome, Situation
+from ..governors.routine import RoutinePilot
 from ..loop.parts import Output
 from ..loop.signals import Array
 from ..loop.status import Status
@@ -168,7 +169,7 @@ class FinishedRun:
         if self.design.ride_through:
             metrics["bridged_samples"] = int(machine.scalar("bridged"))
         stall = "" if decision and decision.reason else self._stall(status, decisions)
-        effort = {
+        effort: dict[str, Any] = {
             "compiled": machine.compiled,
             "steps": int(machine.scalar("all_steps")),
             "tolerance": self.solver.tolerance,
@@ -178,6 +179,8 @@ class FinishedRun:
             "median_update_s": statistics.median(seconds) if seconds else None,
             "total_s": time.perf_counter() - self.began,
         }
+        if self.updates and isinstance(self.updates.pilot, RoutinePilot):
+            effort |= self.updates.pilot.routine.guarantee
         return Trajectory(
             status=status,
             message=stall or message or status.advice,

@@ -19,7 +19,7 @@ from ..loop.mistakes import explained
 from ..loop.numeric import evaluated
 from ..loop.signals import Array, finite_array
 from ..loop.status import Status
-from ..runtime.law import LawModel, Request
+from ..runtime.law import LawModel, Request, doubts
 from ..runtime.updates import ProgramUpdates, Updates, updates_by
 from .control_computer import Service
 from .decisions import DecisionLog
@@ -190,6 +190,7 @@ class Run:
             ride_through=design.ride_through,
             safe_command=loop.safe_command,
             allowed=[limit.tolerance for limit in loop.constraints],
+            doubts=list(doubts(self.specification).values()),
             **fresh_start(),
         )
 

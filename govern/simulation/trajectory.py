@@ -66,6 +66,8 @@ class Trajectory:
         decisions: The governor's log, with a row for each update: "t" in s, "outcome", "reference",
             whatever it records itself, such as "kappa", and "status", as exported C numbers it.
         effort: What the run cost, such as its steps and seconds, and whether it ran compiled.
+            Its key "guarantee" names any that the governor has: "admissible set", "certificate" or
+            "first order".
     """
 
     status: Status

@@ -7,6 +7,7 @@ import casadi as ca
 
 from ...engine.flow import State
 from ...engine.prediction_program import Ending
+from ...engine.sound_tube.program import SETTLING
 from ...loop.equations import least
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
@@ -18,6 +19,8 @@ from .projection import write_projection
 
 _BISECTIONS = 50
 _RESERVE_ROUNDS = 4  # the reserve depends on the goal, and the goal on the reserve
+_SOUND_ROUNDS = 12
+_NEAR_FLOOR = 0.5  # of it: a goal that has no more to spare is near enough
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,14 +59,14 @@ class NearestAdmissible(TheTarget):
 
     def write(self, m: UpdateProgram) -> None:
         v, size, limits = m.v, m.v.r.numel(), self.margins.numel_out(0)
-        robust = m.prediction.robust
+        robust = m.prediction.has_tube
         read = ca.which_depends(self.margins(*m.now), v.p, 1, False)
         p = v.p if robust else v.p[[k for k, used in enumerate(read) if used], 0]
         s = m.state(
             "goal",
             floor=("the least margins at rest", limits),
             needed="the least slack with which a target is taken as it is",
-            reserve=("what an uncertainty takes from each margin at rest", limits * bool(robust)),
+            reserve=("what an uncertainty takes from each margin at rest", limits * robust),
             slack=("by how many times its floor each margin is above it, at rest", limits),
             reference=("the goal", size),
             outside=("a reference near the goal that is not admissible", size),
@@ -86,27 +89,61 @@ class NearestAdmissible(TheTarget):
 
         self._write_nearest(m, s)
         same = all_of(self.time_invariant, s.known, v.target == s.target, p == s.p)
+        rounds = _SOUND_ROUNDS if m.tube else _RESERVE_ROUNDS
         with m.when(negation(same)):
-            s.set(known=1, target=v.target, p=p, reserve=0, rounds_left=_RESERVE_ROUNDS)
+            s.set(known=1, target=v.target, p=p, reserve=0, rounds_left=rounds)
             m.run("nearest")
-        with m.when(all_of(bool(robust), s.rounds_left > 0)):
-            v.candidate = s.reference
+            if m.tube:
+                m.declare(goal_fits=("the furthest reference whose tube at rest fits", size))
+                m.declare(goal_fails=("the nearest whose tube does not", size))
+                m.declare(goal_next=("the one to try next", size))
+                m.declare(goal_metric=("by which references are compared", size * size))
+                m.set(goal_fits=v.r, goal_fails=s.reference, goal_next=s.reference)
+        with m.when(all_of(robust, s.rounds_left > 0)):
+            v.candidate = m["goal_next"] if m.tube else s.reference
             if robust:
                 m.run("find_reserve")
             m.run("admit")
-            enough = ca.if_else(all_of(s.reference == v.target), s.needed, 0)
-            s.rounds_left = ca.if_else(least(s.slack) >= enough, 0, s.rounds_left - 1)
-            with m.when(negation(least(s.slack) >= enough)):
-                m.run("nearest")
-        v.set(target=s.reference, blocked=any_of(v.blocked, s.reference != v.target))
+            enough = ca.if_else(all_of(v.candidate == v.target), s.needed, 0)
+            if m.tube:
+                self._close_in(m, s, least(s.slack) >= enough)
+            else:
+                s.rounds_left = ca.if_else(least(s.slack) >= enough, 0, s.rounds_left - 1)
+                with m.when(negation(least(s.slack) >= enough)):
+                    m.run("nearest")
+        short = any_of(s.reference != v.target, all_of(bool(m.tube), s.rounds_left > 0))
+        v.set(target=s.reference, blocked=any_of(v.blocked, short))
 
         with m.entry("find_goal"):  # for Python, which wants it with every round made
             v.set(asked=v.target, predictions_left=ca.inf)
             s.known = 0
             m.load_schedule()
-            with m.repeat(_RESERVE_ROUNDS if robust else 1):
+            with m.repeat(rounds if robust else 1):
                 v.target = v.asked
                 m.run("goal")
+
+    def _close_in(self, m: UpdateProgram, s: State, fits: Expression) -> None:
+        """A sound tube's reserve can grow steeply, and without bound. So bracket the goal."""
+        inside, outside, tried = m["goal_fits"], m["goal_fails"], m["goal_next"]
+        nothing_left = any_of(least(s.slack) < _NEAR_FLOOR, all_of(tried == outside))
+        m.set(
+            goal_fits=ca.if_else(fits, tried, inside),
+            goal_fails=ca.if_else(fits, outside, tried),
+            goal_rounds_left=ca.if_else(all_of(fits, nothing_left), 0, s.rounds_left - 1),
+        )
+        with m.when(s.rounds_left > 0):
+            m.run("nearest")
+            way, middle = outside - inside, (inside + outside) / 2
+            along = ca.reshape(m["goal_metric"], way.numel(), -1) @ way
+            fraction = ca.dot(s.reference - inside, along) / ca.dot(way, along)
+            likely = all_of(fraction > 0.05, fraction < 0.999)
+            # Every step is tested, so meanwhile it does no harm to head too far along a line.
+            m.set(
+                goal_next=ca.if_else(likely, s.reference, middle),
+                goal_reference=ca.if_else(all_of(likely, way.numel() > 1), s.reference, outside),
+            )
+        with m.otherwise():
+            s.reference = inside
 
     def _write_nearest(self, m: UpdateProgram, s: State) -> None:
         v = m.v
@@ -132,10 +169,15 @@ class NearestAdmissible(TheTarget):
         with m.procedure("find_reserve"):
             at = m.now._replace(r=v.candidate, target=v.candidate, z=0)
             x, z = ca.vertsplit(self.rest(*at), [0, v.x.numel(), self.rest.numel_out(0)])
-            v.set(span=v.horizon, floor=-ca.inf, delay=0, trusted_until=v.t, ending=Ending.FAILED)
+            v.set(span=v.horizon, floor=-ca.inf, delay=0, ending=Ending.FAILED)
+            if not m.tube:
+                v.trusted_until = v.t
             v.set(stop_on_violation=0, stop_in_terminal_set=0, start_tight=0)
             with m.spending("predictions_left"):
-                m.predict_from({"x": x, "z": z, "r": at.r, "target": at.r}, "moving")
+                if m.tube:
+                    m.enclose({"x": x, "z": z, "r": at.r, "delay": 0, "candidate": at.r}, SETTLING)
+                else:
+                    m.predict_from({"x": x, "z": z, "r": at.r, "target": at.r}, "moving")
             taken = ca.fmax(m.steady_margins(self.margins, self.reads_target) - v.end_margins, 0)
             s.reserve = ca.if_else(v.ending <= int(Ending.VIOLATED), taken, ca.inf)
         with m.entry("reserve"):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import casadi as ca
 
 from ...errors import InputError
+from ...loop.parts import require_positive
 from ..assembly import assemble
 from ..recipe import equilibrium_for, known_equilibrium
 from ..routine import Routine
@@ -38,10 +39,12 @@ class ConvergenceGovernor(ScalarGovernor):
         InputError: There is no `start`, the method is unknown, or a number is out of range.
     """
 
+    horizon: float
     terminal: TerminalSet
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_positive(self.horizon, "The governor's horizon")
         if self.start is None:
             raise InputError("A convergence governor needs a start: the reference at rest there.")
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ...engine.sound_tube.model import NoCertificateError
 from ...errors import InputError
 from ..assembly import assemble
 from ..equilibrium import Equilibrium
@@ -21,11 +22,12 @@ class ReferenceGovernor(ScalarGovernor):
 
     Each update moves the reference a fraction kappa of the remaining way to the target. It takes
     the largest kappa that it finds for which the loop, with the new reference held, keeps every
-    constraint over the horizon and at equilibrium.
+    constraint, on the way and at equilibrium.
 
     Args:
         horizon: How far ahead to predict, in s. It must outlast the loop's transient, which
-            `govern verify` tests.
+            `govern verify` tests. By default each prediction goes on until it shows that the limits
+            hold for ever. Under an uncertainty it does so wherever it can, even with a horizon.
         period: The time between updates, in s: a whole number of the law's samples, and one by
             default. Under continuous feedback it must be given.
         start: The first reference, shape (references,), or a formula of the state for it. By
@@ -49,27 +51,52 @@ class ReferenceGovernor(ScalarGovernor):
         InputError: The method is unknown, or a number is out of range.
     """
 
+    horizon: float | None = None
     steady_margin: SteadyMargin = DEFAULT_MARGIN
     terminal: TerminalSet | None = None
 
     def _recipe(self, specification: Specification) -> Recipe:
         loop = specification.loop
-        if self.terminal is None and self.horizon < update_period(loop, self.period):
+        period = update_period(loop, self.period)
+        if self.terminal is None and self.horizon and self.horizon < period:
             raise InputError(
                 "The horizon is shorter than the period, so part of the flight is never predicted. "
                 "Make it outlast the loop's transient."
             )
-        exact = specification.bounds and not self.terminal
+        exact = (specification.bounds or not self.horizon) and not self.terminal
         if exact and (recipe := exactly_if_possible(specification, self)):
             return recipe
         equilibrium = equilibrium_for(specification, self.steady_margin)
+        if not self.horizon:
+            _require_settling(specification, equilibrium)
         return self._keeping_limits(specification, self.terminal, equilibrium)
 
     def _routine(self, specification: Specification) -> Routine:
-        return assemble(self._recipe(specification))
+        try:
+            return assemble(self._recipe(specification))
+        except NoCertificateError as error:
+            raise _needs_horizon(str(error)) from None
 
     def _require_bounded_work(self) -> None:
         self._require_fixed_effort(self.terminal)
+
+
+def _require_settling(specification: Specification, equilibrium: Equilibrium) -> None:
+    if not equilibrium.dynamics.time_invariant:
+        reason = (
+            "reads the target itself" if equilibrium.dynamics.reads_target else "varies with time"
+        )
+        raise _needs_horizon(f"the loop {reason}")
+    if start := specification.start:
+        equilibrium.check(equilibrium.resting_near(start), start)
+
+
+def _needs_horizon(reason: str) -> InputError:
+    return InputError(
+        f"The governor cannot show that the limits hold for ever, since {reason}. Give it a "
+        "horizon that outlasts the loop's transient.",
+        "governor.horizon",
+    )
 
 
 def by_prediction(specification: Specification, like: Choices, equilibrium: Equilibrium) -> Recipe:

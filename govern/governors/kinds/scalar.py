@@ -37,7 +37,7 @@ class ScalarGovernor(Governor):
     `ReferenceGovernor` describes the fields.
     """
 
-    horizon: float
+    horizon: float | None
     period: float | None = None
     start: Formula | ArrayLike | None = None
     method: SearchMethod = "bisection"
@@ -47,7 +47,8 @@ class ScalarGovernor(Governor):
     distance: Formula = lambda s: ca.norm_2(s.target - s.r)
 
     def __post_init__(self) -> None:
-        require_positive(self.horizon, "The governor's horizon")
+        if self.horizon is not None:
+            require_positive(self.horizon, "The governor's horizon")
         if self.method not in get_args(SearchMethod):
             raise InputError(f"Unknown method. {suggestion(self.method, get_args(SearchMethod))}")
         if not (0 <= self.bisections <= 50 and self.scan_points >= 1 and self.delta >= 0):
@@ -86,7 +87,7 @@ class ScalarGovernor(Governor):
             prediction=PredictionModel.of(
                 loop, solver, False, given.lyapunov if given else None, self.method == "nlp"
             ),
-            horizon=self.horizon,
+            horizon=self.horizon or 0.0,
             keeps_limits=False,
             record={name: name for name in ("kappa", "predictions", "failures")},
             settings={"delta": self.delta},
@@ -100,7 +101,9 @@ class ScalarGovernor(Governor):
     ) -> Recipe:
         """A step must keep the limits at rest and over the horizon, and reach any terminal set."""
         loop, solver, tracks = specification.loop, specification.solver, self.method == "tracking"
-        recipe, horizon = self._to_terminal_set(specification, given), self.horizon
+        recipe, for_ever = self._to_terminal_set(specification, given), self.horizon is None
+        # With no horizon, this serves only a solver's proposal, or a tube of first order.
+        horizon = self.horizon or settling_time(equilibrium, specification.start, recipe.period)
         terminal = Terminal.of(given, loop) if given else None
         if given and terminal and not holds_as_given(given, specification):
             terminal = replace(terminal, relied_on=False)
@@ -109,7 +112,7 @@ class ScalarGovernor(Governor):
             loop, solver, True, given.lyapunov if given else None, self.method == "nlp"
         )
         settings = dict(recipe.settings)
-        if tracks and not (given or specification.bounds):
+        if tracks and not (given or specification.bounds or for_ever):
             prediction, own = shortened(prediction, equilibrium, solver, specification.start)
             settings |= own
         return replace(
@@ -117,14 +120,14 @@ class ScalarGovernor(Governor):
             search=self._search(True, bool(given)),
             tests=(
                 SteadyState.of(equilibrium, when_held=False),
-                Prediction.of(specification, equilibrium, terminal, tight_recheck=not tracks),
+                Prediction.of(specification, equilibrium, terminal, not tracks, for_ever),
             ),
             prediction=prediction,
             horizon=horizon,
             equilibrium=equilibrium,
             keeps_limits=True,
             settings=settings,
-            tuned_to=frozenset({"start"} if tracks or specification.bounds else ()),
+            tuned_to=frozenset({"start"} if tracks or specification.bounds or for_ever else ()),
         )
 
     def _require_fixed_effort(self, terminal: TerminalSet | None) -> None:

@@ -110,7 +110,7 @@ class Optimum(Rotation):
         with m.when(m["proposed"]):
             m.run("test")
         # The optimum of the nominal plant may never pass with a tube, where a single step does.
-        with m.when(all_of(bool(m.prediction.robust), negation(m.trial.passed))):
+        with m.when(all_of(m.prediction.has_tube, negation(m.trial.passed))):
             self._rotate(m)
         with m.otherwise():
             _take_candidate_if(m, m.trial.passed)

@@ -21,6 +21,8 @@ from ..sets.terminal import TerminalSet
 from ..specification import Specification
 from ..update_program import UpdateProgram
 
+_ON_LIMIT = 1e-9  # of the steady margin
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Terminal(Part):
@@ -50,7 +52,7 @@ def _solve_level(solver: LevelSolver, runner: Runner) -> None:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Prediction(SafetyTest):
-    robust: bool
+    robust: bool  # whether it is made with a tube
     terminal: Terminal | None = None
     tight_recheck: bool = True  # so that the prediction's own error raises no alarm
     settles: bool = True  # whether the horizon is meant to outlast the transient
@@ -62,13 +64,19 @@ class Prediction(SafetyTest):
         equilibrium: Equilibrium | None = None,
         terminal: Terminal | None = None,
         tight_recheck: bool = True,
+        for_ever: bool = False,
     ) -> "Prediction":
-        """Of the limits. Any equilibrium gives the clearance, from its steady margins."""
-        robust = bool(specification.bounds)
+        """Of the limits. Any equilibrium gives the clearance, from its steady margins.
+
+        To hold `for_ever` it takes a tube, even with no uncertainty.
+        """
+        robust = bool(specification.bounds) or for_ever
         clearance = equilibrium.clearance if equilibrium else specification.backoff
         settings = {"clearance": clearance, "leeway": np.maximum(-clearance, 0)}
         if robust and equilibrium:
             settings["room_at_rest"] = equilibrium.floor / 2
+            # A sound tube is never quite a point, and a start may lie on a limit.
+            settings["leeway"] = np.maximum(-clearance, _ON_LIMIT * equilibrium.floor)
         return cls(
             robust=robust,
             terminal=terminal,
@@ -133,7 +141,7 @@ class Prediction(SafetyTest):
             predict(nominal=False)
             if self.terminal and not self.robust:
                 require_terminal()
-            if self.robust and self.settles:  # or else the next check could fail
+            if model.robust and self.settles:  # or else the next check could fail
                 slacks.append(v.end_margins - s.room_at_rest)
                 trial.passed = all_of(trial.passed, any_of(trial.holding, least(slacks[-1]) >= 0))
         return ca.if_else(v.ending <= int(Ending.VIOLATED), ca.vertcat(*slacks), -ca.inf)

@@ -1,4 +1,4 @@
-"""Set a prediction up for the bounds of an uncertainty."""
+"""Set up a tube of first order, for a design that has no sound one."""
 
 import math
 
@@ -10,6 +10,7 @@ from ...engine.machine import Machine
 from ...engine.robustness import Robustness
 from ...errors import ModelError
 from ...loop.algebra import jacobian
+from ...loop.uncertainty import Bounds
 from ..base import Situation
 from ..dynamics import LoopDynamics
 from ..equilibrium import Equilibrium
@@ -22,6 +23,10 @@ _FADINGS = np.geomspace(0.5, 128, 9)  # over the horizon
 _SETTLING = 10  # time constants
 
 
+def tube_bounds(bounds: Bounds | None) -> Bounds:
+    return bounds.with_fewer_constants(_MOST_CONSTANTS) if bounds else Bounds(())
+
+
 def robust_prediction(
     specification: Specification, equilibrium: Equilibrium | None, horizon: float
 ) -> tuple[Robustness, dict[str, ArrayLike]]:
@@ -32,7 +37,7 @@ def robust_prediction(
         LoopDynamics(specification.loop),
     )
     assert specification.bounds and start
-    bounds = specification.bounds.with_fewer_constants(_MOST_CONSTANTS)
+    bounds = tube_bounds(specification.bounds)
     middles = [unknown.middle for unknown in bounds.of_kind("varying")]
     plants = [[*constants, *middles] for constants in bounds.grid()]
     sources = [*bounds.of_kind("varying"), *bounds.of_kind("sensing")]

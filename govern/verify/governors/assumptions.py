@@ -90,7 +90,8 @@ def _of_prediction(test: Prediction, case: _Case) -> Iterator[Checkable]:
     design, run, recipe = case.design, case.run, case.pilot.routine.recipe
     terminal = test.terminal
     relied_on = terminal and terminal.relied_on
-    if test.settles and recipe.equilibrium and not relied_on:
+    for_ever = relied_on or case.pilot.routine.prediction.sound
+    if test.settles and recipe.equilibrium and not for_ever:
         yield CustomClaim(
             "horizon", partial(long_enough, design, run, recipe.equilibrium, recipe.horizon)
         )

@@ -28,6 +28,10 @@ class Flight:
     fractions: Array  # of the bounds, as `Plants.table` takes them
     run: Trajectory
 
+    @property
+    def unsafe_updates(self) -> int:
+        return int(self.run.metrics.get("unsafe_updates") or 0)
+
 
 class Attack:
     def __init__(self, design: Design, seed: int) -> None:
@@ -45,6 +49,7 @@ class Attack:
         """For each limit, the flight on which its margin was least."""
         self.runs, self.refused = 0, 0
         self.cut_short: Flight | None = None  # one that ended early, with no limit broken
+        self.unsafe: Flight | None = None  # that with the most unsafe updates, if any had one
 
     @property
     def broken(self) -> list[str]:
@@ -53,7 +58,7 @@ class Attack:
         ]
 
     def search(self, runs: int, thorough: bool = True) -> None:
-        """Unless `thorough`, it stops at the first broken limit."""
+        """Unless `thorough`, it stops at the first broken limit or unsafe update."""
         random, corners = self._random, 2 ** len(self._constants)
         order = random.permutation(min(corners, 2**20))
         while self.runs < runs:
@@ -66,7 +71,7 @@ class Attack:
                 limits = self.broken or self.tightest()[:_MOST_LIMITS]
                 fractions = self._improved(limits[self.runs % len(limits)])
             self._fly(fractions)
-            if self.broken:
+            if self.broken or (self.unsafe and not thorough):
                 runs = min(runs, self.runs + _MORE_AFTER_BREAK * thorough)
 
     def tightest(self) -> list[str]:
@@ -89,6 +94,8 @@ class Attack:
             return
         if run.t[-1] < design.duration * (1 - 1e-9) and not run.violations:
             self.cut_short = flight
+        if flight.unsafe_updates > (self.unsafe.unsafe_updates if self.unsafe else 0):
+            self.unsafe = flight
         for name, margin in run.constraints.items():
             known = self.worst.get(name)
             if not known or margin.worst_margin <= known.run.constraints[name].worst_margin:

@@ -14,7 +14,18 @@ from ..findings import Budget, Finding, Remedy, Verdict
 from .attack import Attack
 from .linear_sets import holds_between_samples, invariant_set
 
-_STATEMENT = "The run keeps its limits on every plant inside the bounds of the uncertainty."
+_STATEMENT = (
+    "On every plant inside the bounds of the uncertainty, the run keeps its limits and no update is "
+    "unsafe."
+)
+_BY_SET = (
+    "The loop is linear. Linear programs show, to their tolerance, that it never leaves the "
+    "governor's set, and that this keeps the limits between samples too."
+)
+_BY_TUBE = (
+    "A reference is applied only with a certificate: a tube that holds every path inside the "
+    "bounds, and keeps the limits for all time. It has an allowance for rounding."
+)
 _LEAST_FRACTION, _BISECTIONS = 1e-4, 5  # of the bounds, and of its logarithm
 
 
@@ -25,13 +36,10 @@ def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
     if run.status == Status.INFEASIBLE:
         finding = Finding("robust", Verdict.REFUTED, _STATEMENT, notes=[run.message])
     else:
-        proved = _is_proved(design)
-        finding = _attacked(design, budget.seed, max(runs // 8, 4) if proved else runs)
-        if proved and finding.passed:
-            return replace(finding, verdict=Verdict.PROVED).noting(
-                "The loop is linear. Linear programs show, to their tolerance, that it never "
-                "leaves the governor's set, and that this keeps the limits between samples too."
-            )
+        proof = _proof(design)
+        finding = _attacked(design, budget.seed, max(runs // 8, 4) if proof else runs)
+        if proof and finding.passed:
+            return replace(finding, verdict=Verdict.PROVED).noting(proof)
     if finding.verdict != Verdict.REFUTED:
         return finding
     if fraction := _largest_fraction(design, budget.seed, runs):
@@ -41,17 +49,18 @@ def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
     return finding.noting(f"It failed with {_LEAST_FRACTION:.2%} of each bound too.")
 
 
-def _is_proved(design: Design) -> bool:
-    # While a sample is lost, the loop is not the one that the set is invariant for.
-    lapses = design.faults and (len(design.faults.lost_samples) or len(design.faults.resets))
-    if not (design.governor and design.specification.bounds) or design.measured or lapses:
-        return False
+def _proof(design: Design) -> str:
+    """In words; or "" if there is none."""
+    # While a sample is lost, the loop is not the one that a set or a tube is for.
+    if not (design.governor and design.specification.bounds) or design._is_interrupted:
+        return ""
     pilot = pilot_for(design.governor, design.specification)
-    return isinstance(pilot, RoutinePilot) and any(
-        invariant_set(test).passed and holds_between_samples(test)
-        for test in pilot.routine.recipe.tests
-        if isinstance(test, InAdmissibleSet)
-    )
+    if type(pilot) is not RoutinePilot:  # a subclass may apply what it likes
+        return ""
+    if pilot.routine.prediction.sound:
+        return _BY_TUBE
+    sets = (test for test in pilot.routine.recipe.tests if isinstance(test, InAdmissibleSet))
+    return _BY_SET * any(invariant_set(s).passed and holds_between_samples(s) for s in sets)
 
 
 def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Finding:
@@ -69,7 +78,11 @@ def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Fi
     margin = flight.run.constraints[limit]
     verdict = Verdict.REFUTED if attack.broken else Verdict.TESTED
     note = f"On the worst plant, the margin of {limit} is least at {margin.time_s:.6g} s."
-    if attack.cut_short and not attack.broken:
+    if attack.unsafe and not attack.broken:
+        flight, verdict = attack.unsafe, Verdict.REFUTED
+        margin = flight.run.constraints[limit]
+        note = f"No limit broke, but on one plant {flight.unsafe_updates} updates were unsafe."
+    elif attack.cut_short and not attack.broken:
         flight, verdict = attack.cut_short, Verdict.UNKNOWN
         note = f"On one plant the run ended as {flight.run.status}. {flight.run.message}"
     return replace(
@@ -78,7 +91,8 @@ def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Fi
         worst_margin=margin.worst_margin,
         unit=margin.unit,
         witness=plants.witness(plants.table(flight.fractions)),
-        values={f"{n}_margin": f.run.constraints[n].worst_margin for n, f in attack.worst.items()},
+        values={f"{n}_margin": f.run.constraints[n].worst_margin for n, f in attack.worst.items()}
+        | {"unsafe_updates": attack.unsafe.unsafe_updates if attack.unsafe else 0},
     ).noting(note)
 
 

@@ -1,0 +1,272 @@
+"""Affine arithmetic on SX expressions, after de Figueiredo and Stolfi, "Affine Arithmetic:
+Concepts and Applications".
+
+A Form is a centre plus a weighted sum of unknown symbols. The first few symbols lie together in a
+unit ball, and each other between -1 and 1. Sums are exact. Anything else becomes a linear part plus
+a band, the remainder, which gets a new symbol. Interval arithmetic runs alongside, since it knows
+that a square is never negative and that a saturation never passes its limit.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import casadi as ca
+
+from ...loop.graph import Graph
+from ...loop.logic import all_of, negation
+from ...loop.signals import Expression
+from .. import ranges
+from ..range_rules import RULES, Enclosure, apply
+from ..ranges import ONE, ZERO, Range
+from ..saturation import Saturations
+from .curves import CURVES, WAVES, Chord, chord, chord_of_power
+
+TINY = 1e-30  # keeps 0 / 0 away, and is still a number in single precision
+_SUMS = {
+    ca.OP_ASSIGN: (1,),
+    ca.OP_ADD: (1, 1),
+    ca.OP_SUB: (1, -1),
+    ca.OP_NEG: (-1,),
+    ca.OP_TWICE: (2,),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    centre: Expression
+    terms: Mapping[int, Expression] = field(default_factory=dict)  # by symbol
+    rounding: Expression = 0  # a running bound on its error, in units of the machine's epsilon
+    within: Range | None = None  # where interval arithmetic knows more than the terms do
+
+
+def combination(*pairs: tuple[Expression, Form]) -> Form:
+    """The sum of some forms, each times a number."""
+    terms: dict[int, Expression] = {}
+    for factor, form in pairs:
+        for symbol, term in form.terms.items():
+            terms[symbol] = terms[symbol] + factor * term if symbol in terms else factor * term
+    centre = sum(factor * form.centre for factor, form in pairs)
+    carried = sum(ca.fabs(ca.SX(factor)) * form.rounding for factor, form in pairs)
+    return Form(centre, terms, carried + ca.fabs(centre))
+
+
+def exact(value: Expression) -> Form:
+    return Form(value, rounding=ca.fabs(value))
+
+
+def without_rule(values: Expression, symbols: Expression) -> int | None:
+    """An operation on the symbols that this arithmetic cannot bound, if there is one."""
+    graph = Graph(ca.densify(values).nonzeros(), symbols)
+    operations = {graph.operations[node] for node in graph.varying}
+    return min(operations - {*RULES, ca.OP_PARAMETER}, default=None)
+
+
+class Arithmetic:
+    """Symbols from `ball` up to `shared` keep their meaning. Later ones may be joined into one."""
+
+    def __init__(self, ball: int, shared: int, epsilon: Expression) -> None:
+        self._ball, self._shared, self._symbols = ball, shared, count(shared)
+        self._thinnest = epsilon**0.6
+
+    def between(self, lo: Expression, hi: Expression) -> Form:
+        """Any number in a range, whatever the other symbols are."""
+        return Form((lo + hi) / 2, {next(self._symbols): (hi - lo) / 2})
+
+    def _remainder(self, band: Range) -> Form:
+        return self.between(band.lo, band.hi)
+
+    def radius(self, a: Form) -> Expression:
+        in_ball = [term for symbol, term in a.terms.items() if symbol < self._ball]
+        others = [term for symbol, term in a.terms.items() if symbol >= self._ball]
+        length = ca.norm_2(ca.vertcat(*in_ball)) if len(in_ball) > 1 else _size(in_ball)
+        return length + _size(others)
+
+    def range(self, a: Form) -> Range:
+        if not a.terms:
+            return ranges.point(a.centre)
+        radius = self.radius(a)
+        lo, hi = a.centre - radius, a.centre + radius
+        if not a.within:
+            return Range(lo, hi)
+        return Range(ca.fmax(lo, a.within.lo), ca.fmin(hi, a.within.hi))
+
+    def evaluate(
+        self, values: Expression, symbols: Expression, forms: Sequence[Form], ridden: bool = False
+    ) -> list[Form]:
+        """Some values, with a form for each of their symbols. A NaN anywhere shows in a centre.
+
+        If a limit may be `ridden`, it looks for the norms that a saturation bounds.
+        """
+        graph = Graph(ca.densify(ca.cse(values)).nonzeros(), symbols)
+        given = {s.element_hash(): f for s, f in zip(symbols.nonzeros(), forms, strict=True)}
+        operands, saturations = _operands(graph), Saturations(graph) if ridden else None
+        uses = Counter([*graph.outputs, *(k for below in operands.values() for k in below)])
+        found = {
+            node: given.get(graph.nodes[node].element_hash()) or exact(graph.nodes[node])
+            for node in uses
+            if node not in operands
+        }
+        holders = Counter(symbol for form in found.values() for symbol in form.terms)
+        for node, below in sorted(operands.items()):
+            arguments = [found[k] for k in below]
+            if graph.branches(node):
+                form = self._chosen(*arguments)
+            else:
+                form = self._applied(graph.operations[node], *arguments)
+            if saturations and (limit := saturations.limit(node)) is not None:
+                form = replace(form, within=ranges.minimum(self.range(form), ranges.point(limit)))
+            for k in below:
+                uses[k] -= 1
+                holders.subtract(() if uses[k] else found[k].terms.keys())
+            found[node] = self._joined(form, [k for k in form.terms if not holders[k]])
+            holders.update(found[node].terms.keys())
+        return [found[node] for node in graph.outputs]
+
+    def _joined(self, a: Form, own: list[int]) -> Form:
+        """Symbols that no other form holds lose nothing by becoming one."""
+        if len(own := [symbol for symbol in own if symbol >= self._shared]) < 2:
+            return a
+        terms = {symbol: term for symbol, term in a.terms.items() if symbol not in own}
+        return replace(a, terms=terms | {own[0]: _size(a.terms[symbol] for symbol in own)})
+
+    def _applied(self, operation: int, *arguments: Form) -> Form:
+        a, b = arguments[0], arguments[-1]
+        if operation == ca.OP_IF_ELSE_ZERO:
+            return self._chosen(a, b, exact(ca.SX(0)))
+        if operation == ca.OP_LE and not a.terms and a.centre.is_minus_inf():
+            return Form(ca.SX(1))  # a test for NaN, which shows anyway
+        if not (a.terms or b.terms):
+            centres = (form.centre for form in arguments)
+            return exact(
+                (ca.SX.unary if len(arguments) == 1 else ca.SX.binary)(operation, *centres)
+            )
+        if operation in _SUMS:
+            pairs = zip(_SUMS[operation], arguments, strict=True)
+            return self._linear(operation, arguments, combination(*pairs))
+        if operation in (ca.OP_MUL, ca.OP_DIV) and not b.terms:
+            factor = b.centre if operation == ca.OP_MUL else 1 / b.centre
+            return self._linear(operation, arguments, combination((factor, a)))
+        if operation == ca.OP_MUL and not a.terms:
+            return self._applied(operation, b, a)
+        if operation == ca.OP_DIV:
+            return self._applied(ca.OP_MUL, a, self._applied(ca.OP_INV, b))
+        if operation == ca.OP_TAN:
+            return self._applied(ca.OP_DIV, *(self._applied(wave, a) for wave in WAVES))
+        if operation == ca.OP_HYPOT:
+            squares = (self._applied(ca.OP_SQ, form) for form in arguments)
+            return self._applied(ca.OP_SQRT, self._applied(ca.OP_ADD, *squares))
+        spans = [self.range(form) for form in arguments]
+        within = apply(operation, *(Enclosure(span, ZERO) for span in spans)).value
+        return replace(self._nonlinear(operation, arguments, spans), within=within)
+
+    def _linear(self, operation: int, arguments: Sequence[Form], result: Form) -> Form:
+        if not any(form.within for form in arguments):
+            return result
+        spans = (Enclosure(form.within or self.range(form), ZERO) for form in arguments)
+        return replace(result, within=apply(operation, *spans).value)
+
+    def _nonlinear(self, operation: int, arguments: Sequence[Form], spans: list[Range]) -> Form:
+        a, b = arguments[0], arguments[-1]
+        # Rounding would drown the slope of a shorter chord.
+        lo, hi = spans[0].lo, spans[0].hi
+        wider = Range(lo - self._thinnest * ca.fabs(lo), hi + self._thinnest * ca.fabs(hi))
+        if operation in CURVES or operation in WAVES:
+            return self._along(chord(operation, wider), a)
+        if operation in (ca.OP_POW, ca.OP_CONSTPOW) and not b.terms:
+            return self._along(chord_of_power(b.centre, wider), a)
+        if operation == ca.OP_MUL:
+            return self._product(a, b)
+        if operation in (ca.OP_FMIN, ca.OP_FMAX):
+            return self._extreme(a, b, 1 if operation == ca.OP_FMAX else -1)
+        return self._by_mean_value(operation, arguments, spans)
+
+    def _along(self, line: Chord, a: Form) -> Form:
+        rounded = replace(a, rounding=a.rounding + ca.fabs(a.centre))
+        return combination((line.slope, rounded), (1, self._remainder(line.band)))
+
+    def _product(self, a: Form, b: Form) -> Form:
+        size_a, size_b = self.radius(a) + TINY, self.radius(b) + TINY
+        up = down = size_a * size_b
+        if {max(k, self._ball - 1) for k in a.terms} & {max(k, self._ball - 1) for k in b.terms}:
+            # 4ab = (a + b)^2 - (a - b)^2 sees how the two move together.
+            sums = (combination((1 / size_a, a), (sign / size_b, b)) for sign in (1, -1))
+            up, down = (up * self.radius(form) ** 2 / 4 for form in sums)
+        linear = (a.centre, b), (b.centre, replace(a, centre=ca.SX(0)))
+        return combination(*linear, (1, self._remainder(Range(-down, up))))
+
+    def _extreme(self, a: Form, b: Form, sign: int) -> Form:
+        """The greater of two, or with a sign of -1 the lesser. A fixed one may be infinite."""
+        apart = self._applied(ca.OP_FABS, self._applied(ca.OP_SUB, a, b))
+        both = combination((0.5, a), (0.5, b), (sign / 2, apart))
+        other, bound = (a, b) if a.terms else (b, a)
+        return both if bound.terms else _either(sign * bound.centre == -ca.inf, other, both)
+
+    def _chosen(self, condition: Form, a: Form, b: Form) -> Form:
+        """if_else."""
+        if not condition.terms:
+            within = ranges.pick(condition.centre != 0, self.range(a), self.range(b))
+            return replace(_either(condition.centre, a, b), within=within)
+        span, gap = self.range(condition), self.range(combination((0.5, a), (-0.5, b)))
+        yes, no, half = (
+            ranges.surely(span),
+            negation(ranges.possibly(span)),
+            ranges.absolute(gap).hi,
+        )
+        both = combination((0.5, a), (0.5, b), (1, self._remainder(Range(-half, half))))
+        form = _either(yes, a, _either(no, b, both))
+        within = ranges.pick(no, self.range(b), ranges.hull(self.range(a), self.range(b)))
+        within = ranges.pick(yes, self.range(a), within)
+        return replace(self._unless_nan([condition], 0, form), within=within)
+
+    def _by_mean_value(self, operation: int, arguments: Sequence[Form], spans: list[Range]) -> Form:
+        """Any other operation. Where it may jump, only its range is known."""
+        middles = [span.lo if span.is_point else (span.lo + span.hi) / 2 for span in spans]
+        value = (ca.SX.unary if len(spans) == 1 else ca.SX.binary)(operation, *middles)
+        pairs, doubt = [(ca.SX(1), exact(value))], ca.SX(0)
+        for k, (form, span, middle) in enumerate(zip(arguments, spans, middles, strict=True)):
+            if form.terms:
+                seeded = (Enclosure(s, ONE if j == k else ZERO) for j, s in enumerate(spans))
+                slope = (whole := apply(operation, *seeded)).slope
+                pairs.append(
+                    ((slope.lo + slope.hi) / 2, replace(form, centre=form.centre - middle))
+                )
+                doubt += (slope.hi - slope.lo) * (span.hi - span.lo) / 4
+        smooth = 2 * doubt < whole.value.hi - whole.value.lo
+        band = self._remainder(ranges.pick(smooth, Range(-doubt, doubt), whole.value))
+        linear = _either(smooth, combination(*pairs), Form(ca.SX(0)))
+        return self._unless_nan(arguments, whole.nan, combination((1, linear), (1, band)))
+
+    def _unless_nan(self, arguments: Sequence[Form], nan: Expression, result: Form) -> Form:
+        sizes = _size(form.centre + self.radius(form) for form in arguments if form.terms)
+        known = all_of(sizes < ca.inf, negation(nan))
+        return replace(result, centre=ca.if_else(known, result.centre, math.nan))
+
+
+def _size(terms: Iterable[Expression]) -> Expression:
+    return sum(map(ca.fabs, terms), ca.SX(0))
+
+
+def _either(condition: Expression, a: Form, b: Form) -> Form:
+    if condition.is_constant():
+        return b if condition.is_zero() else a
+    zero = ca.SX(0)
+    terms = {
+        symbol: ca.if_else(condition, a.terms.get(symbol, zero), b.terms.get(symbol, zero))
+        for symbol in {**a.terms, **b.terms}
+    }
+    rounding = ca.if_else(condition, a.rounding, b.rounding)
+    return Form(ca.if_else(condition, a.centre, b.centre), terms, rounding)
+
+
+def _operands(graph: Graph) -> dict[int, tuple[int, ...]]:
+    """Of each operation that varies and is needed. An if_else counts as one."""
+    operands, waiting = dict[int, tuple[int, ...]](), list(graph.outputs)
+    while waiting:
+        if (node := waiting.pop()) in graph.varying and node not in operands:
+            if below := graph.branches(node) or graph.operands[node]:
+                operands[node] = below
+                waiting += below
+    return operands

@@ -1,0 +1,259 @@
+"""Show that a reference keeps the limits for all time. It stands for this Python:
+
+    for cell in the cells that cover the unknown constants:                   # "enclose"
+        tube = the sensed state, give or take its error
+        follow the tube over the delay, under the reference in force
+        for each round, up to a bound:                                        # "enclose_cell"
+            follow the tube for a round; if it breaks a limit, fail
+            follow an inflated copy for a round
+            if that keeps the limits, and ends inside its own start: next cell
+        fail
+
+The loop does not vary with time, so a round that ends inside its start repeats for ever. The tube
+is then closed. It depends only on its `origin`, so it need not be stored: "locate" works it out
+again, up to some age, and tells how far a state is outside it.
+"""
+
+import operator
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+
+from ...loop.equations import least
+from ...loop.logic import all_of, any_of, first_of, negation
+from ...loop.signals import Expression
+from ..flow import Flow
+from ..prediction_program import Ending
+from .ellipsoids import Metric, Section
+from .model import TubeModel
+from .steps import Given, flow_step, sample_step
+
+INSIDE = 1e-6  # of each state's size: a state no further out than this is in the tube
+SETTLING = 3  # rounds, after which a tube is about as thin as it will get
+_GUESSES = 5  # at the box that one substep sweeps
+
+
+class SoundTube:
+    """It reads `p`, `floor` and `stop_on_violation`, and leaves `ending`, `lowest` and `end_margins`.
+
+    A tube that grows without bound, or does not close, ends as LEFT_DOMAIN.
+    """
+
+    def __init__(self, m: Flow, model: TubeModel) -> None:
+        self.m, self.model, self.n = m, model, len(model.rows)
+        n, rows, limits = self.n, self.n + model.held, model.limits
+        section, saved = (Section.size(size, model.constants) for size in (rows, n))
+        sizes = {name: m[name].numel() for name in "xzr"}
+        m.declare(end_margins=("the least margins in the round that repeats", limits))
+        self.origin = m.state(
+            "origin",
+            x=("the sensed state from which the tube begins", sizes["x"]),
+            z=("the law's memory then", sizes["z"]),
+            r=("the reference in force then", sizes["r"]),
+            delay="the holds until the candidate takes its place",
+            candidate=("the reference from then on", sizes["r"]),
+        )
+        self.settings = m.state(
+            "tube",
+            hold="the seconds in a hold; under continuous feedback, any convenient span",
+            substeps="in a hold",
+            round="the holds in a round",
+            rounds="the most rounds",
+            most_delay="in holds",
+            cells=("how many cover the range of each constant", model.constants),
+            lows=("the least of each constant, and then of each varying parameter", model.values),
+            highs=("and the greatest", model.values),
+            errors=("the largest in sensing each entry", n),
+            weight=("the metric", rows * rows),
+            ball=("a factor of the metric's unit ball", n * n),
+            sizes=("of each entry", rows),
+            epsilon="that of the machine",
+        )
+        self.s = m.state(
+            "tube",
+            settling="how many rounds to follow before trying to close",
+            age="the holds after which to stop, or infinity",
+            distance="how far outside the tube the state is, over each entry's size",
+            cell="the one that is being followed",
+            refusing="the cell that last failed, which is the likeliest to fail again",
+            likeliest="the cell that last held the state",
+            middles=("of the uncertain parameters, in this cell", model.values),
+            halves=("and their half widths", model.values),
+            section=("that of the tube, with what is held", section),
+            before=("the tube as the round began", saved),
+            inflated=("the start of the round that is to repeat", saved),
+            guess=("how far a substep strays from the centre's line", n * bool(model.flow)),
+            z=("the law's memory, where it never changes", sizes["z"]),
+            r=("the reference in force", sizes["r"]),
+            moved="whether it has just changed",
+            first="whether the tube has just begun",
+            holds="how many to follow",
+            least=("the least margins in those", limits),
+            floor=("the margins at which to stop", limits),
+            stopped="whether one went below",
+            bounded="whether the tube is finite, and inside the domain",
+            guessed="whether the last guess held",
+            last_guess=("that at the end of the last round", n * bool(model.flow)),
+            left="the holds until that age",
+            closed="whether the round ended inside its start",
+        )
+        weight = ca.reshape(self.settings.weight, rows, rows)
+        self.metric = Metric(weight, self.settings.sizes, self.settings.epsilon).first(n)
+        self._write_following()
+        self._write_cell()
+        self._write_cells()
+
+    @property
+    def _now(self) -> Section:
+        return Section.unpacked(self.s.section, self.n + self.model.held).first(self.n)
+
+    def _take(self, section: Section) -> None:
+        self.s.section = section.packed(self.n + self.model.held)
+
+    def _write_following(self) -> None:
+        m, s, given, model = self.m, self.s, self.settings, self.model
+        longest = ca.fmax(given.round, given.most_delay)
+        arguments = Given(
+            s.section,
+            ca.vertcat(s.z, s.r, m["p"]),
+            s.middles,
+            s.halves,
+            given.errors,
+            given.weight,
+            given.sizes,
+            given.epsilon,
+        )
+
+        def after(section: Expression, margins: Expression, valid: Expression) -> dict[str, Any]:
+            limits, edges = ca.vertsplit(margins, [0, model.limits, margins.numel()])
+            return {
+                "section": ca.if_else(valid, section, s.section),
+                "least": ca.if_else(valid, ca.fmin(s.least, limits), s.least),
+                "bounded": all_of(valid, least(edges) > 0),
+            }
+
+        def leave_if_over() -> None:
+            s.stopped = any_of(s.least < s.floor)
+            m.return_if(any_of(s.stopped, negation(s.bounded)))
+
+        def substep(h: Expression) -> None:
+            guess = s.guess + ca.sqrt(given.epsilon) * given.sizes[: self.n]
+            with m.repeat(_GUESSES):
+                section, margins, finite, excess = flow_step(model)(*arguments, h, guess)
+                held = all_of(excess < guess)
+                wider = ca.fmax(1.2 * excess, ca.if_else(held, 0.8 * s.guess, 1.6 * excess))
+                s.set(**after(section, margins, all_of(finite, held)), guess=wider, guessed=held)
+                m.stop_loop_if(s.guessed)
+
+        with m.procedure("follow"):
+            s.set(least=ca.inf, bounded=s.holds <= longest, stopped=0)
+            with m.repeat(longest) as done:
+                m.return_if(any_of(done >= s.holds, negation(s.bounded)))
+                if model.sample:
+                    s.set(**after(*sample_step(model)(*arguments, s.moved, s.first)))
+                    leave_if_over()
+                s.set(z=ca.if_else(s.moved, model.retarget(arguments.fixed), s.z), moved=0, first=0)
+                if model.flow:
+                    with m.repeat(given.substeps):
+                        substep(given.hold * ca.fmin(s.holds - done, 1) / given.substeps)
+                        leave_if_over()
+
+    def _follow(self, holds: Expression, floor: Expression) -> None:
+        self.s.set(holds=holds, floor=floor)
+        self.m.run("follow")
+
+    def _write_cell(self) -> None:
+        """It returns once the tube is closed, or has failed, or has reached its `age`."""
+        m, s, origin, given, n = self.m, self.s, self.origin, self.settings, self.n
+        before, inflated = (Section.unpacked(vector, n) for vector in (s.before, s.inflated))
+
+        def follow_on(holds: Expression, floor: Expression) -> None:
+            self._follow(ca.fmin(holds, s.left), floor)
+            s.left -= s.holds
+
+        with m.procedure("enclose_cell"):
+            self._begin_cell()
+            follow_on(origin.delay, -ca.inf)  # an earlier tube covers these holds
+            m.return_if(negation(s.bounded))
+            s.set(moved=any_of(origin.candidate != origin.r), r=origin.candidate)
+            s.before = self._now.packed(n)
+            with m.repeat(given.rounds) as rounds:
+                follow_on(given.round, ca.if_else(m["stop_on_violation"], m["floor"], -ca.inf))
+                m.set(lowest=ca.fmin(m["lowest"], s.least))
+                m.return_if(any_of(s.stopped, negation(s.bounded), s.left <= 0))
+                ball = ca.tril(ca.reshape(given.ball, n, n))
+                s.set(
+                    inflated=self.metric.inflated(self._now, before, ball).packed(n),
+                    before=self._now.packed(n),
+                    last_guess=s.guess,
+                )
+                with m.when(rounds >= s.settling):
+                    self._take(inflated)
+                    self._follow(given.round, ca.fmin(m["floor"], m["lowest"]))
+                    inside = self.metric.holds(inflated, self._now)
+                    s.closed = all_of(s.bounded, negation(s.stopped), inside)
+                    s.guess = s.last_guess
+                    self._take(_either(s.closed, inflated, before))
+                    m.return_if(s.closed)
+            s.bounded = 0
+
+    def _begin_cell(self) -> None:
+        s, origin, given, model = self.s, self.origin, self.settings, self.model
+        lows, widths, number = given.lows.nonzeros(), (given.highs - given.lows).nonzeros(), s.cell
+        for k, count in enumerate(given.cells.nonzeros()):
+            widths[k] /= count
+            lows[k] += widths[k] * ca.fmod(number, count)
+            number = ca.floor(number / count)
+        halves = ca.vertcat(ca.SX(0, 1), *widths) / 2
+        y = ca.vertcat(origin.x, origin.z)[list(model.rows)]
+        factor = ca.diag(ca.sqrt(ca.diag(self.metric.around([], given.errors))))
+        self._take(Section(y, factor, ca.SX(self.n, model.constants)))
+        s.set(middles=ca.vertcat(ca.SX(0, 1), *lows) + halves, halves=halves, left=s.age)
+        s.set(guess=0, z=origin.z, r=origin.r, moved=0, first=1, closed=0)
+
+    def _write_cells(self) -> None:
+        m, s, given = self.m, self.s, self.settings
+        cells = reduce(operator.mul, given.cells.nonzeros(), ca.SX(1))
+        with m.procedure("enclose"):
+            m.set(lowest=ca.inf, end_margins=ca.inf, tube_age=ca.inf)
+            with m.repeat(cells) as k:
+                s.cell = ca.fmod(s.refusing + k, cells)
+                m.run("enclose_cell")
+                m.stop_loop_if(negation(s.closed))
+                m.set(end_margins=ca.fmin(m["end_margins"], s.least))
+            s.refusing = ca.if_else(s.closed, s.refusing, s.cell)
+            m.set(lowest=ca.if_else(s.closed, ca.fmin(m["lowest"], m["end_margins"]), m["lowest"]))
+            ending = first_of(
+                (any_of(m["lowest"] < m["floor"]), Ending.VIOLATED),
+                (s.closed, Ending.COMPLETED),
+                otherwise=Ending.LEFT_DOMAIN,
+            )
+            m.set(ending=ending)
+
+        y = ca.vertcat(m["x"], m["z"])[list(self.model.rows)]
+        with m.procedure("locate"):
+            m.set(lowest=ca.inf, tube_distance=ca.inf)
+            with m.repeat(cells) as k:
+                s.cell = ca.fmod(s.likeliest + k, cells)
+                m.run("enclose_cell")
+                with m.when(s.closed):
+                    self._follow(ca.fmod(s.left, given.round), -ca.inf)
+                # The tube takes a move of the reference into the memory only at its next sample.
+                unsure = ca.DM([k >= m["x"].numel() for k in self.model.rows]) * s.moved
+                errors = given.errors + ca.if_else(unsure, 1e6 * self.metric.sizes, 0)
+                errors += 8 * given.epsilon * ca.fabs(y)
+                distance = self.metric.distance(self._now, y, errors)
+                s.distance = ca.if_else(s.bounded, ca.fmin(s.distance, distance), s.distance)
+                m.stop_loop_if(s.distance <= INSIDE)
+            s.likeliest = s.cell
+
+    def within_last_round(self, age: Expression, delay: Expression) -> Expression:
+        """An age at which every cell's tube is the same, and which a float can always hold."""
+        closed = delay + self.settings.rounds * self.settings.round
+        return ca.if_else(age > closed, closed + ca.fmod(age - closed, self.settings.round), age)
+
+
+def _either(condition: Expression, a: Section, b: Section) -> Section:
+    pairs = (a.centre, b.centre), (a.factor, b.factor), (a.slopes, b.slopes)
+    return Section(*(ca.if_else(condition, *pair) for pair in pairs))

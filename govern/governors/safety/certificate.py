@@ -1,0 +1,48 @@
+"""The certificate: the last sound tube that passed, which vouches for the reference in force.
+
+While the truth is inside its bounds, the state stays in that tube for ever. So that reference is
+never checked afresh, and no update can fail. A state outside the tube shows that the bounds are wrong.
+"""
+
+import casadi as ca
+
+from ...engine.sound_tube.program import INSIDE
+from ...loop.logic import all_of, any_of, negation
+from ...loop.signals import Expression
+from ..update_program import UpdateProgram
+
+_ORIGIN = ("x", "z", "r", "delay", "candidate")
+
+
+class Certificate:
+    def __init__(self, m: UpdateProgram) -> None:
+        assert m.tube
+        self.m, self.tube, origin = m, m.tube, m.tube.origin
+        self.s = m.state(
+            "certificate",
+            **{name: (f"its tube's `{name}`", getattr(origin, name).numel()) for name in _ORIGIN},
+            issued="whether there is one",
+            age="the holds since its origin",
+            alarm="how far outside it a state must be, to show that the bounds are wrong",
+            refuted="whether this update found the state that far outside",
+        )
+        with m.entry("probe_tube"):  # for Python, which tunes the tube
+            m.run("enclose")
+
+    def consult(self) -> None:
+        """Set `certified` if the state is in the tube. It is void once a parameter has changed."""
+        m, v, s, tube = self.m, self.m.v, self.s, self.tube
+        with m.when(all_of(s.issued, m.snapshot.known, v.r == s.candidate)):
+            s.age = tube.within_last_round(s.age + m.in_holds(v.elapsed), s.delay)
+            tube.origin.set(**{name: getattr(s, name) for name in _ORIGIN})
+            tube.s.set(age=s.age, settling=0)
+            v.set(floor=-m["leeway"], stop_on_violation=1)
+            m.run("locate")
+            v.certified = tube.s.distance <= INSIDE
+            s.refuted = all_of(tube.s.distance > s.alarm, tube.s.distance < ca.inf)
+
+    def renew(self, safe: Expression) -> None:
+        """As an entry ends. A reference that is safe but not `certified` has just passed a tube."""
+        m, v, s = self.m, self.m.v, self.s
+        with m.when(all_of(safe, any_of(v.r != m.snapshot.r, negation(v.certified)))):
+            s.set(**m.present_origin(v.r), issued=1, age=0)
