@@ -1,6 +1,7 @@
 """Whether the robust governor keeps its promise on random nonlinear loops under attack."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,8 @@ class Result(NamedTuple):
 
 
 def has_certificate(design: govern.Design) -> bool:
-    return True
+    glimpse = govern.simulate(replace(design, duration=design.loop.sample_period or 1.0))
+    return glimpse.effort["guarantee"] == "certificate"
 
 
 def trial(seed: int) -> Result:

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
+from typing import NamedTuple
 
 import casadi as ca
 
@@ -22,9 +23,22 @@ from .. import ranges
 from ..range_rules import RULES, Enclosure, apply
 from ..ranges import ONE, ZERO, Range
 from ..saturation import Saturations
-from .curves import CURVES, WAVES, Chord, chord, chord_of_power
+from .curves import (
+    CURVES,
+    SATURATING,
+    WAVES,
+    Chord,
+    Saturating,
+    chord,
+    chord_of_monomial,
+    chord_of_power,
+    chord_of_saturating,
+    clip,
+    secants,
+)
 
 TINY = 1e-30  # keeps 0 / 0 away, and is still a number in single precision
+_SECTOR_COST = 0.6  # what a remainder in a sector takes from a tube, beside a band of its size
 _SUMS = {
     ca.OP_ASSIGN: (1,),
     ca.OP_ADD: (1, 1),
@@ -40,6 +54,21 @@ class Form:
     terms: Mapping[int, Expression] = field(default_factory=dict)  # by symbol
     rounding: Expression = 0  # a running bound on its error, in units of the machine's epsilon
     within: Range | None = None  # where interval arithmetic knows more than the terms do
+    clipped: tuple["Form", Expression, Expression] | None = None  # what it is, between two bounds
+    monomial: "Monomial | None" = None  # what it is, so that x^3 or v |v| is bounded as one curve
+
+
+class Monomial(NamedTuple):
+    """scale |base|^degree, with the sign of the base if it is `odd`."""
+
+    base: Form
+    scale: Expression
+    degree: int
+    odd: bool
+
+    @classmethod
+    def of(cls, a: Form) -> "Monomial":
+        return a.monomial or cls(a, ca.SX(1), 1, True)
 
 
 def combination(*pairs: tuple[Expression, Form]) -> Form:
@@ -70,6 +99,8 @@ class Arithmetic:
     def __init__(self, ball: int, shared: int, epsilon: Expression) -> None:
         self._ball, self._shared, self._symbols = ball, shared, count(shared)
         self._thinnest = epsilon**0.6
+        self.sectors: dict[int, Expression] = {}
+        """Some symbols are also no larger than the ball's along a unit vector, which this gives."""
 
     def between(self, lo: Expression, hi: Expression) -> Form:
         """Any number in a range, whatever the other symbols are."""
@@ -127,10 +158,12 @@ class Arithmetic:
 
     def _joined(self, a: Form, own: list[int]) -> Form:
         """Symbols that no other form holds lose nothing by becoming one."""
-        if len(own := [symbol for symbol in own if symbol >= self._shared]) < 2:
+        own = [symbol for symbol in own if symbol >= self._shared and symbol not in self.sectors]
+        if len(own) < 2:
             return a
         terms = {symbol: term for symbol, term in a.terms.items() if symbol not in own}
-        return replace(a, terms=terms | {own[0]: _size(a.terms[symbol] for symbol in own)})
+        joined = {next(self._symbols): _size(a.terms[symbol] for symbol in own)}
+        return replace(a, terms=terms | joined)
 
     def _applied(self, operation: int, *arguments: Form) -> Form:
         a, b = arguments[0], arguments[-1]
@@ -148,7 +181,10 @@ class Arithmetic:
             return self._linear(operation, arguments, combination(*pairs))
         if operation in (ca.OP_MUL, ca.OP_DIV) and not b.terms:
             factor = b.centre if operation == ca.OP_MUL else 1 / b.centre
-            return self._linear(operation, arguments, combination((factor, a)))
+            scaled = (own := Monomial.of(a))._replace(scale=factor * own.scale)
+            return self._linear(
+                operation, arguments, replace(combination((factor, a)), monomial=scaled)
+            )
         if operation == ca.OP_MUL and not a.terms:
             return self._applied(operation, b, a)
         if operation == ca.OP_DIV:
@@ -170,9 +206,22 @@ class Arithmetic:
 
     def _nonlinear(self, operation: int, arguments: Sequence[Form], spans: list[Range]) -> Form:
         a, b = arguments[0], arguments[-1]
-        # Rounding would drown the slope of a shorter chord.
-        lo, hi = spans[0].lo, spans[0].hi
-        wider = Range(lo - self._thinnest * ca.fabs(lo), hi + self._thinnest * ca.fabs(hi))
+        wider = self._widened(spans[0])
+        if operation in SATURATING:
+            return self._saturated(SATURATING[operation], a, wider)
+        one, other = Monomial.of(a), Monomial.of(b)
+        if operation in (ca.OP_MUL, ca.OP_SQ) and one.base is other.base:
+            return self._power(
+                Monomial(
+                    one.base,
+                    one.scale * other.scale,
+                    one.degree + other.degree,
+                    one.odd != other.odd,
+                )
+            )
+        if operation == ca.OP_FABS:
+            size = one._replace(scale=ca.fabs(one.scale), odd=False)
+            return replace(self._along(chord(operation, wider), a), monomial=size)
         if operation in CURVES or operation in WAVES:
             return self._along(chord(operation, wider), a)
         if operation in (ca.OP_POW, ca.OP_CONSTPOW) and not b.terms:
@@ -187,22 +236,59 @@ class Arithmetic:
         rounded = replace(a, rounding=a.rounding + ca.fabs(a.centre))
         return combination((line.slope, rounded), (1, self._remainder(line.band)))
 
+    def _power(self, power: Monomial) -> Form:
+        span = self._widened(self.range(power.base))
+        form = self._along(chord_of_monomial(power.degree, power.odd, span), power.base)
+        return replace(combination((power.scale, form)), monomial=power)
+
     def _product(self, a: Form, b: Form) -> Form:
+        linear = (a.centre, b), (b.centre, replace(a, centre=ca.SX(0)))
+        for gain, signal in ((a, b), (b, a)):
+            if min(gain.terms) >= self._ball > min(signal.terms):
+                return combination(*linear, (1, self._in_sector(self.radius(gain), signal)))
         size_a, size_b = self.radius(a) + TINY, self.radius(b) + TINY
         up = down = size_a * size_b
         if {max(k, self._ball - 1) for k in a.terms} & {max(k, self._ball - 1) for k in b.terms}:
             # 4ab = (a + b)^2 - (a - b)^2 sees how the two move together.
             sums = (combination((1 / size_a, a), (sign / size_b, b)) for sign in (1, -1))
             up, down = (up * self.radius(form) ** 2 / 4 for form in sums)
-        linear = (a.centre, b), (b.centre, replace(a, centre=ca.SX(0)))
         return combination(*linear, (1, self._remainder(Range(-down, up))))
 
+    def _in_sector(self, gain: Expression, a: Form) -> Form:
+        """A remainder of at most `gain` times the deviation of a form from its centre."""
+        along = ca.sparsify(ca.vertcat(*(a.terms.get(k, ca.SX(0)) for k in range(self._ball))))
+        length = ca.norm_2(along)
+        rest = _size(term for symbol, term in a.terms.items() if symbol >= self._ball)
+        inside, beside = (self._remainder(Range(-gain * r, gain * r)) for r in (length, rest))
+        self.sectors |= dict.fromkeys(inside.terms, along / (length + TINY))
+        return Form(ca.SX(0), {**inside.terms, **beside.terms})
+
+    def _saturated(self, curve: Saturating, a: Form, span: Range) -> Form:
+        """By a chord; or by the sector about the centre, where that leaves less of a remainder."""
+        line, slopes = chord_of_saturating(curve, span), secants(curve, a.centre, span)
+        if min(a.terms) >= self._ball:
+            return self._along(line, a)
+        gain, mean = (slopes.hi - slopes.lo) / 2, (slopes.hi + slopes.lo) / 2
+        better = _SECTOR_COST * gain * self.radius(a) < (line.band.hi - line.band.lo) / 2
+        through = ranges.point(curve.value(a.centre) - mean * a.centre)
+        line = Chord(ca.if_else(better, mean, line.slope), ranges.pick(better, through, line.band))
+        sector = self._in_sector(ca.if_else(better, gain, 0), a)
+        return combination((1, self._along(line, a)), (1, sector))
+
     def _extreme(self, a: Form, b: Form, sign: int) -> Form:
-        """The greater of two, or with a sign of -1 the lesser. A fixed one may be infinite."""
-        apart = self._applied(ca.OP_FABS, self._applied(ca.OP_SUB, a, b))
-        both = combination((0.5, a), (0.5, b), (sign / 2, apart))
-        other, bound = (a, b) if a.terms else (b, a)
-        return both if bound.terms else _either(sign * bound.centre == -ca.inf, other, both)
+        """The greater of two, or with a sign of -1 the lesser."""
+        if a.terms and b.terms:
+            apart = self._applied(ca.OP_FABS, self._applied(ca.OP_SUB, a, b))
+            return combination((0.5, a), (0.5, b), (sign / 2, apart))
+        free, bound = (a, b.centre) if a.terms else (b, a.centre)
+        free, *ends = free.clipped or (free, ca.SX(-ca.inf), ca.SX(ca.inf))
+        lo, hi = ((ca.fmax if sign > 0 else ca.fmin)(end, bound) for end in ends)
+        form = self._saturated(clip(lo, hi), free, self._widened(self.range(free)))
+        return replace(form, clipped=(free, lo, hi))
+
+    def _widened(self, x: Range) -> Range:
+        """Rounding would drown the slope of a shorter chord."""
+        return Range(x.lo - self._thinnest * ca.fabs(x.lo), x.hi + self._thinnest * ca.fabs(x.hi))
 
     def _chosen(self, condition: Form, a: Form, b: Form) -> Form:
         """if_else."""

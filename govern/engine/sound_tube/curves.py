@@ -1,7 +1,7 @@
 """Over a range, a function of one argument is a straight line plus a band."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import casadi as ca
@@ -12,6 +12,7 @@ from ..ranges import Range, spanning
 
 Curve = Callable[[Expression], Expression]
 Turns = Callable[[Expression], list[Expression]]
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
 
 
 class Chord(NamedTuple):
@@ -21,6 +22,18 @@ class Chord(NamedTuple):
     band: Range
 
 
+class Saturating(NamedTuple):
+    """A function whose slope rises from 0 to a peak, and falls to 0 again."""
+
+    value: Curve
+    turns: Turns
+    steepest: float
+
+
+def clip(lo: Expression, hi: Expression) -> Saturating:
+    return Saturating(lambda x: ca.fmin(ca.fmax(x, lo), hi), lambda _: [lo, hi], 1)
+
+
 def _both(x: Expression) -> list[Expression]:
     return [x, -x]
 
@@ -28,7 +41,6 @@ def _both(x: Expression) -> list[Expression]:
 # Each function, and the points at which its derivative is s. Only at those, or at the ends of a
 # range, can it be furthest from a line of that slope.
 CURVES: dict[int, tuple[Curve, Turns]] = {
-    ca.OP_SQ: (lambda x: x * x, lambda s: [s / 2]),
     ca.OP_FABS: (ca.fabs, lambda s: [ca.SX(0)]),
     ca.OP_SQRT: (ca.sqrt, lambda s: [1 / (4 * s * s)]),
     ca.OP_INV: (lambda x: 1 / x, lambda s: _both(ca.sqrt(-1 / s))),
@@ -36,9 +48,6 @@ CURVES: dict[int, tuple[Curve, Turns]] = {
     ca.OP_EXPM1: (ca.expm1, lambda s: [ca.log(s)]),
     ca.OP_LOG: (ca.log, lambda s: [1 / s]),
     ca.OP_LOG1P: (ca.log1p, lambda s: [1 / s - 1]),
-    ca.OP_TANH: (ca.tanh, lambda s: _both(ca.atanh(ca.sqrt(1 - s)))),
-    ca.OP_ATAN: (ca.atan, lambda s: _both(ca.sqrt(1 / s - 1))),
-    ca.OP_ERF: (ca.erf, lambda s: _both(ca.sqrt(-ca.log(s * math.sqrt(math.pi) / 2)))),
     ca.OP_SINH: (ca.sinh, lambda s: _both(ca.acosh(s))),
     ca.OP_COSH: (ca.cosh, lambda s: [ca.asinh(s)]),
     ca.OP_ASIN: (ca.asin, lambda s: _both(ca.sqrt(1 - 1 / (s * s)))),
@@ -47,12 +56,17 @@ CURVES: dict[int, tuple[Curve, Turns]] = {
     ca.OP_ACOSH: (ca.acosh, lambda s: [ca.sqrt(1 / (s * s) + 1)]),
     ca.OP_ATANH: (ca.atanh, lambda s: _both(ca.sqrt(1 - 1 / s))),
 }
+SATURATING = {
+    ca.OP_TANH: Saturating(ca.tanh, lambda s: _both(ca.atanh(ca.sqrt(1 - s))), 1),
+    ca.OP_ATAN: Saturating(ca.atan, lambda s: _both(ca.sqrt(1 / s - 1)), 1),
+    ca.OP_ERF: Saturating(ca.erf, lambda s: _both(ca.sqrt(-ca.log(s / _ERF_SLOPE))), _ERF_SLOPE),
+}
 WAVES: dict[int, Curve] = {ca.OP_SIN: ca.sin, ca.OP_COS: ca.cos}
 
 
 def chord(operation: int, x: Range) -> Chord:
     if operation in WAVES:
-        return _of_wave(WAVES[operation], x)
+        return _of_wave(operation, x)
     defined = x.lo * x.hi > 0 if operation == ca.OP_INV else 1
     return _through_turns(*CURVES[operation], x, defined)
 
@@ -65,6 +79,25 @@ def chord_of_power(exponent: Expression, x: Range) -> Chord:
     return _through_turns(lambda base: base**exponent, turns, x, defined)
 
 
+def chord_of_monomial(degree: int, odd: bool, x: Range) -> Chord:
+    """Of |x| to a whole power above 1, with the sign of x if it is `odd`."""
+
+    def value(base: Expression) -> Expression:
+        return (base if odd else ca.fabs(base)) * ca.fabs(base) ** (degree - 1)
+
+    return _through_turns(value, lambda s: _both(ca.fabs(s / degree) ** (1 / (degree - 1))), x, 1)
+
+
+def chord_of_saturating(curve: Saturating, x: Range) -> Chord:
+    return _through_turns(curve.value, curve.turns, x, 1)
+
+
+def secants(curve: Saturating, centre: Expression, x: Range) -> Range:
+    """The slopes from a point to any other in the range. The least is to one of its ends."""
+    sides = Range(ca.fmin(x.lo, centre), centre), Range(centre, ca.fmax(x.hi, centre))
+    return Range(ca.fmin(*(_slope(curve.value, side) for side in sides)), ca.SX(curve.steepest))
+
+
 def _slope(f: Curve, x: Range) -> Expression:
     width = x.hi - x.lo
     return ca.if_else(width > 0, (f(x.hi) - f(x.lo)) / width, 0)
@@ -72,18 +105,22 @@ def _slope(f: Curve, x: Range) -> Expression:
 
 def _through_turns(f: Curve, turns: Turns, x: Range, defined: Expression) -> Chord:
     slope = _slope(f, x)
-    inside = (ca.fmin(ca.fmax(turn, x.lo), x.hi) for turn in turns(slope))  # which drops a NaN
-    band = spanning(*(f(point) - slope * point for point in (x.lo, x.hi, *inside)))
     finite = ca.fabs(f(x.lo) - f(x.hi)) < ca.inf
-    return Chord(ca.if_else(all_of(defined, finite), slope, math.nan), band)
+    return Chord(
+        ca.if_else(all_of(defined, finite), slope, math.nan), _band(f, slope, x, turns(slope))
+    )
 
 
-def _of_wave(f: Curve, x: Range) -> Chord:
-    """The second derivative is -f, which moves no faster than its argument."""
-    radius, middle, slope = (x.hi - x.lo) / 2, f((x.lo + x.hi) / 2), _slope(f, x)
-    ends = spanning(*(f(end) - slope * end for end in (x.lo, x.hi)))
-    below = ca.fmin(ca.fmax(middle - radius, -1), 0) * radius**2 / 2
-    above = ca.fmax(ca.fmin(middle + radius, 1), 0) * radius**2 / 2
-    wide = above - below > 2  # than the whole range of the function
-    band = Range(ca.if_else(wide, -1, ends.lo + below), ca.if_else(wide, 1, ends.hi + above))
-    return Chord(ca.if_else(wide, 0, slope), band)
+def _of_wave(operation: int, x: Range) -> Chord:
+    """Within one turn it has each slope twice. Over more, it is taken as flat."""
+    f = WAVES[operation]
+    slope = ca.if_else(x.hi - x.lo < math.tau, _slope(f, x), 0)
+    shift = 0 if operation == ca.OP_SIN else math.pi / 2
+    turns = (turn - shift for turn in _both(ca.acos(ca.fmin(ca.fmax(slope, -1), 1))))
+    next_turns = (turn + math.tau * ca.ceil((x.lo - turn) / math.tau) for turn in turns)
+    return Chord(slope, _band(f, slope, x, next_turns))
+
+
+def _band(f: Curve, slope: Expression, x: Range, turns: Iterable[Expression]) -> Range:
+    inside = (ca.fmin(ca.fmax(turn, x.lo), x.hi) for turn in turns)  # which drops a NaN
+    return spanning(*(f(point) - slope * point for point in (x.lo, x.hi, *inside)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 
@@ -49,13 +50,20 @@ class Section:
     def columns(self) -> Expression:
         return ca.horzcat(self.centre, self.factor, self.slopes)
 
-    def forms(self) -> list[Form]:
-        """Its symbols are the ball's, and then the constants'."""
-        rows, columns = self.centre.numel(), self.columns[:, 1:]
-        terms: list[dict[int, Expression]] = [{} for _ in range(rows)]
-        for row, column in zip(*columns.sparsity().get_triplet(), strict=True):
-            terms[row][column] = columns[row, column]
-        return [Form(self.centre[k], terms[k], ca.fabs(self.centre[k])) for k in range(rows)]
+
+def forms_of(columns: Expression) -> list[Form]:
+    """One for each row of a section's columns. The symbols are the ball's, then the constants'."""
+    terms: list[dict[int, Expression]] = [{} for _ in range(columns.size1())]
+    for row, column in zip(*columns[:, 1:].sparsity().get_triplet(), strict=True):
+        terms[row][column] = columns[row, 1 + column]
+    return [Form(columns[k, 0], own, ca.fabs(columns[k, 0])) for k, own in enumerate(terms)]
+
+
+class Error(NamedTuple):
+    """The points `columns` e, for |e| up to 1; or in a sector, up to |sector' b| at the point b."""
+
+    columns: Expression
+    sector: Expression = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,25 +73,25 @@ class Metric:
     weight: Expression  # positive definite
     sizes: Expression  # of each row
     epsilon: Expression  # the machine's
+    constants: int
 
     def first(self, rows: int) -> "Metric":
         return replace(self, weight=self.weight[:rows, :rows], sizes=self.sizes[:rows])
 
     def length(self, columns: Expression) -> Expression:
-        return self._length(ca.tril(columns @ columns.T))
+        return self._length(_shape(columns))
 
     def _length(self, shape: Expression) -> Expression:
         below = ca.tril(shape, False)
         square = ca.dot(ca.diag(shape), ca.diag(self.weight)) + 2 * _dot(below, self.weight)
         return ca.sqrt(ca.fabs(square)) + TINY
 
-    def around(self, parts: Sequence[Expression], box: Expression) -> Expression:
-        """The shape Q = L L' of an ellipsoid that holds a sum of ellipsoids, and a box.
+    def around(self, shapes: Sequence[Expression], box: Expression) -> Expression:
+        """The shape of an ellipsoid that holds a box, plus ellipsoids of some shapes Q = L L'.
 
-        Each part is the matrix L of one. For any weights w above 0, by the Cauchy-Schwarz
-        inequality, the sum lies in Q = sum(w) sum(L L' / w). These weights make Q least.
+        For any weights w above 0, by the Cauchy-Schwarz inequality, their sum lies in the shape
+        sum(w) sum(Q / w). These weights make that least.
         """
-        shapes = [ca.tril(part @ part.T) for part in parts if part.nnz()]
         lengths = [self._length(shape) for shape in shapes]
         units = ca.sqrt(ca.diag(self.weight))
         total = sum(lengths) + ca.dot(units, box)
@@ -96,23 +104,33 @@ class Metric:
             ca.tril2symm(shape + ca.diag(rounding + (self.epsilon * self.sizes) ** 2))
         )
 
-    def merged(
-        self, columns: Expression, ball: int, parts: list[Expression], box: Expression
-    ) -> Section:
-        """`columns` are a centre, so many for a ball, and then the slopes."""
-        centre, old, slopes = ca.horzsplit(columns, [0, 1, 1 + ball, columns.size2()])
-        return Section(centre, ca.chol(self.around([old, *parts], box)).T, slopes)
+    def merged(self, columns: Expression, errors: Sequence[Error], box: Expression) -> Section:
+        """`columns` are a centre, the factor of an ellipsoid, and `constants` slopes.
+
+        An error in a sector needs room only along its own direction in the ellipsoid, by the lemma
+        of Petersen, "A Stabilization Algorithm for a Class of Uncertain Linear Systems".
+        """
+        edges = [0, 1, columns.size2() - self.constants, columns.size2()]
+        centre, factor, slopes = ca.horzsplit(columns, edges)
+        old, own, growth = _shape(factor), ca.SX(box.numel(), box.numel()), ca.SX(1)
+        shortest = self._length(old) / 1000
+        for error in (error for error in errors if error.sector is not None):
+            along, shape = _shape(factor @ error.sector), _shape(error.columns)
+            share = self._length(shape) / (self._length(along) + shortest)
+            old, own, growth = old + share * along, own + shape / share, growth + share
+        plain = (_shape(error.columns) for error in errors if error.sector is None)
+        return Section(centre, ca.chol(self.around([old + growth * own, *plain], box)).T, slopes)
 
     def inflated(self, now: Section, before: Section, ball: Expression) -> Section:
         """With room for as much change again as there has been since `before`."""
         size = self.length(now.factor)
         room = ca.fmax(size - self.length(before.factor), 0) + _INFLATION * size
         room += sum(map(self.length, _shifts(now, before))) + self.epsilon**0.55
-        return self.merged(now.columns, now.centre.numel(), [room * ball], 0 * self.sizes)
+        return self.merged(now.columns, [Error(room * ball)], 0 * self.sizes)
 
     def holds(self, outer: Section, inner: Section) -> Expression:
         """Whether `inner` is shown to lie in `outer`, for each value of the constants."""
-        needed = self.around([inner.factor, *_shifts(inner, outer)], 0 * self.sizes)
+        needed = self.around([*map(_shape, (inner.factor, *_shifts(inner, outer)))], 0 * self.sizes)
         return least(ca.ldl(ca.densify(outer.factor @ outer.factor.T) - needed, False)[0]) > 0
 
     def distance(self, section: Section, point: Expression, errors: Expression) -> Expression:
@@ -130,6 +148,11 @@ class Metric:
             beyond = ca.fabs(way.T @ miss) - reach - ca.fabs(way).T @ errors
             distances.append(beyond / (ca.fabs(way).T @ self.sizes))
         return ca.mmax(ca.densify(ca.vertcat(*distances)))
+
+
+def _shape(factor: Expression) -> Expression:
+    """Its lower triangle."""
+    return ca.tril(factor @ factor.T)
 
 
 def _dot(sparse: Expression, dense: Expression) -> Expression:

@@ -99,7 +99,9 @@ class SoundTube:
             closed="whether the round ended inside its start",
         )
         weight = ca.reshape(self.settings.weight, rows, rows)
-        self.metric = Metric(weight, self.settings.sizes, self.settings.epsilon).first(n)
+        self.metric = Metric(
+            weight, self.settings.sizes, self.settings.epsilon, model.constants
+        ).first(n)
         self._write_following()
         self._write_cell()
         self._write_cells()

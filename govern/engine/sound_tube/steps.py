@@ -7,16 +7,18 @@ It merges the remainders, the disturbances and an allowance for rounding into th
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import casadi as ca
 
+from ...loop.algebra import jacobian
 from ...loop.equations import finite, is_number
 from ...loop.logic import all_of
 from ...loop.signals import Expression
 from ...loop.structure import per_structure
 from .affine import Arithmetic, Form, combination
-from .ellipsoids import Metric, Section
+from .ellipsoids import Error, Metric, Section, forms_of
 from .model import TubeModel
 
 ROUNDING = 4  # times the running bound on each formula's rounding error
@@ -52,7 +54,9 @@ class _Step:
         self.given = given = _symbols(model)
         self.rows = len(model.rows) + model.held
         self.section = Section.unpacked(given.section, self.rows).first(ball)
-        self.metric = Metric(ca.reshape(given.weight, self.rows, -1), given.sizes, given.epsilon)
+        self.metric = Metric(
+            ca.reshape(given.weight, self.rows, -1), given.sizes, given.epsilon, model.constants
+        )
         self.arithmetic = Arithmetic(ball, self.old + more, given.epsilon)
         self.shared = self.old + more
 
@@ -78,8 +82,8 @@ class _Step:
         errors = ca.vertcat(ca.SX(0, 1), *(form.rounding for form in forms))
         return ROUNDING * self.given.epsilon * ca.fmin(errors, 1e30)  # a margin may be infinite
 
-    def split(self, forms: Sequence[Form]) -> tuple[Expression, Expression, Expression]:
-        """Matrices: of the centre and the old symbols, of the next `more`, and of the new ones."""
+    def split(self, forms: Sequence[Form]) -> tuple[Expression, Expression, list[Error]]:
+        """The columns of the centre and the old symbols, of the next `more`, and of each new one."""
         new = sorted({k for form in forms for k in form.terms if k >= self.shared})
         place = {k: self.shared + j for j, k in enumerate(new)}
         matrix = ca.SX(len(forms), 1 + self.shared + len(new))
@@ -87,13 +91,16 @@ class _Step:
             matrix[row, 0] = form.centre
             for symbol, term in form.terms.items():
                 matrix[row, 1 + place.get(symbol, symbol)] = term
-        edges = [0, 1 + self.old, 1 + self.shared, matrix.size2()]
-        old, more, fresh = ca.horzsplit(ca.sparsify(matrix), edges)
-        return old, more, fresh
+        matrix, sectors = ca.sparsify(matrix), self.arithmetic.sectors
+        errors = [Error(matrix[:, 1 + place[k]], sectors.get(k)) for k in new]
+        return matrix[:, : 1 + self.old], matrix[:, 1 + self.old : 1 + self.shared], errors
 
     def radius(self, old: Expression) -> Expression:
         ball = ca.sqrt(ca.sum2(old[:, 1 : 1 + self.ball] ** 2))
         return ca.densify(ball + _row_sizes(old[:, 1 + self.ball :]))
+
+    def most(self, old: Expression) -> Expression:
+        return ca.fabs(old[:, 0]) + self.radius(old)
 
     def least(self, margins: Sequence[Form], bounds: Expression) -> Expression:
         """Of each margin: the better of some lower bounds and its interval's, less rounding."""
@@ -110,11 +117,15 @@ def _row_sizes(matrix: Expression) -> Expression:
     return ca.fabs(matrix) @ ca.SX.ones(matrix.size2(), 1)
 
 
-def _by_reach(errors: Expression) -> tuple[list[Expression], Expression]:
-    """The columns that reach several rows, and for each row the sum of those that reach it alone."""
-    columns = ca.horzsplit(errors) if errors.size2() else []
-    alone = (ca.fabs(column) for column in columns if column.nnz() == 1)
-    return [c for c in columns if c.nnz() > 1], sum(alone, ca.SX(errors.size1(), 1))
+def _by_reach(errors: list[Error], rows: int) -> tuple[list[Error], Expression]:
+    """A plain error that reaches only one row goes into a box. It returns the others, and that."""
+    alone = [error.sector is None and error.columns.nnz() <= 1 for error in errors]
+    box = sum((ca.fabs(e.columns) for e in compress(errors, alone)), ca.SX(rows, 1))
+    return [error for error, boxed in zip(errors, alone, strict=True) if not boxed], box
+
+
+def _matrix(errors: list[Error], rows: int) -> Expression:
+    return ca.horzcat(ca.SX(rows, 0), *(error.columns for error in errors))
 
 
 def _function(name: str, inputs: list[Expression], outputs: list[Expression]) -> ca.Function:
@@ -129,15 +140,15 @@ def sample_step(model: TubeModel) -> ca.Function:
     """
     assert model.sample
     step, moved, first = _Step(model, len(model.rows), 0), ca.SX.sym("moved"), ca.SX.sym("first")
-    inputs, y = model.sample.sx_in()[:3], step.section.forms()
+    inputs, y = model.sample.sx_in()[:3], forms_of(step.section.columns)
     values = ca.vertcat(*model.sample(*inputs, step.given.fixed, moved))
     forms = step.arithmetic.evaluate(
         values, ca.vertcat(*inputs), [*y, *step.unknowns(y, 1 - first)], model.ridden
     )
     after, margins = forms[: step.rows], forms[step.rows :]
     old, _, new = step.split(after)
-    parts, box = _by_reach(new)
-    section = step.metric.merged(old, step.ball, parts, box + step.allowance(after))
+    errors, box = _by_reach(new, step.rows)
+    section = step.metric.merged(old, errors, box + step.allowance(after))
     bounds = ca.vertcat(*(form.centre - step.arithmetic.radius(form) for form in margins))
     packed = section.packed(step.rows)
     outputs = [packed, step.least(margins, bounds), finite(packed)]
@@ -149,43 +160,38 @@ def flow_step(model: TubeModel) -> ca.Function:
     """(*Given, h, guess) -> the section after h seconds, the least margins on the way, whether all
     is finite, and `excess`. The first two hold only if `excess` is below `guess`.
 
-    Let each path move by d from where it starts. Suppose that d stays in a box about half of the
-    centre's step, wider than that by `guess`. Then d' = g + A d + E v(t), for some signal |v| <= 1.
+    Let each path move by d from where it starts. Suppose that d stays in a box about half of the step that
+    the linearised loop would take, wider than that by `guess`. Then d' = g + A d + E v(t), for some signal |v| <= 1.
     That bounds d in turn. If the bound lies strictly inside the box, no path can have left it.
     """
     assert model.flow
     n, h, guess = len(model.rows), ca.SX.sym("h"), ca.SX.sym("guess", len(model.rows))
     step = _Step(model, n + model.held, n)
-    given, start, inputs = step.given, step.section.forms(), model.flow.sx_in()[:4]
+    given, inputs = step.given, model.flow.sx_in()[:4]
     rate, margins = model.flow(*inputs, given.fixed)
-    centre, sensed = step.section.centre, list(model.sensed)
-    at_centre = centre[:n], centre[n:, 0], centre[sensed, 0], given.middles
     moves = [k for k in range(n) if not rate[k].is_zero()]
-    half = h / 2 * model.flow(*at_centre, given.fixed)[0]
-    box = ca.fabs(half) + guess
-    swept = [
-        Form(form.centre + half[k], {**form.terms, step.old + k: box[k]}, form.rounding)
-        if k in moves
-        else form
-        for k, form in enumerate(start)
-    ]
+    half = h / 2 * _linearised_rate(model, step, ca.vertcat(*inputs), rate)
+    box = step.most(half) + guess
+    swept = forms_of(step.section.columns + ca.vertcat(half, ca.SX(model.held, half.size2())))
+    for k in moves:
+        swept[k] = replace(swept[k], terms={**swept[k].terms, step.old + k: box[k]})
 
-    def over_the_box(values: Expression) -> tuple[list[Form], Expression, Expression, Expression]:
+    def over_the_box(values: Expression) -> tuple[list[Form], Expression, Expression, list[Error]]:
         """The forms; their values where d is 0, their Jacobian in d, and their remainders."""
         forms = [*swept, *step.unknowns(swept)]
         forms = step.arithmetic.evaluate(values, ca.vertcat(*inputs), forms, model.ridden)
-        old, by_box, remainders = step.split(forms)
+        middle, by_box, remainders = step.split(forms)
         slopes = by_box @ ca.diag(1 / box)
-        return forms, _shifted(old, -slopes @ half), slopes, remainders
+        return forms, middle - slopes @ half, slopes, remainders
 
-    rates, g, A, E = over_the_box(rate)
-    shared, alone = _by_reach(E)
-    alone = ca.sparsify(alone + step.allowance(rates) * ca.DM([k in moves for k in range(n)]))
-    E = ca.horzcat(ca.SX(n, 0), *shared, ca.diag(alone))
-    spread, mean = step.radius(g) + _row_sizes(E), _shifted(g, A @ half)
+    rates, g, A, errors = over_the_box(rate)
+    errors, alone = _by_reach(errors, n)
+    alone = ca.diag(alone + step.allowance(rates))
+    errors += [Error(alone[:, k]) for k in moves]
+    E, mean = _matrix(errors, n), g + A @ half
     unsure = ca.fabs(A) @ box + _row_sizes(E)  # the part of the rate that may change in the step
-    fastest = ca.fabs(mean[:, 0]) + step.radius(g) + unsure
-    excess = ca.fabs(h * g[:, 0] - 2 * half) + h * spread + h**2 / 2 * ca.fabs(A) @ fastest
+    fastest = step.most(mean) + unsure
+    excess = step.most(h * g - 2 * half) + h * _row_sizes(E) + h**2 / 2 * ca.fabs(A) @ fastest
 
     # In time each margin stays above a parabola, which stays above its least control point.
     limits, first, by_d, remainders = over_the_box(margins)
@@ -196,7 +202,9 @@ def flow_step(model: TubeModel) -> ca.Function:
         (first + slope + bend @ mean, doubt + ca.fabs(bend) @ unsure),
     ]
     lows = [ca.densify(point[:, 0] - step.radius(point) - less) for point, less in points]
-    bounds = ca.fmin(ca.fmin(lows[0], lows[1]), lows[2]) - _row_sizes(remainders)
+    bounds = ca.fmin(ca.fmin(lows[0], lows[1]), lows[2]) - _row_sizes(
+        _matrix(remainders, len(limits))
+    )
     bounds = ca.if_else(is_number(lows[2]), bounds, math.nan)
 
     # Three terms of the series for d, and a bound on the rest. Whatever v(t) is, its mean and its
@@ -205,16 +213,34 @@ def flow_step(model: TubeModel) -> ca.Function:
     AAE = A @ AE
     means = ca.horzsplit(h * (E + h / 2 * AE + h**2 / 6 * AAE))
     moments = ca.horzsplit(_FIRST_MOMENT * h**2 * (AE + h / 2 * AAE))
-    parts = [ca.vertcat(ca.horzcat(*pair), below) for pair in zip(means, moments, strict=True)]
+    errors = [
+        error._replace(columns=ca.vertcat(ca.horzcat(*disc), below))
+        for error, *disc in zip(errors, means, moments, strict=True)
+    ]
     rest = h**4 / 24 * ca.fabs(A) @ (ca.fabs(A) @ (ca.fabs(A) @ fastest))
-    rest += _SECOND_MOMENT * h**3 * _row_sizes(AAE) + step.allowance(start[:n])
+    rest += _SECOND_MOMENT * h**3 * _row_sizes(AAE) + step.allowance(swept[:n])
     moved = h * (g + h / 2 * A @ (g + h / 3 * A @ g))
     columns = step.section.columns + ca.vertcat(moved, ca.SX(model.held, moved.size2()))
-    section = step.metric.merged(columns, step.ball, parts, ca.vertcat(rest, below[:, 0]))
+    section = step.metric.merged(columns, errors, ca.vertcat(rest, below[:, 0]))
     packed = section.packed(step.rows)
     outputs = [packed, step.least(limits, bounds), all_of(finite(packed), finite(excess)), excess]
     return _function("flow_step", [*given, h, guess], outputs)
 
 
-def _shifted(columns: Expression, by: Expression) -> Expression:
-    return ca.horzcat(columns[:, 0] + by, columns[:, 1:])
+def _linearised_rate(
+    model: TubeModel, step: _Step, symbols: Expression, rate: Expression
+) -> Expression:
+    """In the section's columns. It is only a guess, so where there is no slope, 0 will do."""
+    given, columns = step.given, step.section.columns
+    values = ca.horzcat(given.middles, ca.SX(model.values, step.old))
+    for k in range(model.constants):
+        values[k, 1 + step.ball + k] = given.halves[k]
+    columns = ca.vertcat(columns, columns[list(model.sensed), :], values)
+    rate, slopes = ca.substitute(
+        [rate, jacobian(rate, symbols)], [symbols], [ca.densify(columns[:, 0])]
+    )
+    known = [
+        s if s.is_constant() else ca.if_else(ca.fabs(s) < ca.inf, s, 0) for s in slopes.nonzeros()
+    ]
+    slopes = ca.SX(slopes.sparsity(), ca.vertcat(ca.SX(0, 1), *known))
+    return ca.horzcat(rate, slopes @ columns[:, 1:])

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,12 +33,21 @@ from .tube_metric import Linearised, linearised
 
 _ROUND, _ROUNDS = 1.5, 16  # time constants in a round, and the most rounds
 _TURN = 0.4  # the most that the fastest mode turns or decays in a substep
-_MOST_SUBSTEPS, _MOST_CELLS, _MOST_REFINED = 256, 64, 16
-_MOST_STEPS = 4096, 200_000  # in a round of all the cells: by choice, and at all
+_MOST_SUBSTEPS, _MOST_CELLS, _MOST_STEPS = 256, 64, 200_000  # the last in one round
 _PRICE = 0.02  # of the limits' sizes, that a doubling of the work must win
 _AT_THE_END = 6  # the weight of the margin that stops the reference for good
 _LEAST_GAIN, _PASSES, _BISECTIONS = 1e-3, 4, 7
 _ALARM = 1e-3  # of each state's size
+
+
+class _Effort(NamedTuple):
+    """The most that a tube may take, unless the plant's fastest mode asks for more."""
+
+    substeps: int
+    steps: int  # in a round of all the cells
+
+
+_TO_GAIN_ROOM, _TO_CLOSE = _Effort(8, 1024), _Effort(32, 8192)
 
 
 @dataclass(frozen=True)
@@ -106,21 +116,24 @@ class _Tuning:
         self._places, self._round = self._linearised(self._bounds)
         turns = self._hold * max(place.fastest for place in self._places) / _TURN
         self._fewest = max(math.ceil(turns - 1e-6), 1)
-        if self._fewest > _MOST_SUBSTEPS or self._fewest * self._round > _MOST_STEPS[1]:
+        if self._fewest > _MOST_SUBSTEPS or self._fewest * self._round > _MOST_STEPS:
             raise NoCertificateError("the loop's fastest mode is too fast beside its slowest")
 
     def settings(self) -> dict[str, ArrayLike]:
-        choice = self._first_that_closes(self._bounds)
-        if not choice:
-            raise NoCertificateError(self._why_none_closes())
+        choice = first = self._first_that_closes()
         for _ in range(_PASSES):
             before, score = choice, cache(partial(self._score, *self._probes(choice)))
             for change in self._changes():
-                while (tried := change(choice)) and score(tried) > score(choice) + _LEAST_GAIN:
+                while (tried := change(choice)) and self._is_allowed(tried, first):
+                    if not score(tried) > score(choice) + _LEAST_GAIN:
+                        break
                     choice = tried
             if choice == before:
                 break
         return self._settings(choice, self._bounds)
+
+    def _is_allowed(self, choice: _Choice, first: _Choice) -> bool:
+        return self._affordable(choice, _TO_CLOSE if choice.work <= first.work else _TO_GAIN_ROOM)
 
     def _admissible_way(self) -> Array:
         """From the first reference toward the target, as far as the nominal loop can rest."""
@@ -187,45 +200,55 @@ class _Tuning:
         closed = machine.scalar("ending") == Ending.COMPLETED
         return machine["lowest"] if closed else np.full(self._floor.size, -np.inf)
 
-    def _affordable(self, choice: _Choice) -> bool:
-        most_work = max(_MOST_STEPS[0] / self._round, 4 * self._fewest)
-        most_substeps = max(_MOST_REFINED, 4 * self._fewest) if self._model.flow else 1
+    def _affordable(self, choice: _Choice, effort: _Effort) -> bool:
+        most_work = max(effort.steps / self._round, 4 * self._fewest)
+        most_substeps = max(effort.substeps, 4 * self._fewest) if self._model.flow else 1
         return (
             self._fewest <= choice.substeps <= most_substeps
             and 0 < math.prod(choice.cells) <= _MOST_CELLS
             and choice.work <= most_work
         )
 
-    def _first_that_closes(self, bounds: Bounds) -> _Choice | None:
-        """One that leaves the margins too, if there is one."""
-        widths = [
-            c.half_width / max(abs(c.low), abs(c.high), 1e-300) for c in bounds.of_kind("constant")
-        ]
-        choice, closing = _Choice(self._fewest, (1,) * len(widths), (1.0,) * self._sizes.size), None
+    def _ever_finer(self) -> Iterator[_Choice]:
+        constants = self._bounds.of_kind("constant")
+        widths = [c.half_width / max(abs(c.low), abs(c.high), 1e-300) for c in constants]
+        choice = _Choice(self._fewest, (1,) * len(widths), (1.0,) * self._sizes.size)
         for turn in itertools.count():
-            for decay in (0.5, 0.0, 0.9):
-                self._machine.set(**self._settings(tried := replace(choice, decay=decay), bounds))
-                if np.all((least := self._least(0, 0, strict=False)) >= self._floor):
-                    return tried
-                closing = tried if np.all(least > -np.inf) else closing
+            yield choice
             finer = [replace(choice, substeps=2 * choice.substeps)]
             if any(widths):
                 widest = int(np.argmax(np.divide(widths, choice.cells)))
-                finer.insert(turn % 3 == 0, _with_cells(choice, widest, 2))
-            if not (affordable := list(filter(self._affordable, finer))):
-                break
+                finer.insert(turn % 2 == 0, _with_cells(choice, widest, 2))
+            if not (affordable := [each for each in finer if self._affordable(each, _TO_CLOSE)]):
+                return
             choice = affordable[0]
+
+    def _at_start(self, choice: _Choice, bounds: Bounds) -> Array:
+        self._machine.set(**self._settings(choice, bounds))
+        return self._least(0, 0, strict=False)
+
+    def _first_that_closes(self) -> _Choice:
+        """One that leaves the margins too, if there is one."""
+        ladder, closing = list(self._ever_finer()), None
+        metrics = (change(ladder[-1]) for change in self._changes_of_metric(100))
+        for choice in (*ladder, *filter(None, metrics)):
+            if np.all((least := self._at_start(choice, self._bounds)) >= self._floor):
+                return choice
+            closing = closing or (choice if np.all(least > -np.inf) else None)
+        if not closing:
+            raise NoCertificateError(self._why_none_closes(ladder[len(ladder) // 2]))
         return closing
 
-    def _why_none_closes(self) -> str:
-        def without(*unknowns: Unknown) -> Bounds:
-            known = {u: u._replace(low=u.middle, high=u.middle) for u in unknowns}
-            return Bounds(tuple(known.get(u, u) for u in self._bounds.unknowns))
+    def _why_none_closes(self, choice: _Choice) -> str:
+        def closes_without(*known: Unknown) -> bool:
+            exact = {u: u._replace(low=u.middle, high=u.middle) for u in known}
+            bounds = Bounds(tuple(exact.get(u, u) for u in unknowns))
+            return bool(np.all(self._at_start(choice, bounds) > -np.inf))
 
         unknowns = self._bounds.unknowns
-        if not (unknowns and self._first_that_closes(without(*unknowns))):
+        if not (unknowns and closes_without(*unknowns)):
             return "no tube about the rest shrinks, as when the loop jumps or chatters there"
-        alone = [u.label for u in unknowns if self._first_that_closes(without(u))]
+        alone = [u.label for u in unknowns if closes_without(u)]
         names = " or ".join(alone) or " and ".join(u.label for u in unknowns)
         return f"no tube stays bounded with the bounds of {names} as wide as they are"
 
@@ -248,8 +271,6 @@ class _Tuning:
 
     def _score(self, step: float, furthest: float, choice: _Choice) -> float:
         """What is left of the margins, less the price of the work."""
-        if not self._affordable(choice):
-            return -np.inf
         self._machine.set(**self._settings(choice, self._bounds))
         least = [self._least(*ends, False) for ends in ((0, 0), (0, step), (furthest, furthest))]
         if not np.all(np.greater(least, -np.inf)):
@@ -263,11 +284,14 @@ class _Tuning:
             yield lambda c, factor=factor: replace(c, substeps=int(c.substeps * factor))  # type: ignore[misc]
             for k in range(self._model.constants):
                 yield partial(_with_cells, constant=k, factor=factor)
-        for decay in (0.0, 0.5, 0.75, 0.9):
+        yield from self._changes_of_metric(10)
+
+    def _changes_of_metric(self, step: float) -> Iterator[Callable[[_Choice], _Choice | None]]:
+        for decay in (0.0, 0.25, 0.5, 0.75, 0.9):
             yield partial(replace, decay=decay)
         for place in range(len(self._places)):
             yield partial(replace, place=place)
-        for k, factor in itertools.product(range(self._sizes.size), (10, 0.1)):
+        for k, factor in itertools.product(range(self._sizes.size), (step, 1 / step)):
             yield partial(_with_emphasis, state=k, factor=factor)
 
 
