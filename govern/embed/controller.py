@@ -162,9 +162,15 @@ class Controller:
                 self._status = CStatus.BAD_INPUT
                 return self._loop.safe_command
             self._start(t, x)
-        if self._continuous and np.isfinite([t, *x]).all():
-            self._advance_memory(self._continuous, t, x)
+        memory = self._continuous if np.isfinite([t, *x]).all() else None
+        if memory and self._last:
+            now = self._situation(t, x)
+            shell["next_z"] = memory.advanced(replace(now, t=self._last[0], x=self._last[1]), now)
         updated = self._update(t, x) if self._period and math.isfinite(t) else CStatus.OK
+        if memory:
+            since, moved = self._last[0] if self._last else None, bool(shell["kept_moved"][0])
+            shell["next_z"] = memory.updated(since, self._situation(t, x), moved)
+            shell["kept_moved"] = 0
         status, command = shell.step(t, x)
         if status in (CStatus.OK, CStatus.BRIDGED):
             self._last = t, shell["x"]
@@ -191,13 +197,9 @@ class Controller:
                 f"The controller cannot start: {shell.refusal or _CAUSES[status]}"
             )
 
-    def _advance_memory(self, memory: ContinuousMemory, t: float, x: Array) -> None:
+    def _situation(self, t: float, x: Array) -> Situation:
         shell = self._shell
-        now = Situation(t, shell.continued(x), shell["next_z"], shell["r"], self._target, self._p)
-        if self._last:
-            shell["next_z"] = memory.advanced(replace(now, t=self._last[0], x=self._last[1]), now)
-        else:
-            shell["next_z"] = memory.first(now)
+        return Situation(t, shell.continued(x), shell["next_z"], shell["r"], self._target, self._p)
 
     def _update(self, t: float, x: Array) -> CStatus:
         """The calls that the manual's C makes before each step."""

@@ -136,7 +136,9 @@ class LoopDynamics:
         slopes = self._sampled_slopes(at) if self.held else self.slopes(at)
         if not np.all(np.isfinite(slopes)):
             return 0.0
-        poles = np.linalg.eigvals(slopes)
+        # A memory that only a move of the reference changes has no transient.
+        moves = slopes.any(axis=1) | (np.arange(self.size) < self.loop.plant.state.size)
+        poles = np.linalg.eigvals(slopes[moves][:, moves])
         if self.loop.sample_period:
             return float(-np.log(max(np.abs(poles + 1).max(), 1e-9)) / self.loop.sample_period)
         return float(-poles.real.max())

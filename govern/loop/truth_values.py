@@ -21,7 +21,7 @@ def holds_truth_value(entry: Expression, signals: Expression) -> bool:
 
     `signals` are the symbols that vary. The others are parameters.
     """
-    if entry.is_constant():
+    if not ca.symvar(entry):  # such as a table, read at a fixed place
         return False
     if entry.op() in (ca.OP_ADD, ca.OP_SUB) and any(entry.dep(k).is_symbolic() for k in (0, 1)):
         return False  # the usual `limit - y`, which a fleet has thousands of

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..governors.base import Situation
 from ..loop.closed_loop import ClosedLoop
+from ..loop.numeric import evaluated
 from ..loop.signals import Array
 from ..loop.tracing import Point
 
@@ -27,7 +28,7 @@ class ContinuousMemory:
 
         if now.t < last.t:
             raise InputError(f"The time went back from {last.t:g} s to {now.t:g} s.")
-        z, period = last.z, self._loop.law.update_period
+        z = last.z
 
         def rate(t: float, z: Array) -> Array:
             assert self._rate
@@ -37,16 +38,19 @@ class ContinuousMemory:
         if self._rate and now.t > last.t:
             scale = self._loop.scale()[now.x.size :]
             z = solve_ivp(rate, (last.t, now.t), z, "LSODA", rtol=1e-8, atol=1e-10 * scale).y[:, -1]
-        at = self._point(replace(now, z=z))
-        due = period and math.floor(now.t / period + 1e-9) > math.floor(last.t / period + 1e-9)
-        return self._updated(at) if due or float(self._trigger(*at)) < 0 else z
+        return z
 
-    def first(self, now: Situation) -> Array:
-        """A run begins with an update."""
-        return self._updated(self._point(now))
-
-    def _updated(self, at: Point) -> Array:
-        return np.array(self._update(*at).full().ravel())
+    def updated(self, since: float | None, now: Situation, moved: bool) -> Array:
+        """After the governor's turn. `since` is the time of the last call: a run begins with one."""
+        at, period = self._point(now), self._loop.law.update_period
+        if moved:
+            at = at._replace(z=evaluated(self._loop.equations.retarget, at))
+        due = since is None or (
+            period and math.floor(now.t / period + 1e-9) > math.floor(since / period + 1e-9)
+        )
+        return (
+            evaluated(self._update, at) if due or float(self._trigger(*at)) < 0 else np.array(at.z)
+        )
 
     def _point(self, now: Situation) -> Point:
         return self._loop.point(t=now.t, x=now.x, z=now.z, r=now.r, target=now.target, p=now.p)

@@ -26,7 +26,9 @@ RESET, DELAY, RIDE_THROUGH = 20, 2, 2  # in samples
 @cache
 def gantry(kind):
     def rate(s):
-        drag = 0.2 * s.speed**3 if kind == "nonlinear" else 0
+        # No sound tube takes erfinv, so under uncertainty that loop has one of first order.
+        speed = ca.erfinv(ca.erf(s.speed)) if kind == "uncertified" else s.speed
+        drag = 0.2 * speed**3 if kind != "linear" else 0
         return ca.vertcat(s.speed, s.force + s.gust - drag, s.winch)
 
     motion = {"rate": rate}
@@ -41,7 +43,7 @@ def gantry(kind):
         govern.Law(
             govern.Signals(along="m", up="m"),
             lambda s: [4 * (s.along - s.position) - 3 * s.speed, 2 * (s.up - s.height)],
-            hold=HOLD if kind == "nonlinear" else None,
+            hold=None if kind == "linear" else HOLD,
         ),
         [
             govern.Constraint("force", lambda s: 1 - ca.fabs(s.force), "N"),
@@ -126,6 +128,7 @@ def _on_grid(update):
 _TERMINAL = govern.TerminalSet(energy, level)
 GOVERNORS = {
     "reference": govern.ReferenceGovernor(horizon=4),
+    "endless": govern.ReferenceGovernor(),
     "scan": govern.ReferenceGovernor(horizon=4, method="scan", scan_points=4),
     "tracking": govern.ReferenceGovernor(horizon=4, method="tracking"),
     "nlp": govern.ReferenceGovernor(horizon=4, method="nlp", period=5 * HOLD),
@@ -142,9 +145,9 @@ GOVERNORS = {
     "program": OwnProgram(),
     "pilot": OwnPilot(),
 }
-# The first need a linear or a discrete loop. The rest differ from "reference" only in their search.
+# The first need a linear or a discrete loop. The rest differ from "reference" in little else.
 ONLY_ON = dict.fromkeys(("linear", "quadratic", "rotate", "optimal", "relaxed"), "linear")
-ONLY_ON |= dict.fromkeys(("scan", "nlp", "thirds"), "nonlinear")
+ONLY_ON |= dict.fromkeys(("scan", "nlp", "thirds", "endless"), "nonlinear")
 NOT_EXPORTED = ("nlp", "command", "quadratic", "optimal", "relaxed", "pilot")
 FEATURES = (
     "uncertainty",
@@ -213,7 +216,7 @@ def replay(command, kind, features):
         force, winch = command(k, sensed)
 
         def rate(x, push=force + gusts[k], winch=winch):
-            return np.array([x[1], push - 0.2 * x[1] ** 3 * (kind == "nonlinear"), winch])
+            return np.array([x[1], push - 0.2 * x[1] ** 3 * (kind != "linear"), winch])
 
         path = np.array([x + HOLD * rate(x)]) if kind == "linear" else runge_kutta(rate, x, HOLD, 4)
         fastest = speed_limit(features, HOLD * k) - np.abs(path[:, 1]).max()

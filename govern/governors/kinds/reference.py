@@ -8,7 +8,7 @@ from ..assembly import assemble
 from ..equilibrium import Equilibrium
 from ..recipe import Recipe, equilibrium_for, update_period
 from ..routine import Routine
-from ..safety.robust import settling_time
+from ..safety.robust import needs_horizon, settling_time
 from ..sets.terminal import TerminalSet
 from ..specification import Specification
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
@@ -67,36 +67,16 @@ class ReferenceGovernor(ScalarGovernor):
         if exact and (recipe := exactly_if_possible(specification, self)):
             return recipe
         equilibrium = equilibrium_for(specification, self.steady_margin)
-        if not self.horizon:
-            _require_settling(specification, equilibrium)
         return self._keeping_limits(specification, self.terminal, equilibrium)
 
     def _routine(self, specification: Specification) -> Routine:
         try:
             return assemble(self._recipe(specification))
         except NoCertificateError as error:
-            raise _needs_horizon(str(error)) from None
+            raise needs_horizon(str(error)) from None
 
     def _require_bounded_work(self) -> None:
         self._require_fixed_effort(self.terminal)
-
-
-def _require_settling(specification: Specification, equilibrium: Equilibrium) -> None:
-    if not equilibrium.dynamics.time_invariant:
-        reason = (
-            "reads the target itself" if equilibrium.dynamics.reads_target else "varies with time"
-        )
-        raise _needs_horizon(f"the loop {reason}")
-    if start := specification.start:
-        equilibrium.check(equilibrium.resting_near(start), start)
-
-
-def _needs_horizon(reason: str) -> InputError:
-    return InputError(
-        f"The governor cannot show that the limits hold for ever, since {reason}. Give it a "
-        "horizon that outlasts the loop's transient.",
-        "governor.horizon",
-    )
 
 
 def by_prediction(specification: Specification, like: Choices, equilibrium: Equilibrium) -> Recipe:

@@ -17,7 +17,7 @@ from ..governor import Governor
 from ..parts import Search
 from ..recipe import Recipe, first_reference, update_period
 from ..safety.prediction import Prediction, Terminal
-from ..safety.robust import settling_time
+from ..safety.robust import own_horizon, settling_time
 from ..safety.shortcuts import shortened
 from ..safety.steady_state import SteadyState
 from ..searches.bisection import Bisection
@@ -102,8 +102,7 @@ class ScalarGovernor(Governor):
         """A step must keep the limits at rest and over the horizon, and reach any terminal set."""
         loop, solver, tracks = specification.loop, specification.solver, self.method == "tracking"
         recipe, for_ever = self._to_terminal_set(specification, given), self.horizon is None
-        # With no horizon, this serves only a solver's proposal, or a tube of first order.
-        horizon = self.horizon or settling_time(equilibrium, specification.start, recipe.period)
+        horizon = self.horizon or own_horizon(equilibrium, specification, recipe.period)
         terminal = Terminal.of(given, loop) if given else None
         if given and terminal and not holds_as_given(given, specification):
             terminal = replace(terminal, relied_on=False)

@@ -1,6 +1,8 @@
-"""Set up a tube of first order, for a design that has no sound one."""
+"""Set up a tube of first order, for a design that has no sound one, and choose its horizon."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +10,7 @@ from numpy.typing import ArrayLike
 from ...engine.deviation import deviation_of
 from ...engine.machine import Machine
 from ...engine.robustness import Robustness
-from ...errors import ModelError
+from ...errors import InputError, ModelError
 from ...loop.algebra import jacobian
 from ...loop.uncertainty import Bounds
 from ..base import Situation
@@ -85,6 +87,28 @@ def settling_time(equilibrium: Equilibrium, start: Situation | None, period: flo
             "that is. Use a ReferenceGovernor, with a horizon and no terminal set."
         )
     return period * math.ceil(max(_SETTLING / decay / period, 4))
+
+
+def own_horizon(equilibrium: Equilibrium, specification: Specification, period: float) -> float:
+    """For a governor that was given none. Only a tube of first order, or a solver, relies on it."""
+    dynamics, start = equilibrium.dynamics, specification.start
+    if not dynamics.time_invariant:
+        varies = "reads the target itself" if dynamics.reads_target else "varies with time"
+        raise needs_horizon(f"the loop {varies}")
+    if start is None:
+        raise needs_horizon("outside a Design it has no start to work from")
+    equilibrium.check(near := equilibrium.resting_near(start), start)
+    for reference in (start.target, near):  # a target that is out of reach may have no rest
+        with suppress(ModelError):
+            return settling_time(equilibrium, replace(start, target=reference), period)
+    raise needs_horizon("the linearised loop does not settle")
+
+
+def needs_horizon(reason: str) -> InputError:
+    return InputError(
+        f"The governor cannot show that the limits hold for ever, since {reason}. Give it a "
+        "horizon that outlasts the loop's transient."
+    )
 
 
 def best_fading(machine: Machine, horizon: float, start: Situation) -> list[float]:

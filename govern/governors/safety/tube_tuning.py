@@ -67,12 +67,7 @@ def tuned_tube(recipe: Recipe, model: TubeModel, machine: Machine) -> dict[str, 
     """The tube's settings. It raises NoCertificateError if none closes near the start."""
     specification, start = recipe.specification, recipe.specification.start
     loop = specification.loop
-    if start is None:
-        start = restarted(
-            loop,
-            Situation(0, *(np.zeros(loop.equations.sizes[k]) for k in "xzrr")),
-            np.zeros(loop.law.reference.size),
-        )
+    assert start
 
     def tuned() -> dict[str, ArrayLike] | str:
         try:

@@ -36,6 +36,9 @@ def cases():
             if gantry.ONLY_ON.get(governor, kind) == kind:
                 yield from ((kind, governor, one) for one in [(), *zip(FEATURES, strict=True)])
         yield from ((kind, "reference", two) for two in itertools.combinations(FEATURES, 2))
+    for other in ("delay", "inadmissible target", "resets", "single"):
+        yield "uncertified", "reference", ("uncertainty", other)
+    yield "uncertified", "program", ("uncertainty",)
 
 
 def as_parameter(kind, governor, features, *marks):
@@ -167,6 +170,8 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
     )
     run = govern.simulate(design)
     assert run.ok, run.message
+    if "uncertainty" in features or governor == "endless":
+        assert (run.effort["guarantee"] == "first order") == (kind == "uncertified")
     batch = govern.simulate_many(design, starts=[design.x0], workers=1)
     assert batch.status[0] == run.status
     np.testing.assert_allclose(batch.final_state[0], run.x[-1], rtol=0, atol=1e-9)
@@ -207,7 +212,7 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
 
 
 ROWS = {
-    "`ReferenceGovernor`": ["reference", "scan", "tracking", "terminal", "thirds"],
+    "`ReferenceGovernor`": ["reference", "endless", "scan", "tracking", "terminal", "thirds"],
     "`LinearGovernor`": ["linear"],
     "`ExplicitGovernor`": ["explicit"],
     "`ConvergenceGovernor`": ["convergence"],
