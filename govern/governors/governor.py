@@ -94,17 +94,18 @@ class Governor:
         return self._routine(specification).for_export(start)
 
     def _routine(self, specification: Specification) -> Routine:
-        try:
-            return self._written(specification)
-        except NoCertificateError as error:
-            return self._written(replace(specification, uncertified=str(error)))
-
-    def _written(self, specification: Specification) -> Routine:
-        with explained(f"{type(self).__name__}.program"), in_force(specification):
-            program = self.program(specification.loop, specification.solver)
+        def written(specification: Specification) -> Routine:
+            with in_force(specification):
+                program = self.program(specification.loop, specification.solver)
             if not isinstance(program, GovernorProgram):
                 raise ModelError("it must return a govern.GovernorProgram.")
             return routine_of(program)
+
+        with explained(f"{type(self).__name__}.program"):
+            try:
+                return written(specification)
+            except NoCertificateError as error:
+                return written(replace(specification, uncertified=str(error)))
 
     def _require_bounded_work(self) -> None:
         if type(self).program is Governor.program and not self._is_bundled():

@@ -262,7 +262,8 @@ def test_with_no_horizon_a_loop_near_a_finite_escape_runs_alike_in_any_units():
     runs = [govern.simulate(boiler(k, governor, drag=0.1)) for k in units]
     for k, run in zip(units, runs, strict=True):
         assert not run.violations and run.t[-1] == 60
-        np.testing.assert_allclose(run.x / k.x, runs[0].x, atol=1e-5)
+        references = run.decisions["reference"] / k.r[0]
+        np.testing.assert_allclose(references, runs[0].decisions["reference"], atol=1e-5)
 
 
 @slow
