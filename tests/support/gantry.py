@@ -26,10 +26,7 @@ RESET, DELAY, RIDE_THROUGH = 20, 2, 2  # in samples
 @cache
 def gantry(kind):
     def rate(s):
-        # No sound tube takes a table, so under uncertainty that loop has one of first order.
-        same = ca.interpolant("same", "linear", [[-8, 8]], [-8, 8])
-        speed = same(s.speed) if kind == "uncertified" else s.speed
-        drag = 0.2 * speed**3 if kind != "linear" else 0
+        drag = 0.2 * s.speed**3 if kind != "linear" else 0
         return ca.vertcat(s.speed, s.force + s.gust - drag, s.winch)
 
     motion = {"rate": rate}

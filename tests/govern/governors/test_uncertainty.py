@@ -123,12 +123,12 @@ def test_bounds_that_leave_no_reference_name_the_limit_that_they_use_up():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("enforce", "advice"), [(True, "govern verify"), (False, "enforce")])
+@pytest.mark.parametrize(("enforce", "advice"), [(True, "bounds are wrong"), (False, "enforce")])
 def test_a_design_with_bounds_is_not_advised_to_get_some(enforce, advice):
     design = cart(uncertainty=replace(CART_BOUNDS, enforce=enforce))
     storm = govern.Truth(design.loop.plant, [0, 0], actual={"gust": lambda s: 3 * (s.t > 1)})
     warnings = govern.run(replace(design, truth=storm)).summary["warnings"]
-    (warning,) = (text for text in warnings if "no reference passed" in text)
+    (warning,) = (text for text in warnings if " updates " in text)
     assert advice in warning and "give the design" not in warning
 
 

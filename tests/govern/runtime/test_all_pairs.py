@@ -15,6 +15,7 @@ from support.gantry import FEATURES, GOVERNORS, HOLD, LOOPS, SAMPLES
 
 import govern
 from govern.embed.controller import controller_of
+from govern.engine.sound_tube.model import NoCertificateError
 from govern.governors.base import CStatus
 
 REFUSED = {
@@ -105,6 +106,17 @@ def quick_compiling(monkeypatch):
     """The flights are short, so optimising them and bounding their stacks would take most time."""
     monkeypatch.setattr("govern.engine.compiler._LEVELS", ())
     monkeypatch.setattr("govern.embed.render.stack_bound", lambda files, single: None)
+
+
+@pytest.fixture(autouse=True)
+def first_order_if_uncertified(request, monkeypatch):
+    """That kind is the nonlinear loop, taken as one for which no sound tube can be found."""
+
+    def refuse(*_):
+        raise NoCertificateError("this test wants none")
+
+    if "uncertified" in request.node.name:
+        monkeypatch.setattr("govern.governors.assembly.tube_model", refuse)
 
 
 @pytest.fixture(scope="module")

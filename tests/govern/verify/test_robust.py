@@ -36,7 +36,7 @@ def finding_of(design, runs=40):
 
 def test_the_optimiser_breaks_no_limit_of_the_robust_cart():
     finding = finding_of(cart(uncertainty=CART_BOUNDS))
-    assert finding.verdict == "tested" and 0 <= finding.worst_margin < 0.01
+    assert finding.verdict == "proved" and 0 <= finding.worst_margin < 0.01
 
 
 def test_the_nominal_cart_is_refuted_by_a_witness_that_replays():
