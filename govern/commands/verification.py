@@ -20,7 +20,8 @@ from ..simulation.simulator import simulate
 from ..simulation.trajectory import Trajectory
 from ..verify import Budget, Checkable, Finding, Verdict
 from ..verify.findings import require_distinct
-from ..verify.governors.assumptions import RUN_CLAIMS, governor_claims
+from ..verify.governors.assumptions import RUN_CLAIMS, export_warnings, governor_claims
+from ..verify.pace import paced, pacing
 
 _NO_CLAIMS = Finding(
     "claims",
@@ -60,13 +61,13 @@ def verify_design(
     require_room(out, study, RUN_FILES, report)
     with located(study), reporting(progress, "Verifying") as advance:
         trajectory = simulate(design, lambda fraction: advance(0.2 * fraction))
-        claims = _claims(design, trajectory)
         findings = []
-        for claim in claims:
-            with explained(f"The claim {claim.name}"):
-                findings.append(claim.check(budget))
-            advance(0.2 + 0.8 * len(findings) / len(claims))
+        with pacing(advance, 0.2):
+            for claim in paced(_claims(design, trajectory), 1):
+                with explained(f"The claim {claim.name}"):
+                    findings.append(claim.check(budget))
     summary = _summary(run_summary(design, trajectory), findings)
+    summary["warnings"] += export_warnings(design)
     if out is None:
         return Result(summary, trajectory)
     files = trajectory_files(design, trajectory)

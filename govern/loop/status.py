@@ -9,14 +9,14 @@ class Status(StrEnum):
     Attributes:
         ARRIVED: The arrival test holds at the end.
         TIMEOUT: The run ended before it arrived.
-        STALLED: The law stopped making progress.
+        STALLED: The law stopped making progress, or the reference stuck short of its target.
         DIVERGED: The state grew without bound.
         SINGULAR: The state left the region in which the model holds.
         IMPACT: A spacecraft hit the central body.
         INFEASIBLE: The governor found no safe reference to start from.
         SOLVER_FAILED: The integrator could not go on.
         BLOCKED: The target is not admissible or has no route to it, so the loop stopped short.
-        COMPLETED: There is no arrival test, and the run lasted its whole duration.
+        COMPLETED: There is no arrival test, the run lasted its whole duration, and nothing stuck.
     """
 
     ARRIVED = "arrived"

@@ -40,11 +40,17 @@ def claim_rows(claims: Data) -> list[list[str]]:
         [
             name,
             claim["verdict"],
-            "" if claim["worst_margin"] is None else number(claim["worst_margin"], claim["unit"]),
+            _worst_margin(claim),
             ", ".join(_counted(n, what) for what, n in claim["effort"].items() if n),
         ]
         for name, claim in claims.items()
     ]
+
+
+def _worst_margin(claim: Data) -> str:
+    margin = "" if claim["worst_margin"] is None else number(claim["worst_margin"], claim["unit"])
+    limit = claim.get("limit")  # which a stored result may lack
+    return f"{margin} ({limit})".strip() if limit else margin
 
 
 def _counted(count: int, plural: str) -> str:
@@ -63,4 +69,4 @@ def claim_details(claim: Data) -> list[str]:
 
 def witness_text(claim: Data) -> str:
     entries = [f"{name}={number(value)}" for name, value in claim["witness"].items()]
-    return abridged(entries)
+    return abridged(entries) + (f"; the limit is {limit}" if (limit := claim.get("limit")) else "")

@@ -23,6 +23,7 @@ from .driver import Driver
 from .finished_run import metric_of
 from .simulator import Run, state_bound
 from .simulator_program import StopReason
+from .sticking import on_its_way
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,9 @@ class Bulk:
         summaries = self._driver.run_cases(simulators, updates)
         if routine:  # a lone run would have looked for another first reference ahead of time
             summaries[:, 0] *= updates[:, routine.code.program.span("start_searched").start] == 0
+        if routine and design.arrival is None:  # and would have asked whether it has stuck
+            last = (updates[:, routine.code.program.span(n)] for n in ("snapshot_r", "r", "target"))
+            summaries[:, 0] *= on_its_way(*last)
         return self._flown(cases, simulators, summaries, run.machine.seconds - before)
 
     def _steady_margins(self, now: Situation) -> tuple[dict[str, Array], NDArray[np.bool_]]:

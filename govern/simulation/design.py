@@ -25,7 +25,15 @@ from ..loop.signals import Array, Signals, signals_of
 from ..loop.true_loop import TrueLoop, true_loop
 from ..loop.uncertainty import Uncertainty, bounds_of
 from .faults import Faults
-from .histories import Course, History, changes_with_time, history_of, read_once, table_warnings
+from .histories import (
+    Course,
+    History,
+    changes_with_time,
+    corners_of,
+    history_of,
+    read_once,
+    table_warnings,
+)
 from .plants import Plants
 from .trajectory import Trajectory
 
@@ -80,7 +88,8 @@ class Design:
         duration: How long to simulate, in s.
         arrival: A formula whose entries are all at least 0 once the loop is at `s.target`. A run
             has arrived if that holds at its end, and its arrival time is when it last became so.
-            With None, a run that lasts its duration ends as "completed".
+            With None, a run that lasts its duration ends as "completed", or as "stalled" if its
+            reference has stuck for good.
         governor: The governor. With None, the law is given the target at once.
         truth: A plant to simulate in place of the loop's own model.
         uncertainty: Bounds on the real plant, for all of which the governor must keep the limits.
@@ -239,17 +248,27 @@ class Design:
         size = len(self.loop.places_of(name, "The measured"))
         return Signals(**{name: (self.loop.all_parameters[name].unit, size)})
 
-    @cached_property
-    def _table_warnings(self) -> list[str]:
+    @property
+    def _courses(self) -> list[tuple[Any, Signals, str]]:
         courses: list[tuple[Any, Signals, str]] = [
             (given, self._measured_signal(name), f"The measured {name}")
             for name, given in self.measured.items()
         ]
         if self.target_history:
             courses.append((self.target, self.loop.law.reference, "The target"))
+        return courses
+
+    @cached_property
+    def _corners(self) -> Array:
+        """The times at which a table of the target, or of a measured parameter, has a row."""
+        times = (corners_of(given, signals, self.duration) for given, signals, _ in self._courses)
+        return np.concatenate([np.empty(0), *times])
+
+    @cached_property
+    def _table_warnings(self) -> list[str]:
         return [
             warning
-            for given, signals, what in courses
+            for given, signals, what in self._courses
             for warning in table_warnings(given, signals, self.duration, what)
         ]
 

@@ -15,7 +15,7 @@ from .design import Design
 from .trajectory import Margin
 
 _WITH_STEADY_MARGIN = (ReferenceGovernor, LinearGovernor, CommandGovernor, ExplicitGovernor)
-_LAST_PART, _STILL = 0.2, 0.01  # of the run; of the way that is left
+LAST_PART, STILL = 0.2, 0.01  # of the run; of the way that is left
 
 
 def broken_limits(design: Design, margins: Mapping[str, Margin]) -> str:
@@ -72,7 +72,7 @@ def has_stalled(decisions: Mapping[str, Array], target: Array) -> bool:
     if len(times) < 3 or decisions["outcome"][-1] == Outcome.REACHED:
         return False
     earlier = references[
-        min(int(np.searchsorted(times, (1 - _LAST_PART) * times[-1])), len(times) - 2)
+        min(int(np.searchsorted(times, (1 - LAST_PART) * times[-1])), len(times) - 2)
     ]
     moved, left = (np.linalg.norm(references[-1] - other) for other in (earlier, target))
-    return bool(moved < _STILL * left)
+    return bool(moved < STILL * left)

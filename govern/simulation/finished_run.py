@@ -21,6 +21,7 @@ from .decisions import DecisionLog
 from .design import Design
 from .diagnosis import has_stalled
 from .simulator_program import EVENTS, StopReason
+from .sticking import is_stuck
 from .trajectory import Margin, Trajectory
 
 
@@ -119,16 +120,28 @@ class FinishedRun:
         names, scale = loop.integrated_labels(true.plant), loop.scale(true.plant)
         return sliding(true.equations.loop, at, names, scale)
 
-    def _stall(self, status: Status, decisions: dict[str, Array]) -> str:
+    def _has_stuck(
+        self, decision: Decision | None, decisions: dict[str, Array], values: Array
+    ) -> bool:
+        """With no arrival test, only this tells that the run did not get there."""
+        if not (self.updates and decision and decisions):
+            return False
+        now = replace(sensed_situation(self.design, self.machine), target=self.updates.target)
+        goal = now.target if decision.goal is None else decision.goal
+        t, x = values[:, 0], values[:, 1 : 1 + self.design.x0.size]
+        return is_stuck(self.updates.pilot, now, goal, decisions, t, x)
+
+    def _stall(self, status: Status, decisions: dict[str, Array], stuck: bool) -> str:
         """Why the governor got no further, if that is why the run did not arrive."""
         machine, target = self.machine, self.machine["target"]
         waiting = status == Status.TIMEOUT and decisions and has_stalled(decisions, target)
-        if not (self.updates and (waiting or status == Status.BLOCKED)):
+        if not (self.updates and (waiting or stuck or status == Status.BLOCKED)):
             return ""
         machine.run("sense")
         why = self.updates.pilot.why_stalled(sensed_situation(self.design, machine))
         if status == Status.BLOCKED:
             return why and f"The loop settled at the nearest admissible reference. {why}"
+        why = why or "It takes no further step, though the loop is at rest." * stuck
         return why and f"The governor stalled short of the target. {why}"
 
     def trajectory(self, values: Array) -> Trajectory:
@@ -167,7 +180,10 @@ class FinishedRun:
         metrics, seconds = metrics | of_decisions, self.log.seconds
         if self.design.ride_through:
             metrics["bridged_samples"] = int(machine.scalar("bridged"))
-        stall = "" if decision and decision.reason else self._stall(status, decisions)
+        if stuck := status == Status.COMPLETED and self._has_stuck(decision, decisions, values):
+            message = decision.reason if decision else ""  # why there is no route
+            status = Status.BLOCKED if message else Status.STALLED
+        stall = "" if decision and decision.reason else self._stall(status, decisions, stuck)
         effort = {
             "compiled": machine.compiled,
             "steps": int(machine.scalar("all_steps")),

@@ -78,6 +78,11 @@ def table_warnings(given: Any, signals: Signals, duration: float, what: str) -> 
     return [f"{given if hasattr(given, 'file') else what}: {warning}" for warning in warnings]
 
 
+def corners_of(given: Any, signals: Signals, duration: float) -> Array:
+    """The times of a table's rows. A formula has none."""
+    return np.empty(0) if callable(given) else _table(given, signals, duration, "").rows[:, 0]
+
+
 def _table(given: Any, signals: Signals, duration: float, what: str) -> Table:
     if hasattr(given, "file"):
         table: Table = given.file.table(signals, duration)

@@ -15,6 +15,7 @@ from .findings import Budget, Finding, Verdict, combine
 from .intervals.interval import Array
 from .intervals.proof import Prover
 from .intervals.tape import UnsupportedOperationError
+from .pace import paced
 from .regions import Region, as_margins, as_rows, points, require_bound
 from .search import Objective, search, symbolic
 from .witness import Witnesses
@@ -95,7 +96,7 @@ class Claim:
         margins = as_margins(self.inequality, self.name).nonzeros()
         statement = self.statement or "The inequality holds throughout its region."
         blank = Finding(self.name, Verdict.UNKNOWN, statement, unit=self.unit)
-        found = [self._check(blank, margin, budget or Budget()) for margin in margins]
+        found = [self._check(blank, margin, budget or Budget()) for margin in paced(margins)]
         if len(found) == 1:
             return found[0]
         parts = (replace(part, name=f"{self.name}[{k}]") for k, part in enumerate(found))
@@ -212,7 +213,11 @@ class NumericClaim:
             answers.append(self._number(function(*arguments)))
             return answers[-1]
 
-        objective = Objective(lambda at: np.array([evaluate(self.margin, p) for p in at.T]))
+        def margins(at: Array) -> Array:
+            share = 0.5 if at.shape[1] > 1 else 0.01  # the samples, or one step of a local search
+            return np.array([evaluate(self.margin, point) for point in paced(at.T, share)])
+
+        objective = Objective(margins)
         rows = as_rows(self.suspects, len(chart.region.names), f"The suspects of {self.name}")
         seen = search(objective, chart, budget or Budget(), rows)
         if chart.free and set(answers) == {0.0, 1.0}:

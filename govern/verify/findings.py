@@ -106,6 +106,7 @@ class Finding:
         worst_margin: The least margin that was seen, in `unit`.
         bound: From a proof: a value below which the margin never falls, in `unit`.
         unit: The label of the margin's unit.
+        limit: The name of the constraint whose margin that is, if it is one's.
         witness: The values, by name, at which the margin was least. If the claim is refuted, they
             are the counterexample.
         effort: Counts of the work that was done, by name.
@@ -126,6 +127,7 @@ class Finding:
     worst_margin: float | None = None
     bound: float | None = None
     unit: str = ""
+    limit: str | None = None
     witness: Mapping[str, float] | None = None
     effort: Mapping[str, int] = field(default_factory=dict)
     values: Mapping[str, float] = field(default_factory=dict)
@@ -182,6 +184,7 @@ class Finding:
             "worst_margin": _plain(self.worst_margin),
             "bound": _plain(self.bound),
             "unit": self.unit,
+            "limit": self.limit,
             "witness": self.witness and {k: _plain(v) for k, v in self.witness.items()},
             "effort": dict(self.effort),
             "values": {name: _plain(value) for name, value in self.values.items()},
@@ -195,6 +198,8 @@ class Finding:
         head = f"{self.name}: {self.verdict}"
         if self.worst_margin is not None:
             head += f", worst margin {self.worst_margin:.6g} {self.unit}".rstrip()
+        if self.limit:
+            head += f" ({self.limit})"
         lines = [head, f"Claim: {self.statement}", *self.notes]
         if self.witness and not self.passed:
             lines.append("At " + abridged([f"{k} = {v:.8g}" for k, v in self.witness.items()]))
@@ -235,6 +240,7 @@ def combine(name: str, statement: str, parts: Iterable[Finding]) -> Finding:
         worst_margin=worst.worst_margin,
         bound=min(bounds) if verdict == Verdict.PROVED and len(bounds) == len(alike) else None,
         unit=worst.unit,
+        limit=worst.limit,
         witness=worst.witness,
         effort=dict(sum((Counter(part.effort) for part in parts), Counter[str]())),
         notes=() if verdict.passed else worst.notes,

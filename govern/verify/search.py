@@ -10,6 +10,7 @@ import numpy as np
 from .chart import Chart
 from .findings import Budget
 from .intervals.interval import Array
+from .pace import paced
 
 _ITERATIONS = 60
 _INSET = 1e-10  # of a ball's squared radius, so that rounding leaves a witness inside
@@ -68,7 +69,7 @@ def search(
     if chart.free and len(finite):
         scale = float(np.percentile(finite, 75) - finite.min()) or abs(float(finite[0])) or 1.0
         local = _LocalSearch(objective, scale, chart, slacks / ca.DM(scales))
-        for k in ranked[: budget.starts]:
+        for k in paced(ranked[: budget.starts], 0.2):
             effort["local_searches"] += 1
             for margin, point in local.run(samples[:, k], roots[k], budget.evaluations):
                 if np.isnan(margin):

@@ -57,6 +57,7 @@ class LinearModel:
     hidden: Array  # a column for each thing that it cannot know: how far w may be from what it sees
     motion: "Motion"
     period: float
+    limits: NDArray[np.intp]  # as `entries`, for the rows of `margins_at`
 
     @property
     def states(self) -> int:
@@ -284,6 +285,7 @@ def _linear_model(
         np.hstack([errors, unit[:, first_constant:]]),
         Motion(sample, generator, pushes, rows),
         span,
+        entries,
     )
 
 

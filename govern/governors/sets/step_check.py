@@ -4,11 +4,9 @@ The set comes from tests of which rows imply which, and in badly chosen coordina
 defeat those. The responses need only products of matrices.
 """
 
-from contextlib import suppress
-
 import numpy as np
 
-from ...errors import InfeasibleError, ModelError
+from ...errors import ModelError
 from ...loop.signals import Array
 from .inequalities import REACH, highest
 from .linear_model import LinearModel
@@ -21,9 +19,8 @@ _ROUNDING = 1e-7  # of the largest value of a margin's row
 def require_true_to_responses(
     model: LinearModel, normals: Array, offsets: Array, reach: Array, steps: int
 ) -> None:
-    """From rest, the longest steps of the reference that the set allows must keep every limit."""
-    if (starts := _longest_steps(model, normals, offsets, reach)) is None:
-        return
+    """From inside the set, the longest steps that it allows must keep every limit."""
+    starts = _longest_steps(model, normals, offsets, reach)
     rows = np.vstack(list(model.margins_at(np.linspace(0, model.period, _INSIDE_PERIOD))))
     w, rests = starts, model.rest @ starts[model.states :]
     lowest, largest = rows @ w, np.abs(rows @ w)
@@ -42,25 +39,35 @@ def require_true_to_responses(
         )
 
 
-def _longest_steps(
-    model: LinearModel, normals: Array, offsets: Array, reach: Array
-) -> Array | None:
-    """Points w, as columns: from a rest inside the set, each way along each reference."""
-    states, count = model.states, len(model.scale) - model.states
-    rest, at_rest = np.zeros(count), normals @ model.rest[:-1]
-    if np.any(at_rest[:, -1] > offsets):  # then take one between the ends of the first reference
-        rests = at_rest[:, :-1], offsets - at_rest[:, -1], reach[states:] / REACH
-        with suppress(InfeasibleError):  # under a disturbance, the set need hold no rest
-            ends = (highest(sign * np.eye(count)[0], *rests) for sign in (1, -1) if count)
-            rest = np.mean([end for end in ends if end is not None] or [rest], axis=0)
-    start = model.rest @ np.append(rest, 1)
-    slack = offsets - normals @ start[:-1]
-    if np.any(slack < 0):
-        return None
+def _longest_steps(model: LinearModel, normals: Array, offsets: Array, reach: Array) -> Array:
+    """Points w, as columns: each way along each reference, or with none along each state."""
+    start = _inside(model, normals, offsets, reach)
+    slack = np.maximum(offsets - normals @ start[:-1], 0)
     points = []
-    for entry in (k for k in model.known if k >= states):
+    for entry in [k for k in model.known if k >= model.states] or model.known:
         for sign in (1, -1):
             slopes = sign * normals[:, entry]
             length = (slack[slopes > 0] / slopes[slopes > 0]).min(initial=1e-3 * reach[entry])
             points.append(start + sign * length * np.eye(len(start))[entry])
-    return np.array(points).T if points else None
+    return np.array(points).T
+
+
+def _inside(model: LinearModel, normals: Array, offsets: Array, reach: Array) -> Array:
+    """A point w of the set: a rest if it holds one, which under a disturbance it need not."""
+    scale, anywhere = reach / REACH, np.eye(len(model.step))
+    for basis, sizes in ((model.rest, scale[model.states :]), (anywhere, scale)):
+        rows = normals @ basis[:-1]
+        rows, room = rows[:, :-1], offsets - rows[:, -1]
+        if np.all(room >= 0):
+            return np.array(basis[:, -1])
+        # The centre of a ball, of at most one scale, that fits. Its radius is below 0 if none does.
+        radius = np.eye(len(sizes) + 1)[-1]
+        rows = np.vstack([np.column_stack([rows, np.linalg.norm(normals * scale, axis=1)]), radius])
+        for part in (1e-4, 1):  # of the box: the solver is more accurate near the origin
+            found = highest(radius, rows, np.append(room, 1), np.append(part * sizes, 1))
+            if found is not None and found[-1] >= 0:
+                return np.array(basis @ np.append(found[:-1], 1))
+    raise ModelError(
+        "The admissible set cannot be checked, since no point inside it was found. Relax the "
+        "limits, or lower the disturbance or steady_margin."
+    )

@@ -1,14 +1,17 @@
 """The claims that come with a design's governor, whatever its model."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, singledispatch
 
 import casadi as ca
 import numpy as np
 
+from ...embed.render import as_sampled
+from ...errors import InputError
 from ...governors.base import Outcome
-from ...governors.governor import pilot_for
+from ...governors.governor import Governor, export_for, pilot_for
 from ...governors.parts import SafetyTest, Search
 from ...governors.routine import RoutinePilot
 from ...governors.safety.admissible_set import InAdmissibleSet
@@ -19,11 +22,13 @@ from ...loop.tracing import Point
 from ...simulation.design import Design
 from ...simulation.trajectory import Trajectory
 from ..claims import Checkable, CustomClaim
-from ..findings import Finding, Verdict, combine
-from .enforcement import admissible_way, long_enough
+from ..findings import Budget, Finding, Verdict
+from .horizon import long_enough
 from .level_sets import LevelSets
-from .linear_sets import invariant_set
+from .limits import Ranges, limit_ranges, worst_of_limits
+from .linear_sets import judge_set
 from .robustness import robust
+from .way import admissible_way
 
 # These look at one run. They can fail a design, but are never enough to verify it.
 RUN_CLAIMS = ("run_constraints", "run_updates")
@@ -31,7 +36,7 @@ _FLOWN_TO_THE_END = (*SUCCESSES, Status.TIMEOUT, Status.STALLED, Status.BLOCKED)
 
 
 def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkable]:
-    yield _constraints_kept(trajectory)
+    yield _constraints_kept(trajectory, limit_ranges(design, trajectory))
     pilot = _routine_pilot(design)
     if design.governor is not None and trajectory.decisions:
         yield _updates_feasible(trajectory)
@@ -39,6 +44,17 @@ def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkabl
             yield from _assumptions(_Case(design, trajectory, pilot))
     if design.plants:
         yield CustomClaim("robust", partial(robust, design, trajectory))
+
+
+def export_warnings(design: Design) -> list[str]:
+    """Where `govern export` would write another governor than the one that is judged."""
+    kind = type(design.governor) if design.governor else Governor
+    if kind.program is Governor.program or _routine_pilot(design):
+        return []
+    return [
+        f"This verified the `pilot` of {kind.__name__}, but an export is made from its `program`. "
+        "Take the pilot out to verify that."
+    ]
 
 
 def _routine_pilot(design: Design) -> RoutinePilot | None:
@@ -72,7 +88,25 @@ def _claims_of(test: SafetyTest, case: _Case) -> Iterator[Checkable]:
 
 @_claims_of.register
 def _of_set(test: InAdmissibleSet, case: _Case) -> Iterator[Checkable]:
-    yield invariant_set(test)
+    def check(_: Budget) -> Finding:
+        ranges = limit_ranges(case.design, case.run)
+        finding = judge_set(test, ranges)
+        for other in _exported_sets(case.design) if finding.passed else ():
+            if not np.array_equal(other.rows, test.rows):
+                exported = judge_set(other, ranges).noting("This is the set that is exported.")
+                finding = finding if exported.passed else exported
+        return finding
+
+    yield CustomClaim("admissible_set", check)
+
+
+def _exported_sets(design: Design) -> list[InAdmissibleSet]:
+    """A continuous law is exported with a hold, and the set is worked out anew for that."""
+    with suppress(InputError):  # it cannot be exported
+        if (sampled := as_sampled(design)) is not design and sampled.governor:
+            tests = export_for(sampled.governor, sampled.specification).recipe.tests
+            return [test for test in tests if isinstance(test, InAdmissibleSet)]
+    return []
 
 
 @_claims_of.register
@@ -91,9 +125,7 @@ def _of_prediction(test: Prediction, case: _Case) -> Iterator[Checkable]:
     terminal = test.terminal
     relied_on = terminal and terminal.relied_on
     if test.settles and recipe.equilibrium and not relied_on:
-        yield CustomClaim(
-            "horizon", partial(long_enough, design, run, recipe.equilibrium, recipe.horizon)
-        )
+        yield CustomClaim("horizon", partial(long_enough, design, run, case.pilot))
     if not (terminal and relied_on):
         return
     if design.measured:
@@ -117,14 +149,15 @@ def _level_at(level: ca.Function, at: Point) -> float:
     return float(level(*at))
 
 
-def _constraints_kept(run: Trajectory) -> Finding:
+def _constraints_kept(run: Trajectory, ranges: Ranges) -> Finding:
     parts = [
         Finding(
             name,
             Verdict.REFUTED if margin.violated else Verdict.TESTED,
             f"The run keeps the constraint {name}.",
-            worst_margin=margin.worst_margin,
+            worst_margin=margin.worst_margin if np.isfinite(margin.worst_margin) else None,
             unit=margin.unit,
+            limit=name,
             witness={"time_s": margin.time_s},
             notes=[f"The run breaks the constraint {name}."] * margin.violated
             + [f"The margin of {name} was only sampled, not bounded."] * margin.sampled,
@@ -137,7 +170,7 @@ def _constraints_kept(run: Trajectory) -> Finding:
         parts.append(Finding("whole run", Verdict.UNKNOWN, "The run is complete.", notes=[why]))
     if not parts:
         return Finding("run_constraints", Verdict.TESTED, statement, notes=["There are none."])
-    return combine("run_constraints", statement, parts)
+    return worst_of_limits("run_constraints", statement, parts, ranges)
 
 
 def _updates_feasible(run: Trajectory) -> Finding:

@@ -19,9 +19,11 @@ from ...loop.tracing import Point
 from ...simulation.design import Design
 from ...simulation.trajectory import Trajectory
 from ..claims import Checkable, Claim, CustomClaim, NumericClaim
-from ..findings import Budget, Finding, Remedy, Verdict, combine
+from ..findings import Budget, Finding, Remedy, Verdict
+from ..pace import paced
 from ..regions import Region, ellipsoid, points
 from .covers import Covers
+from .limits import limit_ranges, worst_of_limits
 
 _MOST_REFERENCES = 2000
 _FEW_REFERENCES = 12  # for the claims that are only searched
@@ -59,7 +61,7 @@ class LevelSets:
         self.design, self.loop, self.dynamics = design, design.loop, LoopDynamics(design.loop)
         self.lyapunov, self.level, self.pilot, recipe = lyapunov, level, pilot, pilot.routine.recipe
         self.equilibrium = recipe.equilibrium if recipe.keeps_limits else None
-        own = self.loop.scope.point
+        own, self.ranges = self.loop.scope.point, limit_ranges(design, run)
         read = ca.vertcat(*(formula(*own) for formula in (lyapunov, *formulas)))
         self.reads_time, self.reads_target = (ca.depends_on(read, v) for v in (own.t, own.target))
         self.keys, self.states, self.complete = self._used(run)
@@ -160,20 +162,23 @@ class LevelSets:
             if (region := self.region(fraction)) is None:
                 return _unknown(statement)
             parts = [
-                Claim(
-                    c.name,
-                    self.loop.trace(c.margin, c.name)(*self.at) + c.tolerance,
-                    region,
-                    unit=c.unit,
-                    statement=f"The sets keep {c.name}.",
-                    prove=self.quadratic and not c.tolerance,
-                ).check(many)
-                for c in self.loop.constraints
+                replace(
+                    Claim(
+                        c.name,
+                        self.loop.trace(c.margin, c.name)(*self.at) + c.tolerance,
+                        region,
+                        unit=c.unit,
+                        statement=f"The sets keep {c.name}.",
+                        prove=self.quadratic and not c.tolerance,
+                    ).check(many),
+                    limit=c.name,
+                )
+                for c in paced(self.loop.constraints)
                 if not c.advisory
             ]
-            if self.dynamics.held:
+            if self.dynamics.held and parts:
                 parts.append(self._through_the_hold(region, budget))
-            return combine("limits", statement, parts)
+            return worst_of_limits("limits", statement, parts, self.ranges)
 
         finding = check(1.0)
         if finding.verdict == Verdict.REFUTED:
@@ -188,13 +193,24 @@ class LevelSets:
         predict = Predictor(self.loop, finer(self.design.solver), constrained=True)
         states, hold = self.at.x.numel(), self.loop.sample_period
         assert hold
+        limits = self.loop.enforced_entries
+        sizes = np.array([self.ranges[limit.name] for limit in limits])
 
-        def margin(key: Array, y: Array) -> float:
+        def shares(key: Array, y: Array) -> Array:
             end = predict(y[:states], self._keyed(key).r, hold, z=y[states:])
-            return float(end.lowest.min(initial=1e30)) if end.ending <= Ending.VIOLATED else np.nan
+            return np.where(end.ending <= Ending.VIOLATED, end.lowest / sizes, np.nan)
 
         text = "From those sets, the limits are kept until the next sample."
-        return NumericClaim("between samples", margin, region, statement=text).check(budget)
+        claim = NumericClaim(
+            "between samples", lambda *at: shares(*at).min(), region, statement=text
+        )
+        if (finding := claim.check(budget)).worst_margin is None or not finding.witness:
+            return finding
+        values = np.array(list(finding.witness.values()))
+        worst = shares(values[: -self.y.numel()], values[-self.y.numel() :])
+        limit = limits[entry := int(np.argmin(worst))]
+        margin = float(worst[entry] * sizes[entry])
+        return replace(finding, worst_margin=margin, unit=limit.unit, limit=limit.name)
 
     def _descent(self, budget: Budget) -> Finding:
         statement = "Inside those sets the Lyapunov function does not rise."
@@ -232,8 +248,8 @@ class LevelSets:
             at = self._keyed(key, x=y[:states], z=y[states:])._replace(r=r, target=target)
             level, z = self.level(at), loop.equations.retarget(*at).full().ravel()
             end = predict(at.x, r, horizon, t=at.t, z=z)
-            if not (end.ending == Ending.COMPLETED and level > 0):
-                return -1.0
+            if not (end.ending in (Ending.COMPLETED, Ending.VIOLATED) and level > 0):
+                return -np.inf
             margins = [1 - float(self.lyapunov(*at._replace(t=end.t, x=end.x, z=end.z))) / level]
             if equilibrium:
                 margins += [*(end.lowest - equilibrium.clearance) / equilibrium.floor]
@@ -242,6 +258,9 @@ class LevelSets:
             return float(np.min(margins))
 
         finding = NumericClaim("A2", margin, region, statement=statement).check(budget)
+        if finding.worst_margin == -np.inf:
+            why = "From the witness the prediction fails, or the step leads to an empty set."
+            finding = replace(finding, worst_margin=None).noting(why)
         more = ", or lower the level to leave room." if equilibrium else "."
         return (
             self._as_flown(finding)

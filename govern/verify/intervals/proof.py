@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ..chart import Chart
+from ..pace import report
 from .interval import ZERO, Array, Interval, exactly, pick
 from .tape import Jet, Tape, seeded, stacked
 
@@ -48,6 +49,7 @@ class Prover:
         waiting = Interval(self._chart.lower, self._chart.upper)
         examined, bound, abandoned = 0, np.inf, 0
         while (count := min(waiting.lo.shape[1], _BATCH, budget - examined)) > 0:
+            report(count / (budget - examined) / 2)
             boxes, waiting = waiting[:, -count:], waiting[:, :-count]
             examined += count
             with np.errstate(all="ignore"):
