@@ -21,6 +21,7 @@ _SEARCHED = (
     f"What passes the governor's prediction keeps the limits {LONGER} times as long, when flown "
     "more accurately."
 )
+_WIDER = 0.1  # of the box of states, for a remedy: with another horizon the run is another
 _LARGE = 100.0  # scales: how far the programs must hold, if no witness from beyond can be replayed
 
 
@@ -79,12 +80,13 @@ def _searched(
     if not (own or parts[0].witness):  # a longer horizon need not pass any case of this run
         parts = []
     if equilibrium.dynamics.time_invariant and (own or all(parts)):
-        parts.append(AroundTheRun(replay, run, equilibrium, span).search(budget))
+        wider = 0.0 if own else _WIDER
+        parts.append(AroundTheRun(replay, run, equilibrium, span, wider).search(budget))
     return worst_of_limits("horizon", _SEARCHED, parts, replay.ranges)
 
 
 def _shortest_that_holds(linear: LinearHorizon, horizon: float) -> float | None:
-    """To within a tenth, and exactly as it is written in the remedy."""
+    """Nearly, and exactly as it is written in the remedy."""
 
     def written(span: float) -> float:
         return float(f"{linear.replay.whole_samples(float(f'{span:.2g}')):.6g}")
@@ -103,7 +105,9 @@ def _shortest_that_holds(linear: LinearHorizon, horizon: float) -> float | None:
     for _ in paced(range(4)):
         if short < (middle := written((short + long) / 2)) < long:
             short, long = (short, middle) if linear.holds(middle) else (middle, long)
-    return long
+    # Between the times of their grid, the programs need some room for a proof.
+    roomy = written(1.15 * long)
+    return roomy if not linear.loop.discrete and linear.holds(roomy) else long
 
 
 def _with_remedy(finding: Finding, horizon: float | None) -> Finding:

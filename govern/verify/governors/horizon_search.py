@@ -72,7 +72,7 @@ class AroundTheRun:
     """
 
     def __init__(
-        self, replay: Replay, run: Trajectory, equilibrium: Equilibrium, span: float
+        self, replay: Replay, run: Trajectory, equilibrium: Equilibrium, span: float, wider: float
     ) -> None:
         self.replay, self.run, self.equilibrium, self.span = replay, run, equilibrium, span
         self.loop, dynamics = replay.design.loop, equilibrium.dynamics
@@ -81,7 +81,8 @@ class AroundTheRun:
         smooth = not has_jumps(dynamics.drift[run.x.shape[1] :, 0], signals)
         self.size = dynamics.size if smooth else run.x.shape[1]
         seen = np.hstack([np.hstack([run.x, run.z])[:, : self.size], run.r])
-        self.lower, self.upper = seen.min(axis=0), seen.max(axis=0)
+        more = wider * np.ptp(seen, axis=0) * (np.arange(seen.shape[1]) < self.size)
+        self.lower, self.upper = seen.min(axis=0) - more, seen.max(axis=0) + more
         self.flights: list[Flight] = []
         self.evaluations = 0
 

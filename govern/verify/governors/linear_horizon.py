@@ -21,7 +21,7 @@ from ...simulation.trajectory import Trajectory
 from ..findings import Finding, Verdict
 from ..pace import paced
 from .limits import named_point, worst_of_limits
-from .linear_sets import BOXES, BY_PROGRAMS, holds_through_period, tolerance_of
+from .linear_sets import BOXES, BY_PROGRAMS, Period, through_period, tolerance_of
 from .polytope import Polytope
 from .replay import Flight, Replay
 
@@ -60,6 +60,8 @@ class LinearHorizon:
         self._floors = np.append(floor[model.limits], np.zeros(len(ends)))
         fastest = np.abs(np.linalg.eigvals(model.motion.generator)).max()
         self._nodes = int(np.clip(math.ceil(model.period * fastest / _TURN), 1, _MOST_NODES))
+        # Of the period after the horizon. One that is all but long enough fails just after its end.
+        self._fractions = np.r_[0.02, np.linspace(0, 1, min(max(self._nodes, 4), 8) + 1)[1:]]
 
     def decide(self, span: float) -> Finding | None:
         """None if the programs would be too large, or the governor refuses all that they find."""
@@ -68,7 +70,13 @@ class LinearHorizon:
                 break
             polytope = Polytope(rows, self._sizes, self._reach)
             if self._holds(polytope, span):
-                return self._counted(self._upheld(rows, polytope, span))
+                period, before = Period(True), polytope.programs
+                if not self.loop.discrete:
+                    period = through_period(polytope, self.model, self._moved(span), _MOST_BETWEEN)
+                self.programs += polytope.programs - before
+                if period.dip is None:
+                    return self._counted(self._upheld(rows, span, period.holds))
+                self._fractions = np.append(self._fractions, period.dip / self.model.period)
             if flight := self._counterexample(rows, span):
                 return self._counted(self.replay.finding("horizon", STATEMENT, flight))
         return None
@@ -128,10 +136,9 @@ class LinearHorizon:
     def _after(self, span: float, periods: int = 0) -> Array:
         """The margins in a period after the horizon, with the shape (times, margins, w)."""
         model = self.model
-        fractions = np.linspace(0, 1, min(max(self._nodes, 4), 8) + 1)[1:]
         rows = [model.margins_at(np.zeros(1)) @ model.step]
         if not self.loop.discrete:
-            rows.append(model.margins_at(fractions * model.period))
+            rows.append(model.margins_at(self._fractions * model.period))
         return np.array(np.concatenate(rows) @ self._moved(span + periods * model.period))
 
     def _holds(self, polytope: Polytope, span: float) -> bool:
@@ -143,9 +150,9 @@ class LinearHorizon:
                 return False
         return True
 
-    def _upheld(self, rows: Array, polytope: Polytope, span: float) -> Finding:
+    def _upheld(self, rows: Array, span: float, proved: bool) -> Finding:
         """With the least margin of each limit in the period after the horizon."""
-        model, limits, before = self.model, self.replay.limits, polytope.programs
+        model, limits = self.model, self.replay.limits
         after, parts = self._after(span), []
         names = np.array([limits[k].name for k in model.limits])
         modest = Polytope(rows, self._sizes, BOXES[1] * np.maximum(self._sizes, self._seen))
@@ -158,10 +165,7 @@ class LinearHorizon:
                     named = named_point(self.replay.design, witness)
                     part = replace(part, worst_margin=max(worst, 0.0), witness=named)
             parts.append(replace(part, limit=limit.name))
-        proved = self.loop.discrete or holds_through_period(
-            polytope, model, self._moved(span), _MOST_BETWEEN
-        )
-        self.programs += polytope.programs - before + modest.programs
+        self.programs += modest.programs
         if not proved:
             parts = [replace(part, verdict=Verdict.TESTED) for part in parts]
         grid = "Linear programs show this at a grid of times, but not between them."

@@ -1,7 +1,8 @@
 """Claims about the admissible set of a linear loop, by linear programs."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .limits import Ranges, point_labels, worst_of_limits
 from .polytope import Polytope
 
 BY_PROGRAMS = "Linear programs show this in floating point, for states up to a million scales."
-BOXES = (1.0, 1e2, 1e4, REACH)  # in scales: a witness is taken from the smallest that holds one
+BOXES = (3.0, 1e2, 1e4, REACH)  # in scales: a witness is taken from the smallest that holds one
 _MOST_PROGRAMS = 4000
 _TOLERANCE = 1e-7  # of a row's size, since a face may map exactly onto another
 
@@ -144,11 +145,16 @@ def holds_between_samples(exact: InAdmissibleSet) -> bool:
         return True
     model, reach = exact.model, exact.found.safe.reach
     polytope = Polytope(_faces(exact), reach / REACH, reach)
-    return holds_through_period(polytope, model, np.eye(len(model.step)), _MOST_PROGRAMS)
+    return through_period(polytope, model, np.eye(len(model.step)), _MOST_PROGRAMS).holds
 
 
-def holds_through_period(polytope: Polytope, model: LinearModel, moved: Array, most: int) -> bool:
-    """From `moved` w, for each w of the polytope, by at most so many linear programs.
+class Period(NamedTuple):
+    holds: bool
+    dip: float | None = None  # a time in it at which a margin may be below 0
+
+
+def through_period(polytope: Polytope, model: LinearModel, moved: Array, most: int) -> Period:
+    """The margins from `moved` w, for each w of the polytope, by about so many linear programs.
 
     Between two times that are h apart, a function lies at most h^2 / 8 times its second derivative
     below its chord. So the period is halved until that is less than the margin at both ends.
@@ -172,14 +178,14 @@ def holds_through_period(polytope: Polytope, model: LinearModel, moved: Array, m
     waiting = [(k, 0.0, model.period) for k in range(len(margins))]
     for _ in paced(range(2 * most)):
         if not waiting:
-            return True
+            break
         k, start, end = waiting.pop()
         ends = np.min([worst(k, start), worst(k, end)])
         if not ends >= 0:
-            return False
+            return Period(False, min(start, end, key=partial(worst, k)))
         with np.errstate(all="ignore"):
             slopes = np.abs(margins[k] @ generator @ expm(start * generator))
             bend = slopes @ expm((end - start) * growth) @ speeds
         if not ends >= (end - start) ** 2 / 8 * bend:
             waiting += [(k, start, (start + end) / 2), (k, (start + end) / 2, end)]
-    return not waiting
+    return Period(not waiting)

@@ -211,7 +211,7 @@ def test_a_terminal_set_makes_a_short_horizon_safe_and_verify_tells_the_differen
     assert found["verdict"] == "refuted"
     assert (
         claims(replace(light, governor=replace(short, horizon=found["remedy"]["value"])))["horizon"]
-        == "tested"
+        == "proved"
     )
 
     safe = move(

@@ -5,11 +5,12 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import casadi as ca
 import pytest
 
 import govern
 from govern.cli import main
-from govern.verify import CustomClaim, Finding, NumericClaim
+from govern.verify import Budget, CustomClaim, Finding, NumericClaim, box
 
 PENDULUM = str(Path(__file__).parents[3] / "studies" / "examples" / "pendulum.toml")
 
@@ -75,3 +76,44 @@ def test_a_run_that_breaks_a_limit_fails_whatever_is_proved(design):
 def test_mistakes_in_claims_are_named(design, claims, message):
     with pytest.raises(govern.ModelError, match=message):
         govern.verify_design(replace(design, duration=0.2, claims=lambda run: claims))
+
+
+def tank(order=1, volts=1.0):
+    """At the target the supply has 96 of its 100 V left, and the relief 0.1 of its 4.1 bar."""
+    state, drive = govern.Signals(pressure="bar"), govern.Signals(drive="V")
+    plant = govern.Plant(state, drive, lambda s: s.drive - s.pressure)
+    limits = [
+        govern.Constraint("supply", lambda s: volts * (100 - s.drive), "V"),
+        govern.Constraint("relief", lambda s: 4.1 - s.pressure, "bar"),
+    ]
+    law = govern.Law(govern.Signals(goal="bar"), lambda s: s.goal, hold=0.1)
+    loop, governor = govern.ClosedLoop(plant, law, limits[::order]), govern.LinearGovernor()
+    return govern.Design(loop, start=[0], target=[4], duration=15, governor=governor)
+
+
+@pytest.mark.parametrize(("order", "volts"), [(1, 1.0), (-1, 1.0), (1, 1e-6)])
+def test_the_worst_margin_is_that_of_the_limit_with_the_least_share_left(order, volts):
+    claims = govern.verify_design(tank(order, volts)).summary["claims"]
+    for name in ("run_constraints", "admissible_way"):
+        assert (claims[name]["limit"], claims[name]["unit"]) == ("relief", "bar")
+        assert claims[name]["worst_margin"] == pytest.approx(0.1, abs=1e-5)
+    assert claims["admissible_way"]["bound"] == pytest.approx(0.1)
+
+
+def test_the_report_names_the_limit(tmp_path):
+    govern.verify_design(tank(), out=tmp_path)
+    assert "0.1 bar (relief)" in (tmp_path / "report.html").read_text()
+
+
+def test_progress_comes_from_inside_a_claim():
+    told, seen = [], []
+
+    def margin(x):
+        seen.append(len(told))
+        return 2 + x[0]
+
+    claim = NumericClaim("slow", margin, box(ca.SX.sym("x"), 0, 1))
+    design = replace(tank(), claims=lambda run: [claim])
+    govern.verify_design(design, budget=Budget(samples=32), progress=told.append)
+    assert len(set(told[seen[0] : seen[31]])) == 31
+    assert told == sorted(told) and told[-1] == 1
