@@ -233,6 +233,8 @@ def combine(name: str, statement: str, parts: Iterable[Finding]) -> Finding:
     alike = [part for part in deciding if part.unit == deciding[0].unit]
     worst = min(alike, key=lambda p: float("inf") if p.worst_margin is None else p.worst_margin)
     bounds = [part.bound for part in alike if part.bound is not None]
+    mixed = any(part.worst_margin is not None and part.unit != worst.unit for part in deciding)
+    others = (f"The margin is that of {worst.name}. Parts in other units have their own.",) * mixed
     return Finding(
         name,
         verdict,
@@ -243,7 +245,7 @@ def combine(name: str, statement: str, parts: Iterable[Finding]) -> Finding:
         limit=worst.limit,
         witness=worst.witness,
         effort=dict(sum((Counter(part.effort) for part in parts), Counter[str]())),
-        notes=() if verdict.passed else worst.notes,
+        notes=others if verdict.passed else worst.notes,
         remedy=worst.remedy,
         parts=parts,
     )

@@ -31,7 +31,7 @@ from .robustness import robust
 from .way import admissible_way
 
 # These look at one run. They can fail a design, but are never enough to verify it.
-RUN_CLAIMS = ("run_constraints", "run_updates")
+RUN_CLAIMS = ("run_constraints", "run_updates", "run_progress")
 _FLOWN_TO_THE_END = (*SUCCESSES, Status.TIMEOUT, Status.STALLED, Status.BLOCKED)
 
 
@@ -40,6 +40,8 @@ def governor_claims(design: Design, trajectory: Trajectory) -> Iterator[Checkabl
     pilot = _routine_pilot(design)
     if design.governor is not None and trajectory.decisions:
         yield _updates_feasible(trajectory)
+        if design.arrival is None and trajectory.status in (Status.STALLED, Status.BLOCKED):
+            yield _stuck(trajectory)
         if pilot and trajectory.status != Status.INFEASIBLE:
             yield from _assumptions(_Case(design, trajectory, pilot))
     if design.plants:
@@ -171,6 +173,12 @@ def _constraints_kept(run: Trajectory, ranges: Ranges) -> Finding:
     if not parts:
         return Finding("run_constraints", Verdict.TESTED, statement, notes=["There are none."])
     return worst_of_limits("run_constraints", statement, parts, ranges)
+
+
+def _stuck(run: Trajectory) -> Finding:
+    statement = "The run does not stick for good on its way."
+    witness = {"time_s": float(run.t[-1])}
+    return Finding("run_progress", Verdict.REFUTED, statement, witness=witness, notes=[run.message])
 
 
 def _updates_feasible(run: Trajectory) -> Finding:

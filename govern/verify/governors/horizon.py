@@ -34,6 +34,8 @@ def long_enough(design: Design, run: Trajectory, pilot: RoutinePilot, budget: Bu
         linear = LinearHorizon(replay, run, equilibrium)
     if linear and (finding := _decided(linear, run, horizon)) is not None:
         longer = None if finding.passed else _shortest_that_holds(linear, horizon)
+        if finding.passed and design.plants:
+            return finding.noting("This is for the nominal plant. The claim robust covers others.")
         return _with_remedy(finding, longer)
 
     finding = _searched(replay, run, equilibrium, horizon, budget)

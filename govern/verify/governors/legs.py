@@ -13,6 +13,7 @@ from ...governors.routine import RoutinePilot
 from ...loop.numeric import evaluated
 from ...loop.signals import Array
 from ...simulation.design import Design
+from ...simulation.diagnosis import has_stalled
 from ...simulation.events import measured_places
 from ...simulation.trajectory import Trajectory
 from ..pace import paced
@@ -126,6 +127,12 @@ class Course:
             updates = np.flatnonzero(self.at_update)
             yield from filter(_any, [legs, self._legs("the run", updates, self.in_force[updates])])
             return
+        # The log does not tell which waypoint was next. But if the route is clear, a reference
+        # that has stopped has passed them all.
+        last, references = np.flatnonzero(self.at_update)[-1:], self.run.decisions["reference"]
+        stalled = has_stalled(self.run.decisions, self.goals[last[0]])
+        if stalled and np.allclose(references[-2], references[-1], rtol=1e-9, atol=0):
+            yield self._legs("the run", last, self.in_force[last])
         if not (navigator := preparation.navigator).searches:
             yield from filter(_any, [legs])
             return

@@ -153,6 +153,7 @@ def test_combining_keeps_the_worst_verdict_and_does_not_mix_units():
     slow = Finding("slow", "tested", "", worst_margin=0.1, unit="m/s")
     both = combine("both", "", [near, slow])
     assert (both.verdict, both.worst_margin, both.unit) == ("tested", 3.0, "km")
+    assert "that of near" in both.notes[0]
     assert combine("none", "", []).verdict == "unknown"
 
 

@@ -117,3 +117,26 @@ def test_progress_comes_from_inside_a_claim():
     govern.verify_design(design, budget=Budget(samples=32), progress=told.append)
     assert len(set(told[seen[0] : seen[31]])) == 31
     assert told == sorted(told) and told[-1] == 1
+
+
+def test_a_pilot_that_is_not_what_an_export_writes_is_named():
+    class Straight(govern.Pilot):
+        period = 0.1
+
+        def init(self, now):
+            return govern.Decision(now.target, govern.Outcome.REACHED)
+
+        def step(self, now, memory):
+            return self.init(now)
+
+    class OnlyPilot(govern.Governor):
+        def pilot(self, loop, solver):
+            return Straight()
+
+    class Both(OnlyPilot):
+        def program(self, loop, solver):
+            return govern.GovernorProgram(loop, solver)
+
+    for governor, count in ((OnlyPilot(), 0), (Both(), 1)):
+        warnings = govern.verify_design(replace(tank(), governor=governor)).summary["warnings"]
+        assert sum("made from its `program`" in warning for warning in warnings) == count

@@ -123,3 +123,34 @@ def test_a_batch_tells_the_same():
     batch = govern.simulate_many(shaft([150]), targets=targets, workers=1)
     assert list(batch.status) == ["completed", "stalled", "completed", "completed"]
     assert "resonance" in batch.messages[1]
+
+
+def test_a_governor_that_takes_no_step_fails_verification_on_a_clear_way():
+    design = shaft([200], governor=ReferenceGovernor(horizon=3, delta=500))
+    slow = Constraint("slow", lambda s: 20 - ca.fabs(s.drive - s.speed))
+    result = govern.verify_design(replace(design, loop=replace(design.loop, constraints=[slow])))
+    verdicts = {name: claim["verdict"] for name, claim in result.summary["claims"].items()}
+    assert (verdicts["admissible_way"], verdicts["run_progress"]) == ("proved", "refuted")
+
+
+@pytest.mark.slow
+def test_a_route_is_judged_to_its_end_and_one_that_the_export_lacks_is_named():
+    plant = govern.Plant(Signals(q=("m", 2)), Signals(v=("m/s", 2)), lambda s: s.v)
+    law = govern.Law(Signals(goal=("m", 2)), lambda s: 2 * (s.goal - s.q), hold=0.1)
+    limits = [
+        Constraint("pole", lambda s: ca.sumsqr(s.q) - 1),
+        Constraint("speed", lambda s: 1 - ca.fabs(s.v)),
+    ]
+    design = govern.Design(
+        govern.ClosedLoop(plant, law, limits, equilibrium=lambda s: s.goal),
+        start=[-3, 0],
+        target=[[0, -3, 2], [1, 3, 2], [2, 3, 0]],  # round the pole before the waypoint is reached
+        duration=30,
+        governor=ReferenceGovernor(horizon=4),
+        route=govern.Route(waypoints=[[-6, 0]]),
+    )
+    found = way(design)
+    assert (found.verdict, found.limit) == ("refuted", "pole")
+    searched = govern.Route(lower=[-4, -4], upper=[4, 4])
+    found = way(replace(design, route=searched, target=[-3, 1], target_changes=[(5, [3, 0])]))
+    assert found.passed and "set_route" in found.notes[0]
