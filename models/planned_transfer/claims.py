@@ -70,13 +70,16 @@ def _barriers_inactive(terminal: TerminalSet, budget: Budget) -> Finding:
         return Finding("A1", Verdict.UNKNOWN, _A1, values=values, notes=[note], remedy=remedy)
     y = ca.SX.sym("y", 5)
     parts = [
-        Claim(
-            f"{name}, {which}",
-            terminal.heights(y)[j],
-            ellipsoid(y, terminal.centre, P / 2, terminal.level, _NAMES),
-            statement=f"The {name} is outside its barrier's margin.",
-            unit="km",
-        ).check(budget)
+        replace(
+            Claim(
+                f"{name}, {which}",
+                terminal.heights(y)[j],
+                ellipsoid(y, terminal.centre, P / 2, terminal.level, _NAMES),
+                statement=f"The {name} is outside its barrier's margin.",
+                unit="km",
+            ).check(budget),
+            limit=name,
+        )
         for which, P in terminal.metrics.items()
         for j, name in enumerate(barriers.NAMES)
     ]

@@ -62,6 +62,7 @@ class LevelSets:
         self.lyapunov, self.level, self.pilot, recipe = lyapunov, level, pilot, pilot.routine.recipe
         self.equilibrium = recipe.equilibrium if recipe.keeps_limits else None
         own, self.ranges = self.loop.scope.point, limit_ranges(design, run)
+        self._sizes = np.array([self.ranges[c.name] for c in self.loop.enforced_entries])
         read = ca.vertcat(*(formula(*own) for formula in (lyapunov, *formulas)))
         self.reads_time, self.reads_target = (ca.depends_on(read, v) for v in (own.t, own.target))
         self.keys, self.states, self.complete = self._used(run)
@@ -193,8 +194,7 @@ class LevelSets:
         predict = Predictor(self.loop, finer(self.design.solver), constrained=True)
         states, hold = self.at.x.numel(), self.loop.sample_period
         assert hold
-        limits = self.loop.enforced_entries
-        sizes = np.array([self.ranges[limit.name] for limit in limits])
+        limits, sizes = self.loop.enforced_entries, self._sizes
 
         def shares(key: Array, y: Array) -> Array:
             end = predict(y[:states], self._keyed(key).r, hold, z=y[states:])
@@ -232,7 +232,7 @@ class LevelSets:
     def small_steps(self, horizon: float, budget: Budget) -> Finding:
         """A2: from anywhere in a set, a small step toward the target passes the governor's test.
 
-        That test includes the limits if the governor keeps them.
+        That test includes the limits if the governor keeps them, each as a share of its range.
         """
         statement = f"From those sets, a step of {_SMALL_STEP:g} of the whole way is feasible."
         if (region := self.region(most=_FEW_REFERENCES)) is None:
@@ -252,9 +252,11 @@ class LevelSets:
                 return -np.inf
             margins = [1 - float(self.lyapunov(*at._replace(t=end.t, x=end.x, z=end.z))) / level]
             if equilibrium:
-                margins += [*(end.lowest - equilibrium.clearance) / equilibrium.floor]
+                margins += [*(end.lowest - equilibrium.clearance) / self._sizes]
                 now = Situation(0.0, y[:states], y[states:], r, r)
-                margins += [*equilibrium.slack(r, now).full().ravel()]
+                margins += [
+                    *equilibrium.slack(r, now).full().ravel() * equilibrium.floor / self._sizes
+                ]
             return float(np.min(margins))
 
         finding = NumericClaim("A2", margin, region, statement=statement).check(budget)

@@ -30,6 +30,7 @@ _TURN, _MOST_NODES = 0.1, 16  # rad of the fastest mode between two times of the
 _REFINEMENTS = (1, 4, 16)
 _MOST_ENTRIES = 4_000_000  # of a polytope's rows
 _MOST_BETWEEN = 300  # programs, for the proof between the times of the grid
+_MODEST = 100.0  # scales, within which the worst margin of a horizon that holds is sought
 _INWARD = (0.02, 1e-3, 1e-5, 0.2)  # how far a witness moves toward rest, to pass clearly
 
 
@@ -155,7 +156,7 @@ class LinearHorizon:
         model, limits = self.model, self.replay.limits
         after, parts = self._after(span), []
         names = np.array([limits[k].name for k in model.limits])
-        modest = Polytope(rows, self._sizes, BOXES[1] * np.maximum(self._sizes, self._seen))
+        modest = Polytope(rows, self._sizes, _MODEST * np.maximum(self._sizes, self._seen))
         for limit in paced(dict.fromkeys(limits)):
             part = Finding(limit.name, Verdict.PROVED, f"It keeps {limit.name}.", unit=limit.unit)
             worst = np.inf

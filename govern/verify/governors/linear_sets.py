@@ -16,7 +16,7 @@ from .limits import Ranges, point_labels, worst_of_limits
 from .polytope import Polytope
 
 BY_PROGRAMS = "Linear programs show this in floating point, for states up to a million scales."
-BOXES = (3.0, 1e2, 1e4, REACH)  # in scales: a witness is taken from the smallest that holds one
+BOXES = (3.0, 10.0, 1e2, 1e4, REACH)  # in scales: a witness comes from the smallest that has one
 _MOST_PROGRAMS = 4000
 _TOLERANCE = 1e-7  # of a row's size, since a face may map exactly onto another
 

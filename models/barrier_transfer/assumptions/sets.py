@@ -106,14 +106,17 @@ def _outside_margins(case: Case, where: str, region: Region, budget: Budget) -> 
     heights = case.formula(law.barrier_arguments)
     show = {"periapsis_km": X[0] * (1 - X[1])}
     return [
-        Claim(
-            f"{name}, {where}",
-            heights[index],
-            region,
-            statement=f"The {name} is outside its barrier's margin.",
-            unit=unit,
-            show=show,
-        ).check(budget)
+        replace(
+            Claim(
+                f"{name}, {where}",
+                heights[index],
+                region,
+                statement=f"The {name} is outside its barrier's margin.",
+                unit=unit,
+                show=show,
+            ).check(budget),
+            limit=name,
+        )
         for index, (name, unit) in enumerate((("periapsis", "km"), ("eccentricity", "")))
     ]
 

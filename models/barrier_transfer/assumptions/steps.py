@@ -108,6 +108,9 @@ class _Steps:
         _, state, step = self.place(eps, trial)
         names = ["fraction_of_segment", *ELEMENTS, "anomaly_rad", *(f"step_{n}" for n in ELEMENTS)]
         witness = dict(zip(names, np.r_[trial[0], state, step].tolist(), strict=True))
+        if finding.worst_margin == -1:  # which no prediction that ended can give
+            why = "From the witness the prediction stops early, or the new set is empty."
+            finding = replace(finding, worst_margin=None).noting(why)
         return eps, replace(finding, witness=witness, effort=dict(spent))
 
     def _edge(self, eps: float, least: float, trial: Array) -> float:
