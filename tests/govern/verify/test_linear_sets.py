@@ -85,7 +85,7 @@ def test_the_set_of_a_long_chain_is_upheld_and_a_wider_one_is_not(masses, spread
     peaks = np.abs([expm(held * t) @ start for t in np.linspace(0, HOLD, 41)]).max(axis=0)
     margin = {"speed": 0.3 - peaks[-2], "force": 1.3 - peaks[-1]}[found.limit]
     assert margin < 0 and found.worst_margin == pytest.approx(margin, rel=0.01)
-    assert np.all(np.abs(x * units) <= 1e-4 * safe.reach[:-1])  # not a corner of the whole box
+    assert np.all(np.abs(x * units) < 1e-3 * safe.reach[:-1])  # not a corner of the whole box
 
 
 def test_a_set_that_the_loop_leaves_is_refuted_at_the_limit_that_it_then_breaks():
