@@ -6,6 +6,7 @@ margin is low, tells which sign each signal should have had. The governor reacts
 so each proposal is flown, and kept only if the margin fell.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from ...loop.status import Status
 from ...simulation.design import Design
 from ...simulation.simulator import simulate
 from ...simulation.trajectory import Trajectory
+from ..pace import report
+from .limits import limit_ranges
 
 _MOST_LIMITS = 4  # that are attacked: those with the least margin to spare
 _FORGOTTEN = 1e-4  # of a signal's greatest influence: earlier values are left as they were
@@ -71,18 +74,18 @@ class Attack:
                 limits = self.broken or self.tightest()[:_MOST_LIMITS]
                 fractions = self._improved(limits[self.runs % len(limits)])
             self._fly(fractions)
+            report(1 / (2 * runs - self.runs))
             if self.broken or (self.unsafe and not thorough):
                 runs = min(runs, self.runs + _MORE_AFTER_BREAK * thorough)
 
-    def tightest(self) -> list[str]:
-        """The limits, from that which had the least left of its greatest margin."""
+    def tightest(self, among: Sequence[str] = ()) -> list[str]:
+        """The limits, or else some of them, from that which had the least share of its range left."""
 
         def left(name: str) -> float:
             run = self.worst[name].run
-            margins = np.nan_to_num(run[f"{name}_margin"], nan=0, posinf=1e30, neginf=-1e30)
-            return float(run.constraints[name].worst_margin / (np.abs(margins).max() or 1))
+            return run.constraints[name].worst_margin / limit_ranges(self._design, run)[name]
 
-        return sorted(self.worst, key=left)
+        return sorted(among or self.worst, key=left)
 
     def _fly(self, fractions: Array) -> None:
         design = self._design

@@ -15,8 +15,8 @@ from .attack import Attack
 from .linear_sets import holds_between_samples, invariant_set
 
 _STATEMENT = (
-    "On every plant inside the bounds of the uncertainty, the run keeps its limits and no update is "
-    "unsafe."
+    "On every plant inside the bounds of the uncertainty, the run keeps its limits and no update "
+    "is unsafe."
 )
 _BY_SET = (
     "The loop is linear. Linear programs show, to their tolerance, that it never leaves the "
@@ -55,7 +55,7 @@ def _proof(design: Design) -> str:
     if not (design.governor and design.specification.bounds) or design._is_interrupted:
         return ""
     pilot = pilot_for(design.governor, design.specification)
-    if type(pilot) is not RoutinePilot:  # a subclass may apply what it likes
+    if type(pilot) is not RoutinePilot or pilot.loop is not design.loop:  # a subclass's doing
         return ""
     if pilot.routine.prediction.sound:
         return _BY_TUBE
@@ -73,7 +73,7 @@ def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Fi
     )
     if not attack.worst:
         return finding
-    limit = next(iter(attack.broken), attack.tightest()[0])
+    limit = attack.tightest(among=attack.broken)[0]
     flight = attack.worst[limit]
     margin = flight.run.constraints[limit]
     verdict = Verdict.REFUTED if attack.broken else Verdict.TESTED
@@ -90,6 +90,7 @@ def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Fi
         verdict=verdict,
         worst_margin=margin.worst_margin,
         unit=margin.unit,
+        limit=limit,
         witness=plants.witness(plants.table(flight.fractions)),
         values={f"{n}_margin": f.run.constraints[n].worst_margin for n, f in attack.worst.items()}
         | {"unsafe_updates": attack.unsafe.unsafe_updates if attack.unsafe else 0},
