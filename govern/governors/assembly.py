@@ -20,7 +20,7 @@ from .recipe import Recipe
 from .routine import Routine
 from .runner import Answerer, Runner
 from .safety.prediction import Prediction
-from .safety.robust import best_fading, robust_prediction, tube_bounds
+from .safety.robust import best_fading, needs_horizon, robust_prediction, tube_bounds
 from .safety.tube_tuning import tuned_tube
 from .searches.recovery import AtTarget, FromRest, Recovery
 from .supervisor import Parts, Supervisor, update_program
@@ -116,6 +116,8 @@ def with_tube(recipe: Recipe) -> tuple[PredictionModel, dict[str, ArrayLike]]:
     if not specification.uncertified:
         model = tube_model(specification.loop, tube_bounds(specification.bounds))
         return replace(recipe.prediction, sound=model), {}
+    if not recipe.horizon:
+        raise needs_horizon(specification.uncertified)
     robust, settings = robust_prediction(specification, recipe.equilibrium, recipe.horizon)
     return replace(recipe.prediction, robust=robust), settings
 

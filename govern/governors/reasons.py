@@ -74,7 +74,8 @@ def why_unsafe(
             "Relax that limit, soften the law, or raise steady_margin to keep further from it."
         )
     if sound and checked.scalar("ending") == Ending.LEFT_DOMAIN:
-        return f"the prediction cannot be shown to settle. {'Narrow the bounds' if uncertain else 'Give the governor a horizon'}, or retune the law."
+        remedy = "Narrow the bounds" if uncertain else "Give the governor a horizon"
+        return f"the prediction cannot be shown to settle. {remedy}, or retune the law."
     if checked.scalar("ending") == Ending.FAILED:
         return f"the prediction cannot be completed. {_why_failed(checked, equilibrium.loop)}"
     return "the state is outside the governor's safe set."

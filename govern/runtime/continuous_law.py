@@ -41,7 +41,7 @@ class ContinuousMemory:
         return z
 
     def updated(self, since: float | None, now: Situation, moved: bool) -> Array:
-        """After the governor's turn. `since` is the time of the last call: a run begins with one."""
+        """After the governor's turn. With no time `since` a last call, an update is due."""
         at, period = self._point(now), self._loop.law.update_period
         if moved:
             at = at._replace(z=evaluated(self._loop.equations.retarget, at))

@@ -43,7 +43,7 @@ class Result(NamedTuple):
 
 def has_certificate(design: govern.Design) -> bool:
     glimpse = govern.simulate(replace(design, duration=design.loop.sample_period or 1.0))
-    return glimpse.effort["guarantee"] == "certificate"
+    return bool(glimpse.effort["guarantee"] == "certificate")
 
 
 def trial(seed: int) -> Result:

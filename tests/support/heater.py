@@ -79,7 +79,7 @@ def fly_heater(controller, kind, seed, stretch=1.0):
     losses = 0.4 + 0.05 * stretch * wild_signal(random, 4 * count).reshape(count, 4)
     x = np.zeros(2)
     for k, error in enumerate(0.005 * wild_signal(random, count)):
-        power, hottest = controller.step(HOLD * k, x + [error, 0])[0], x[0]
+        power, hottest = controller.step(HOLD * k, x + np.array([error, 0]))[0], x[0]
         for loss in losses[k, : 1 if kind == "discrete" else 4]:
 
             def motion(x, power=power, loss=loss):

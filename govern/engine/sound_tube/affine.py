@@ -32,6 +32,7 @@ from .curves import (
     chord,
     chord_of_monomial,
     chord_of_power,
+    chord_of_rounding,
     chord_of_saturating,
     clip,
     secants,
@@ -224,6 +225,8 @@ class Arithmetic:
             return replace(self._along(chord(operation, wider), a), monomial=size)
         if operation in CURVES or operation in WAVES:
             return self._along(chord(operation, wider), a)
+        if operation in (ca.OP_FLOOR, ca.OP_CEIL):
+            return self._along(chord_of_rounding(operation, wider), a)
         if operation in (ca.OP_POW, ca.OP_CONSTPOW) and not b.terms:
             return self._along(chord_of_power(b.centre, wider), a)
         if operation == ca.OP_MUL:
@@ -351,8 +354,8 @@ def _operands(graph: Graph) -> dict[int, tuple[int, ...]]:
     """Of each operation that varies and is needed. An if_else counts as one."""
     operands, waiting = dict[int, tuple[int, ...]](), list(graph.outputs)
     while waiting:
-        if (node := waiting.pop()) in graph.varying and node not in operands:
-            if below := graph.branches(node) or graph.operands[node]:
-                operands[node] = below
-                waiting += below
+        node = waiting.pop()
+        if node in graph.varying and node not in operands and graph.operands[node]:
+            operands[node] = graph.branches(node) or graph.operands[node]
+            waiting += operands[node]
     return operands

@@ -8,7 +8,7 @@ import casadi as ca
 
 from ...loop.logic import all_of
 from ...loop.signals import Expression
-from ..ranges import Range, spanning
+from ..ranges import Range, pick, point, spanning
 
 Curve = Callable[[Expression], Expression]
 Turns = Callable[[Expression], list[Expression]]
@@ -71,6 +71,13 @@ def chord(operation: int, x: Range) -> Chord:
     return _through_turns(*CURVES[operation], x, defined)
 
 
+def chord_of_rounding(operation: int, x: Range) -> Chord:
+    """Of floor or ceil: flat, or else within a whole step of its argument."""
+    f, below = (ca.floor, 1) if operation == ca.OP_FLOOR else (ca.ceil, 0)
+    flat = f(x.lo) == f(x.hi)
+    return Chord(1 - flat, pick(flat, point(f(x.lo)), Range(ca.SX(-below), ca.SX(1 - below))))
+
+
 def chord_of_power(exponent: Expression, x: Range) -> Chord:
     def turns(slope: Expression) -> list[Expression]:
         return [ca.SX(0), *_both(ca.fabs(slope / exponent) ** (1 / (exponent - 1)))]
@@ -123,4 +130,4 @@ def _of_wave(operation: int, x: Range) -> Chord:
 
 def _band(f: Curve, slope: Expression, x: Range, turns: Iterable[Expression]) -> Range:
     inside = (ca.fmin(ca.fmax(turn, x.lo), x.hi) for turn in turns)  # which drops a NaN
-    return spanning(*(f(point) - slope * point for point in (x.lo, x.hi, *inside)))
+    return spanning(*(f(each) - slope * each for each in (x.lo, x.hi, *inside)))

@@ -28,11 +28,12 @@ class TubeModel:
 
     `seen` holds the entries `sensed` of y, as the law sees them. `values` are those of the unknown
     constants, and then of the varying parameters. The `margins` are the enforced ones, and then
-    those of the domain. Each is worked out by one of the two Functions, and is infinite in the other.
+    those of the domain. One of the two Functions works each out, and the other gives infinity.
     """
 
     rows: tuple[int, ...]  # the places of y in the state, followed by the memory
     sensed: tuple[int, ...]  # places in y
+    values: int
     constants: int
     limits: int
     ridden: bool  # whether the law may ride a limit
@@ -43,10 +44,6 @@ class TubeModel:
     @property
     def held(self) -> int:
         return int(self.sample.numel_out(1)) if self.sample else 0
-
-    @property
-    def values(self) -> int:
-        return int(self.flow.numel_in(3) if self.flow else self.sample and self.sample.numel_in(2))
 
 
 def tube_model(loop: ClosedLoop, bounds: Bounds) -> TubeModel:
@@ -134,6 +131,7 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
     return TubeModel(
         tuple(rows),
         tuple(rows.index(sensing[j]) for j in kept),
+        len(uncertain),
         len(bounds.of_kind("constant")),
         len(loop.enforced_entries),
         any(limit.tolerance for limit in loop.enforced_entries),

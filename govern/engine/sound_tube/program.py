@@ -35,7 +35,7 @@ _GUESSES = 5  # at the box that one substep sweeps
 
 
 class SoundTube:
-    """It reads `p`, `floor` and `stop_on_violation`, and leaves `ending`, `lowest` and `end_margins`.
+    """It reads `p`, `floor` and `stop_on_violation`. It sets `ending`, `lowest` and `end_margins`.
 
     A tube that grows without bound, or does not close, ends as LEFT_DOMAIN.
     """

@@ -83,7 +83,7 @@ class _Step:
         return ROUNDING * self.given.epsilon * ca.fmin(errors, 1e30)  # a margin may be infinite
 
     def split(self, forms: Sequence[Form]) -> tuple[Expression, Expression, list[Error]]:
-        """The columns of the centre and the old symbols, of the next `more`, and of each new one."""
+        """The columns of the centre and the old symbols, of the next `more`, and of each other."""
         new = sorted({k for form in forms for k in form.terms if k >= self.shared})
         place = {k: self.shared + j for j, k in enumerate(new)}
         matrix = ca.SX(len(forms), 1 + self.shared + len(new))
@@ -160,9 +160,10 @@ def flow_step(model: TubeModel) -> ca.Function:
     """(*Given, h, guess) -> the section after h seconds, the least margins on the way, whether all
     is finite, and `excess`. The first two hold only if `excess` is below `guess`.
 
-    Let each path move by d from where it starts. Suppose that d stays in a box about half of the step that
-    the linearised loop would take, wider than that by `guess`. Then d' = g + A d + E v(t), for some signal |v| <= 1.
-    That bounds d in turn. If the bound lies strictly inside the box, no path can have left it.
+    Let each path move by d from where it starts. Suppose that d stays in a box about half of the
+    step that the linearised loop would take, and wider than that by `guess`. Then for some signal
+    |v| <= 1, d' = g + A d + E v(t). That bounds d in turn. If the bound lies strictly inside the
+    box, no path can have left it.
     """
     assert model.flow
     n, h, guess = len(model.rows), ca.SX.sym("h"), ca.SX.sym("guess", len(model.rows))

@@ -1,7 +1,7 @@
 """The certificate: the last sound tube that passed, which vouches for the reference in force.
 
 While the truth is inside its bounds, the state stays in that tube for ever. So that reference is
-never checked afresh, and no update can fail. A state outside the tube shows that the bounds are wrong.
+never checked afresh, and no update can fail. A state outside it shows that the bounds are wrong.
 """
 
 import casadi as ca

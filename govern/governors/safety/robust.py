@@ -90,7 +90,10 @@ def settling_time(equilibrium: Equilibrium, start: Situation | None, period: flo
 
 
 def own_horizon(equilibrium: Equilibrium, specification: Specification, period: float) -> float:
-    """For a governor that was given none. Only a tube of first order, or a solver, relies on it."""
+    """For a governor that was given none. Only a tube of first order, or a solver, relies on it.
+
+    It is 0 if the linearised loop does not settle.
+    """
     dynamics, start = equilibrium.dynamics, specification.start
     if not dynamics.time_invariant:
         varies = "reads the target itself" if dynamics.reads_target else "varies with time"
@@ -101,7 +104,7 @@ def own_horizon(equilibrium: Equilibrium, specification: Specification, period: 
     for reference in (start.target, near):  # a target that is out of reach may have no rest
         with suppress(ModelError):
             return settling_time(equilibrium, replace(start, target=reference), period)
-    raise needs_horizon("the linearised loop does not settle")
+    return 0.0
 
 
 def needs_horizon(reason: str) -> InputError:

@@ -1,19 +1,16 @@
-"""A sound tube's loop, linearised at rest: its time constant, and a metric in which it contracts."""
+"""A sound tube's loop, linearised at rest: its poles, and a metric in which it contracts."""
 
-import itertools
 import math
 import warnings
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from ...engine.sound_tube.model import TubeModel
-from ...loop.algebra import jacobian
 from ...loop.signals import Array
-from ...loop.structure import per_structure
 
-_BESIDE = 1e-7  # of each size: at a kink, a Jacobian tells nothing
+FASTEST = 100  # how far a mode may turn or decay in one hold, in radians or time constants
+_DIFFERENCES = 1e-5, 0.03, 0.3  # of each size
 _OWN_WEIGHT = 0.01  # of each state, beside what the limits give it
 
 
@@ -31,8 +28,12 @@ class Linearised:
         finite = np.isfinite(self.step).all()
         return float(np.abs(np.linalg.eigvals(self.step)).max()) if finite else math.inf
 
+    @property
+    def settles(self) -> bool:
+        return self.pole < 1 - 1e-7
+
     def metric(self, sizes: Array, emphasis: Array, decay: float) -> dict[str, Array]:
-        """The tube's settings. Its ball shrinks at `decay` times the slowest mode's rate, or more."""
+        """The tube's settings. Its ball shrinks at least `decay` times as fast as the loop."""
         from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
 
         step = self.step * sizes / sizes[:, None] / max(self.pole, 0.1) ** decay
@@ -58,36 +59,61 @@ class Linearised:
 
 
 def linearised(
-    model: TubeModel, y: Array, values: Array, fixed: Array, hold: float, sizes: Array, room: Array
+    model: TubeModel, y: Array, given: tuple[Array, Array], hold: float, sizes: Array, room: Array
 ) -> Linearised:
-    """`room` is the size of each limit. Its normals are averaged over points on every side of y."""
+    """`given` are the model's `values` and `fixed`, and `room` is the size of each limit.
+
+    It is by differences. Small ones see no feedback in a dead zone, and an endless gain at a jump.
+    So it takes the smallest with which the loop settles, and is not too fast to follow.
+    """
+    with np.errstate(all="ignore"):
+        tried = []
+        for share in _DIFFERENCES:
+            tried.append(found := _by_differences(model, y, given, hold, share * sizes, room))
+            if found.settles and hold * found.fastest <= FASTEST:
+                return found
+    return next((found for found in tried if found.settles), tried[0])
+
+
+def _by_differences(
+    model: TubeModel, y: Array, given: tuple[Array, Array], hold: float, steps: Array, room: Array
+) -> Linearised:
     from scipy.linalg import expm
 
-    n, function, normals = y.size, _jacobians(model), np.zeros((y.size, y.size))
-    for way, sign in itertools.product(np.eye(n), (1, -1)):
-        beside = y + sign * _BESIDE * sizes * (way + 1e-3 * np.sqrt(np.arange(2, 2 + n)))
-        sample, flow, margins = (np.nan_to_num(m.full()) for m in function(beside, values, fixed))
-        scaled = margins[: model.limits] / room[:, None]
-        normals += scaled.T @ scaled / (2 * n)
-    with np.errstate(all="ignore"):
-        midway = expm(hold / 2 * np.vstack([flow, np.zeros((model.held, n + model.held))]))
-        step = (midway @ midway @ sample)[:n]
-    fastest = np.abs(np.linalg.eigvals(flow[:, :n])).max()
-    return Linearised(step, midway[:n], sample[n:], normals, float(fastest))
+    n, sensed = y.size, list(model.sensed)
 
+    def sample(y: Array) -> list[Array]:
+        """The next y with what is held, and the margins."""
+        after, held, margins = (
+            map(np.array, model.sample(y, y[sensed], *given, 0))
+            if model.sample
+            else (y, y[:0], np.inf)
+        )
+        whole = np.vstack([after, held])
+        if model.flow:
+            margins = np.minimum(margins, model.flow(y, held, y[sensed], *given)[1].full())
+        return [whole, np.array(margins)[: model.limits]]
 
-@per_structure
-def _jacobians(model: TubeModel) -> ca.Function:
-    """Of the sample in y; of the rate in y and what is held; and of the margins in y."""
-    y, held = ca.SX.sym("y", len(model.rows)), ca.SX.sym("held", model.held)
-    values, fixed = (
-        ca.SX.sym("values", model.values),
-        ca.SX.sym("fixed", model.retarget.numel_in(0)),
-    )
-    given = y[list(model.sensed), 0], values, fixed
-    after, sampled, at_sample = model.sample(y, *given, 0) if model.sample else (y, held, 0)
-    rate, between = model.flow(y, held, *given) if model.flow else (0 * y, 0)
-    flow = ca.substitute(jacobian(rate, ca.vertcat(y, held)), held, sampled)
-    margins = jacobian(at_sample + ca.substitute(ca.SX(between), held, sampled), y)
-    outputs = [jacobian(ca.vertcat(after, sampled), y), flow, margins]
-    return ca.Function("jacobians", [y, values, fixed], list(map(ca.densify, outputs)))
+    def rate(whole: Array) -> Array:
+        if not model.flow:
+            return 0 * whole[:n]
+        return np.array(model.flow(whole[:n], whole[n:], whole[sensed], *given)[0])
+
+    def on_each_side(point: Array, steps: Array) -> Array:
+        return np.array(point[:, None] + np.hstack([np.diag(steps), -np.diag(steps)]))
+
+    def central(values: Array, steps: Array) -> Array:
+        return np.nan_to_num(np.subtract(*np.hsplit(values, 2)) / (2 * steps))
+
+    (middle, at_rest), (around, margins) = sample(y[:, None]), sample(on_each_side(y, steps))
+    sampling, held = central(around, steps), middle[n:, 0]
+    held_steps = np.abs(sampling[n:]) @ steps
+    all_steps = np.append(steps, np.where(held_steps > 0, held_steps, 1e-6 * (1 + np.abs(held))))
+    flow = central(rate(on_each_side(np.append(y, held), all_steps)), all_steps)
+    midway = expm(hold / 2 * np.vstack([flow, np.zeros((model.held, n + model.held))]))
+    # At a kink, such as that of a speed's size at rest, only a difference to one side tells.
+    up, down = np.hsplit(np.nan_to_num((margins - at_rest) / room[:, None], posinf=0, neginf=0), 2)
+    slopes, kinks = (up - down) / (2 * steps), (up + down) / (2 * steps)
+    normals = slopes.T @ slopes + np.diag(np.sum(kinks**2, axis=0))
+    fastest = float(np.abs(np.linalg.eigvals(flow[:, :n])).max())
+    return Linearised((midway @ midway @ sampling)[:n], midway[:n], sampling[n:], normals, fastest)

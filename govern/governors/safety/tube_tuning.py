@@ -29,11 +29,11 @@ from ..equilibrium import Equilibrium
 from ..preparation import restarted
 from ..recipe import Recipe, known_equilibrium
 from .robust import tube_bounds
-from .tube_metric import Linearised, linearised
+from .tube_metric import FASTEST, Linearised, linearised
 
 _ROUND, _ROUNDS = 1.5, 16  # time constants in a round, and the most rounds
 _TURN = 0.4  # the most that the fastest mode turns or decays in a substep
-_MOST_SUBSTEPS, _MOST_CELLS, _MOST_STEPS = 256, 64, 200_000  # the last in one round
+_MOST_CELLS, _MOST_STEPS = 64, 200_000  # the last in one round
 _PRICE = 0.02  # of the limits' sizes, that a doubling of the work must win
 _AT_THE_END = 6  # the weight of the margin that stops the reference for good
 _LEAST_GAIN, _PASSES, _BISECTIONS = 1e-3, 4, 7
@@ -111,7 +111,7 @@ class _Tuning:
         self._places, self._round = self._linearised(self._bounds)
         turns = self._hold * max(place.fastest for place in self._places) / _TURN
         self._fewest = max(math.ceil(turns - 1e-6), 1)
-        if self._fewest > _MOST_SUBSTEPS or self._fewest * self._round > _MOST_STEPS:
+        if turns > FASTEST / _TURN or self._fewest * self._round > _MOST_STEPS:
             raise NoCertificateError("the loop's fastest mode is too fast beside its slowest")
 
     def settings(self) -> dict[str, ArrayLike]:
@@ -156,17 +156,22 @@ class _Tuning:
         middles = [unknown.middle for unknown in bounds.of_kind("varying")]
         ends = [(c.low, c.high) for c in bounds.of_kind("constant")]
         plants = [[np.mean(end) for end in ends], *(itertools.product(*ends) if ends else ())]
-        places, poles = [], []
+        places, poles = list[Linearised](), list[float]()
         for fraction in (0.5, 0, 1):
             now = self._at_rest(fraction)
             y = np.concatenate([now.x, now.z])[list(self._model.rows)]
-            given = np.concatenate([now.z, now.r, self._p]), self._hold, self._sizes, self._room
-            found = [linearised(self._model, y, np.array([*c, *middles]), *given) for c in plants]
-            if (pole := max(each.pole for each in found)) < 1 - 1e-9:
-                places, poles = [*places, found[0]], [*poles, pole]
+            fixed, more = (
+                np.concatenate([now.z, now.r, self._p]),
+                (self._hold, self._sizes, self._room),
+            )
+            found = [
+                linearised(self._model, y, (np.array([*c, *middles]), fixed), *more) for c in plants
+            ]
+            if all(each.settles for each in found):
+                places, poles = [*places, found[0]], [*poles, *(each.pole for each in found)]
             elif fraction == 0:
                 names = ", ".join(c.label for c in bounds.of_kind("constant"))
-                whose = f" for some values of {names}" * (found[0].pole < 1 - 1e-9)
+                whose = f" for some values of {names}" * found[0].settles
                 raise NoCertificateError(f"the linearised loop does not settle{whose}")
         return places, math.ceil(_ROUND / -math.log(max(*poles, 0.1)))
 
@@ -187,7 +192,7 @@ class _Tuning:
         }
 
     def _least(self, begin: float, end: float, strict: bool) -> Array:
-        """The least margins from one rest under the reference of another; -inf if no tube closes."""
+        """The least margins from one rest under the reference of another, or -inf if it fails."""
         machine, now = self._machine, self._at_rest(begin)
         machine.set(origin_x=now.x, origin_z=now.z, origin_r=now.r, origin_delay=0, p=self._p)
         machine.set(origin_candidate=self._near + end * self._way, tube_settling=SETTLING)
@@ -267,7 +272,7 @@ class _Tuning:
     def _score(self, step: float, furthest: float, choice: _Choice) -> float:
         """What is left of the margins, less the price of the work."""
         self._machine.set(**self._settings(choice, self._bounds))
-        least = [self._least(*ends, False) for ends in ((0, 0), (0, step), (furthest, furthest))]
+        least = [self._least(a, b, False) for a, b in ((0, 0), (0, step), (furthest, furthest))]
         if not np.all(np.greater(least, -np.inf)):
             return -np.inf
         near, stepping, far = (np.minimum(least, 1e300) - self._floor) / self._room
@@ -303,7 +308,7 @@ def _with_emphasis(choice: _Choice, state: int, factor: float) -> _Choice | None
 
 
 def tube_hold(recipe: Recipe) -> float:
-    """Under continuous feedback, any span will do that fits the law's updates and the governor's."""
+    """Under continuous feedback, it is the time between updates: the law's, or the governor's."""
     loop, period = recipe.specification.loop, recipe.period
     if loop.sample_period or not (own := loop.law.update_period):
         return loop.sample_period or period

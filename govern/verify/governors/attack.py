@@ -79,7 +79,7 @@ class Attack:
                 runs = min(runs, self.runs + _MORE_AFTER_BREAK * thorough)
 
     def tightest(self, among: Sequence[str] = ()) -> list[str]:
-        """The limits, or else some of them, from that which had the least share of its range left."""
+        """All the limits, or some, from that which had the least share of its range left."""
 
         def left(name: str) -> float:
             run = self.worst[name].run

@@ -44,7 +44,7 @@ def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
         return finding
     if fraction := _largest_fraction(design, budget.seed, runs):
         share = f"{100 * fraction:.3g}%"
-        text = f"With {share} of each bound about its nominal value, the same search passed."
+        text = f"With {share} of each bound about its nominal value, the claim passed."
         return replace(finding, remedy=Remedy(text, value=fraction))
     return finding.noting(f"It failed with {_LEAST_FRACTION:.2%} of each bound too.")
 
@@ -98,11 +98,13 @@ def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Fi
 
 
 def _largest_fraction(design: Design, seed: int, runs: int) -> float:
-    """By bisection with short searches. The answer then passes a whole one."""
+    """By bisection with short searches. The answer has a certificate, or passes a whole one."""
 
     def passes(fraction: float, effort: int) -> bool:
         assert design.uncertainty
         narrower = replace(design, uncertainty=scaled(design.uncertainty, design.loop, fraction))
+        if _proof(narrower) == _BY_TUBE:  # which shows that it can start, too
+            return True
         if simulate(replace(narrower, truth=None)).status == Status.INFEASIBLE:
             return False
         return _attacked(narrower, seed, effort, thorough=False).passed

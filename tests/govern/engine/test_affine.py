@@ -12,12 +12,34 @@ EPSILON = np.finfo(float).eps
 FORMULAS = {
     **{
         name: lambda a, b, w, name=name: getattr(ca, name)(a)
-        for name in "sin cos tan exp expm1 log log1p sqrt tanh atan erf sinh cosh asin acos asinh "
-        "acosh atanh fabs sign floor ceil".split()
+        for name in [
+            "sin",
+            "cos",
+            "tan",
+            "exp",
+            "expm1",
+            "log",
+            "log1p",
+            "sqrt",
+            "tanh",
+            "atan",
+            "erf",
+            "sinh",
+            "cosh",
+            "asin",
+            "acos",
+            "asinh",
+            "acosh",
+            "atanh",
+            "fabs",
+            "sign",
+            "floor",
+            "ceil",
+        ]
     },
     **{
         name: lambda a, b, w, name=name: getattr(ca, name)(a, b)
-        for name in "fmin fmax atan2 hypot fmod remainder copysign power".split()
+        for name in ["fmin", "fmax", "atan2", "hypot", "fmod", "remainder", "copysign", "power"]
     },
     "product": lambda a, b, w: a * b,
     "quotient": lambda a, b, w: a / b,
