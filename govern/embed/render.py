@@ -15,6 +15,7 @@ from ..engine.c_support import unembeddable_solver, without_c_form
 from ..engine.enclosure import Enclosable
 from ..engine.flight_source import flight_source
 from ..engine.program import Program
+from ..engine.sound_tube.program import work_of_tube
 from ..errors import InfeasibleError, InputError, suggestion
 from ..governors.base import CStatus
 from ..governors.routine import Routine
@@ -294,6 +295,8 @@ def _manifest(programs: Programs, context: dict[str, Any]) -> dict[str, Any]:
         "self_test_vectors": len(context["vectors"].steps) + len(context["vectors"].updates),
     }
     manifest |= routine.guarantee if routine else {}
+    if routine and routine.prediction.sound:
+        manifest["tube"] = work_of_tube(routine.machine())
     if rounding := programs.rounding:
         largest = context["largest_target"] or None
         manifest["single_precision"] = {

@@ -255,9 +255,7 @@ class _UsersUpdate(OwnUpdate):
             v.set(floor=floor, span=v.horizon, start_tight=0)
             v.set(stop_in_terminal_set=0, stop_on_violation=1)
             with m.spending("user_left"):
-                if m.tube and self.reads_ends:  # a sound tube has no end, so they are the model's
-                    m.predict_model()
-                m.predict()
+                m.predict(ends=self.reads_ends)
             with m.otherwise():
                 v.set(fault=Fault.PREDICTIONS, returns=0)
                 m.return_if(True, "users_update")

@@ -121,13 +121,18 @@ class UpdateProgram(Flow):
         self.run("steady_state")
         return self["steady_margins"]
 
-    def predict(self, nominal: bool = False) -> None:
-        """Predict the candidate, if the budget allows. Unless `nominal`, that is with any tube."""
+    def predict(self, nominal: bool = False, ends: bool = False) -> None:
+        """Predict the candidate, if the budget allows. Unless `nominal`, that is with any tube.
+
+        A sound tube has no end. If the `ends` are wanted, the loop's own model gives them.
+        """
         with self.spending("predictions_left"):
+            if nominal or not self.prediction.has_tube or (self.tube and ends):
+                self.predict_model()
+            elif self.tube:
+                self.pause()
             if self.prediction.has_tube and not nominal:
                 self.run("predict_tube")
-            else:
-                self.predict_model()
         with self.otherwise():
             self.v.ending = Ending.FAILED
 
@@ -166,11 +171,10 @@ class UpdateProgram(Flow):
         }
 
     def enclose(self, origin: Mapping[str, Expression], settling: int = 0) -> None:
-        """Follow a sound tube until it closes or fails. It counts as one prediction."""
+        """Follow a sound tube until it closes or fails."""
         assert self.tube
         self.tube.origin.set(**origin)
         self.tube.s.settling = settling
-        self.pause()
         self.run("enclose")
 
     def _write_predicting(self) -> None:

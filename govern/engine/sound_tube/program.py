@@ -24,6 +24,7 @@ from ...loop.equations import least
 from ...loop.logic import all_of, any_of, first_of, negation
 from ...loop.signals import Expression
 from ..flow import Flow
+from ..machine import Machine
 from ..prediction_program import Ending
 from .ellipsoids import Metric, Section
 from .model import TubeModel
@@ -254,6 +255,16 @@ class SoundTube:
         """An age at which every cell's tube is the same, and which a float can always hold."""
         closed = delay + self.settings.rounds * self.settings.round
         return ca.if_else(age > closed, closed + ca.fmod(age - closed, self.settings.round), age)
+
+
+def work_of_tube(machine: Machine) -> dict[str, int]:
+    """Of one prediction: its cells, the most holds in each, and the substeps in a hold."""
+    holds = 2 * machine.scalar("tube_rounds") * machine.scalar("tube_round")
+    return {
+        "cells": int(machine["tube_cells"].prod()),
+        "most_holds": int(holds + machine.scalar("tube_most_delay")),
+        "substeps": int(machine.scalar("tube_substeps")),
+    }
 
 
 def _either(condition: Expression, a: Section, b: Section) -> Section:

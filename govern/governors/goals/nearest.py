@@ -175,6 +175,7 @@ class NearestAdmissible(TheTarget):
             v.set(stop_on_violation=0, stop_in_terminal_set=0, start_tight=0)
             with m.spending("predictions_left"):
                 if m.tube:
+                    m.pause()
                     m.enclose({"x": x, "z": z, "r": at.r, "delay": 0, "candidate": at.r}, SETTLING)
                 else:
                     m.predict_from({"x": x, "z": z, "r": at.r, "target": at.r}, "moving")
