@@ -45,8 +45,11 @@ class Tightening:
         self.parts = ca.vertcat(ca.SX(0, 1), *distinct)
         """The expressions that need a radius."""
 
-    def least_margins(self, radii: Expression) -> Expression:
-        """The least of each margin, while each of `parts` is within its radius of its value."""
+    def least_margins(self, radii: Expression, where_defined: bool = False) -> Expression:
+        """The least of each margin, while each of `parts` is within its radius of its value.
+
+        One that may be NaN there is minus infinity, unless it is to be judged `where_defined`.
+        """
         graph, found = self._graph, dict[int, Enclosure]()
 
         def enclosure(node: int) -> Enclosure:
@@ -62,7 +65,8 @@ class Tightening:
                 found[node] = apply(graph.operations[node], *map(enclosure, graph.operands[node]))
         ends = map(enclosure, graph.outputs)
         return ca.vertcat(
-            ca.SX(0, 1), *(ca.if_else(ca.SX(e.nan), -ca.inf, e.value.lo) for e in ends)
+            ca.SX(0, 1),
+            *(ca.if_else(ca.SX(0 if where_defined else e.nan), -ca.inf, e.value.lo) for e in ends),
         )
 
 

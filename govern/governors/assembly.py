@@ -66,6 +66,8 @@ def _assembled(
     for part in filter(None, chosen):
         settings |= part.settings
         answers |= part.answers
+    if parts.prediction.sound:
+        record["tube_holds"] = "tube_followed"
     if navigator := preparation.navigator:
         record["route_found"] = "route_found"
         answers |= {"route": navigator.answer} if navigator.searches else {}

@@ -158,7 +158,7 @@ class Supervisor:
                 known_for=m["checked_for"] - v.elapsed,
             )
         if self.certificate:
-            m.set(certified=0, certificate_refuted=0)
+            m.set(certified=0, certificate_refuted=0, tube_followed=0)
         m.load_schedule()
 
     def _predict_over_delay(self) -> None:

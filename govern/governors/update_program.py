@@ -12,7 +12,7 @@ from ..engine.prediction_program import (
     scheduled_row,
     write_prediction,
 )
-from ..engine.sound_tube.program import SoundTube
+from ..engine.sound_tube.program import SLIVER, SoundTube
 from ..loop.logic import all_of, any_of
 from ..loop.signals import Expression
 from ..loop.tracing import Point
@@ -49,7 +49,9 @@ class UpdateProgram(Flow):
             asking="the number of the question that Python is to answer, or 0",
         )
         if self.tube:
-            self.declare(certified="whether the state is in the tube that `r` passed with")
+            self.declare(
+                certified="whether `r` has a tube that the state is not shown to have left"
+            )
         self.v = State(self, {name: name for name in self.spans})
         self.snapshot = self.state(
             "snapshot",
@@ -156,7 +158,7 @@ class UpdateProgram(Flow):
         """Of the sound tube. Only under continuous feedback can a part of one have passed."""
         holds = seconds / self["tube_hold"]
         whole = ca.floor(holds + 0.5)
-        exact = any_of(self.equations.sampled, ca.fabs(holds - whole) < 1e-6)
+        exact = any_of(self.equations.sampled, ca.fabs(holds - whole) < SLIVER)
         return ca.if_else(exact, whole, holds)
 
     def present_origin(self, candidate: Expression) -> dict[str, Expression]:
@@ -168,7 +170,15 @@ class UpdateProgram(Flow):
             "r": ca.if_else(starting, candidate, snapshot.r),
             "delay": self.in_holds(snapshot.delay),
             "candidate": candidate,
+            "lead": self._until_next_update(),
         }
+
+    def _until_next_update(self) -> Expression:
+        """In holds, for a continuous law whose periodic update does not fall at the snapshot."""
+        if self.equations.sampled or not self.equations.timed:
+            return 0
+        holds = self.in_holds(self.snapshot.t)
+        return ca.ceil(holds) - holds
 
     def enclose(self, origin: Mapping[str, Expression], settling: int = 0) -> None:
         """Follow a sound tube until it closes or fails."""

@@ -174,7 +174,8 @@ class Law:
         at, doubts = self.model.equations.symbols(), ca.SX.sym("doubts", len(self.model.unsure))
         unsure = ca.vertcat(at.x, at.p)[list(self.model.unsure)]
         negated = Tightening(-self.model.equations.margins(*at), unsure)
-        best = -negated.least_margins(ca.fabs(jacobian(negated.parts, unsure)) @ doubts)
+        radii = ca.fabs(jacobian(negated.parts, unsure)) @ doubts
+        best = -negated.least_margins(radii, where_defined=True)
         best = ca.Function("at_best", [*at, doubts], [best])(*self.at, self.given.doubts)
         return ca.if_else(ca.logic_and(margins > -ca.inf, best < ca.inf), best, margins)
 

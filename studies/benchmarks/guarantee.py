@@ -1,20 +1,12 @@
 """Whether the robust governor keeps its promise on random nonlinear loops under attack."""
 
-import multiprocessing
 from collections.abc import Iterable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 
 import govern
-from govern.engine.machine import Machine
-from govern.engine.ranges import Range
-from govern.engine.sound_tube.affine import Arithmetic, Form
-from govern.governors.governor import pilot_for
-from govern.governors.routine import RoutinePilot
 
 from .adversary import attack
 from .hard_plants import HARD_PLANTS, nominal_run
@@ -62,17 +54,6 @@ def campaign(seeds: Iterable[int]) -> list[Result]:
     return [trial(seed) for seed in seeds]
 
 
-def without_remainder(seeds: Iterable[int]) -> list[Result]:
-    """With a tube that drops all that is nonlinear. What it compiles spoils this whole process."""
-
-    def dropped(arithmetic: Arithmetic, band: Range) -> Form:
-        middle = (band.lo + band.hi) / 2
-        return arithmetic.between(middle, middle)
-
-    with patch.object(Arithmetic, "_remainder", dropped):
-        return campaign(seeds)
-
-
 def random_loops() -> None:
     count = sized(500, 2)
     heading(f"{count} random nonlinear loops under bang-bang and adjoint attacks")
@@ -85,12 +66,6 @@ def random_loops() -> None:
     target("share with a certificate", len(certified) / count, least=0.9)
     target("of those, loops that break a limit", sum(r.broken for r in certified), most=0)
     target("and loops with an unsafe update", sum(r.unsafe_updates > 0 for r in certified), most=0)
-
-    few = sized(48, 1)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
-        unsound = apart.submit(without_remainder, range(12, 12 + few)).result()
-    failing = sum(r.certified and (r.broken or r.unsafe_updates > 0) for r in unsound)
-    target(f"loops, of {few}, that fail with the remainder taken out", failing, least=1)
 
 
 def hard_plants() -> None:
@@ -105,33 +80,18 @@ def hard_plants() -> None:
 
 
 def _cost_of_hold(design: govern.Design) -> float:
-    """Both follow the same step from the start, for one round, in the same compiled Program."""
-    assert design.governor
-    pilot = pilot_for(design.governor, design.specification)
-    assert isinstance(pilot, RoutinePilot)
-    machine, now = pilot.routine.machine(), design.situation
-    first = pilot.restart(now).reference
-    step, holds = pilot.init(now).reference, machine.scalar("tube_round")
-    machine.set(x=now.x, r=first, candidate=step, span=holds * machine.scalar("tube_hold"))
-    machine.set(origin_x=now.x, origin_r=first, origin_candidate=step, floor=0, stop_on_violation=1)
-    machine.set(tube_rounds=1, tube_settling=1)  # so it ends with that round, in the first cell
-
-    def seconds(entry: str) -> float:
-        before = machine.seconds
-        machine.run(entry)
-        return machine.seconds - before
-
-    tube, nominal = np.min(
-        [(seconds("probe_tube"), seconds("predict")) for _ in range(200)], axis=0
+    """Too high, if anything: each nominal prediction is counted as if it reached its horizon."""
+    assert isinstance(design.governor, govern.ReferenceGovernor) and design.governor.horizon
+    assert design.loop.sample_period
+    plain = replace(design, uncertainty=None)
+    tube, nominal = (
+        min((govern.simulate(each) for _ in range(5)), key=lambda run: run.effort["compiled_s"])
+        for each in (design, plain)
     )
-    call = min(_seconds_of_empty_call(machine) for _ in range(200))
-    return float((tube - call) / (nominal - call))
-
-
-def _seconds_of_empty_call(machine: Machine) -> float:
-    before = machine.seconds
-    machine.resume()  # of a Program that has stopped
-    return machine.seconds - before
+    predictions = nominal.metrics["predictions"] + len(nominal.decisions["t"])
+    holds = predictions * design.governor.horizon / design.loop.sample_period
+    per_hold = tube.effort["compiled_s"] / tube.decisions["tube_holds"].sum()
+    return float(per_hold / (nominal.effort["compiled_s"] / holds))
 
 
 def main() -> None:

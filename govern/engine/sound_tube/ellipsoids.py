@@ -43,7 +43,7 @@ class Section:
             ca.vertcat(self.centre, ca.SX(missing, 1), *factor.nonzeros(), ca.vec(slopes))
         )
 
-    def first(self, rows: int) -> "Section":
+    def leading(self, rows: int) -> "Section":
         return Section(self.centre[:rows], self.factor[:rows, :rows], self.slopes[:rows, :])
 
     @property
@@ -75,7 +75,7 @@ class Metric:
     epsilon: Expression  # the machine's
     constants: int
 
-    def first(self, rows: int) -> "Metric":
+    def leading(self, rows: int) -> "Metric":
         return replace(self, weight=self.weight[:rows, :rows], sizes=self.sizes[:rows])
 
     def length(self, columns: Expression) -> Expression:

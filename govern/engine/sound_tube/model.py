@@ -5,13 +5,13 @@ a limit. Through a hold it also carries what is held: the command, and the memor
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 
 from ...loop.closed_loop import ClosedLoop, once
 from ...loop.graph import Graph
 from ...loop.signals import Expression
-from ...loop.tracing import Point
 from ...loop.uncertainty import Bounds, with_entries
 from .affine import without_rule
 
@@ -55,89 +55,117 @@ def tube_model(loop: ClosedLoop, bounds: Bounds) -> TubeModel:
     return found
 
 
-def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
+class _Hold(NamedTuple):
+    """One hold of the whole loop, in the symbols of its scope and the first four of these."""
+
+    seen: Expression
+    values: Expression
+    moved: Expression
+    held: Expression  # the command, and then the memory in force
+    sampled: Expression  # the values that the sample gives to those
+    after: Expression  # the state and the memory, after the sample
+    rate: Expression  # of the state and the memory
+    at_sample: Expression  # the margins
+    between: Expression
+    retargeted: Expression  # the memory, if the reference has moved
+
+
+def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
+    """The law sees the sensed state and the nominal parameters. The plant and limits see the truth.
+
+    At a sample the law takes in any move of the reference, gives its command, and works out its
+    next memory. The plant then moves, by one step or at its rate. Outside the domain the law would
+    give its safe command instead, so what it sees must stay inside that too.
+    """
     eq, at = loop.equations, loop.scope.point
-    states, y, moved = at.x.numel(), ca.vertcat(at.x, at.z), ca.SX.sym("moved")
+    states, inputs, moved = at.x.numel(), at.u.numel(), ca.SX.sym("moved")
     uncertain = [u.place for u in (*bounds.of_kind("constant"), *bounds.of_kind("varying"))]
     sensing = [unknown.place for unknown in bounds.of_kind("sensing")]
     values, seen = ca.SX.sym("values", len(uncertain)), ca.SX.sym("seen", len(sensing))
     true = at._replace(p=with_entries(at.p, uncertain, values))
     sensed = at._replace(x=with_entries(at.x, sensing, seen))
-    frozen = _frozen_memory(loop)
+
     retargeted = eq.retarget(*sensed._replace(u=0))
     z = ca.if_else(moved, retargeted, at.z) if loop.law.retarget else at.z
     fresh = eq.sample(sensed._replace(z=z))
-
-    def margins_at(point: Point) -> Expression:
-        return ca.densify(ca.vertcat(loop.enforced(*point), eq.domain(*point)))
-
-    # The names of what is held, and the values that a sample gives them.
-    held, sampled = ca.SX.sym("held", at.u.numel() + at.z.numel()), ca.vertcat(fresh.u, z)
+    held, sampled = ca.SX.sym("held", inputs + at.z.numel()), ca.vertcat(fresh.u, z)
     after = ca.vertcat(at.x, eq.update(*fresh) if eq.timed or eq.sampled else z)
+
+    feedback = eq.sample(sensed)
+    during = true._replace(u=feedback.u)
     if eq.sampled:
-        in_force = with_entries(held[at.u.numel() :, 0], frozen, at.z[frozen, 0])
-        during = true._replace(u=held[: at.u.numel(), 0], z=in_force)
-    else:
-        during = true._replace(u=eq.command(*sensed))
-    memory_rate = eq.memory_rate(*eq.sample(sensed)) if eq.memory_rate else ca.SX(at.z.numel(), 1)
-    rate, between = ca.densify(ca.vertcat(eq.advance(*during), memory_rate)), margins_at(during)
-    renamed = ca.vertcat(held, at.z[frozen, 0]), ca.vertcat(sampled, z[frozen, 0])
-    at_sample = ca.substitute(between, *renamed)
+        in_force = with_entries(held[inputs:, 0], frozen, at.z[frozen, 0])
+        during = true._replace(u=held[:inputs, 0], z=in_force)
+    memory_rate = eq.memory_rate(*feedback) if eq.memory_rate else ca.SX(at.z.numel(), 1)
+    rate = ca.densify(ca.vertcat(eq.advance(*during), memory_rate))
+    of_sample = ca.vertcat(held, at.z[frozen, 0]), ca.vertcat(sampled, z[frozen, 0])
     if eq.discrete:
-        after[:states], rate = ca.substitute(rate[:states], *renamed), 0 * y
+        after[:states], rate = ca.substitute(rate[:states], *of_sample), 0 * rate
+
+    between = ca.densify(ca.vertcat(loop.enforced(*during), eq.domain(*during)))
+    at_sample = ca.substitute(between, *of_sample)
     changing = ca.vertcat(at.x, values[len(bounds.of_kind("constant")) :, 0])
     for k in range(between.numel()):
         steady = eq.discrete or (eq.sampled and not ca.depends_on(between[k], changing))
         (between if steady else at_sample)[k] = ca.inf
+    if bounds.unknowns:
+        edges = ca.densify(eq.domain(*(fresh if eq.sampled else feedback)))
+        unjudged = ca.SX.ones(edges.numel()) * ca.inf
+        at_sample = ca.vertcat(at_sample, edges if eq.sampled else unjudged)
+        between = ca.vertcat(between, unjudged if eq.sampled else edges)
+    return _Hold(seen, values, moved, held, sampled, after, rate, at_sample, between, retargeted)
 
-    def reads(*expressions: Expression) -> tuple[list[int], list[int]]:
-        """The entries of y that they depend on, and those that are held."""
-        found = {s.element_hash() for s in ca.symvar(ca.vertcat(*expressions))}
-        found |= {at.x[k].element_hash() for j, k in enumerate(sensing) if _among(seen[j], found)}
-        return [k for k in range(y.numel()) if _among(y[k], found) and k - states not in frozen], [
-            k for k in range(held.numel()) if _among(held[k], found)
-        ]
 
-    rows, carried = list[int](), list[int]()
-    while True:
-        used = between, at_sample, y[rows, 0], after[rows, 0], rate[rows, 0], sampled[carried, 0]
-        if (needed := reads(*used)) == (rows, carried):
-            break
-        rows, carried = needed
-    everything = ca.vertcat(*used)
-    if ca.depends_on(everything, ca.vertcat(at.t, at.p[loop.p.size :, 0])):
+def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
+    eq, at, frozen = loop.equations, loop.scope.point, _frozen_memory(loop)
+    hold, y = _one_hold(loop, bounds, frozen), ca.vertcat(at.x, at.z)
+    sensing = [unknown.place for unknown in bounds.of_kind("sensing")]
+    changing = [k for k in range(y.numel()) if k - at.x.numel() not in frozen]
+
+    # Beginning with the margins, gather the entries of y and of what is held that they depend on.
+    rows, carried, count = list[int](), list[int](), -1
+    while count < len(rows) + len(carried):
+        count = len(rows) + len(carried)
+        of_rows = (vector[rows, 0] for vector in (y, hold.after, hold.rate))
+        used = ca.vertcat(hold.between, hold.at_sample, hold.sampled[carried, 0], *of_rows)
+        read = {symbol.element_hash() for symbol in ca.symvar(used)}
+        sensed = [k for j, k in enumerate(sensing) if _among(hold.seen[j], read)]
+        rows = [k for k in changing if k in sensed or _among(y[k], read)]
+        carried = [k for k in range(hold.held.numel()) if _among(hold.held[k], read)]
+
+    readers = ca.vertcat(used, hold.retargeted[frozen, 0])
+    stored = [k for k in frozen if ca.depends_on(readers, at.z[k])]
+    moving = ca.vertcat(at.t, hold.seen, at.target, y[changing])
+    if ca.depends_on(used, ca.vertcat(at.t, at.p[loop.p.size :, 0])):
         return "the loop varies with time"
-    if ca.depends_on(everything, at.target):
+    if ca.depends_on(used, at.target):
         return "the loop reads the target itself, and so changes with it"
-    readers = ca.vertcat(everything, retargeted[frozen, 0])
-    read = [k for k in frozen if ca.depends_on(readers, at.z[k])]
-    moving = ca.vertcat(
-        at.t, seen, at.target, y[[k for k in range(y.numel()) if k - states not in frozen]]
-    )
-    if ca.depends_on(retargeted[read, 0], moving):
+    if ca.depends_on(hold.retargeted[stored, 0], moving):
         return "the law's retarget stores the state in a memory that then never fades"
     if not 0 < len(rows) <= MOST_ROWS:
         return f"{len(rows)} states reach a limit, and a sound tube takes 1 to {MOST_ROWS}"
-    if operation := _unbounded(everything, ca.vertcat(y[rows], held, seen, values)):
+    if operation := _unbounded(used, ca.vertcat(y[rows], hold.held, hold.seen, hold.values)):
         return f"the loop holds {operation}, which has no interval form"
 
     kept = [j for j, k in enumerate(sensing) if k in rows]
     memory = ca.SX.sym("memory", at.z.numel())
     fixed = ca.vertcat(with_entries(memory, frozen, at.z[frozen, 0]), at.r, at.p[: loop.p.size, 0])
-    given = seen[kept, 0], values, fixed
-    has_sample = eq.sampled or not ca.is_equal(after[rows], y[rows])
-    sample = [y[rows], *given, moved], [after[rows], sampled[carried, 0], at_sample]
-    flow = [y[rows], held[carried, 0], *given], [rate[rows], between]
+    given, after = (hold.seen[kept, 0], hold.values, fixed), hold.after[rows]
+    sample = [y[rows], *given, hold.moved], [after, hold.sampled[carried, 0], hold.at_sample]
+    flow = [y[rows], hold.held[carried, 0], *given], [hold.rate[rows], hold.between]
+    retarget = [fixed], [with_entries(memory, stored, hold.retargeted[stored, 0])]
     return TubeModel(
-        tuple(rows),
-        tuple(rows.index(sensing[j]) for j in kept),
-        len(uncertain),
-        len(bounds.of_kind("constant")),
-        len(loop.enforced_entries),
-        any(limit.tolerance for limit in loop.enforced_entries),
-        ca.Function("sample", *sample) if has_sample else None,
-        None if eq.discrete else ca.Function("flow", *flow),
-        ca.Function("retarget", [fixed], [with_entries(memory, read, retargeted[read, 0])]),
+        rows=tuple(rows),
+        sensed=tuple(rows.index(sensing[j]) for j in kept),
+        values=hold.values.numel(),
+        constants=len(bounds.of_kind("constant")),
+        limits=len(loop.enforced_entries),
+        ridden=any(limit.tolerance for limit in loop.enforced_entries),
+        sample=ca.Function("sample", *sample)
+        if eq.sampled or not ca.is_equal(after, y[rows])
+        else None,
+        flow=None if eq.discrete else ca.Function("flow", *flow),
+        retarget=ca.Function("retarget", *retarget),
     )
 
 

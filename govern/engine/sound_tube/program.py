@@ -23,6 +23,7 @@ import casadi as ca
 from ...loop.equations import least
 from ...loop.logic import all_of, any_of, first_of, negation
 from ...loop.signals import Expression
+from ...loop.uncertainty import Bounds
 from ..flow import Flow
 from ..machine import Machine
 from ..prediction_program import Ending
@@ -32,6 +33,7 @@ from .steps import Given, flow_step, sample_step
 
 INSIDE = 1e-6  # of each state's size: a state no further out than this is in the tube
 SETTLING = 3  # rounds, after which a tube is about as thin as it will get
+SLIVER = 1e-6  # of a hold, which rounding of the time may leave
 _GUESSES = 5  # at the box that one substep sweeps
 
 
@@ -54,6 +56,7 @@ class SoundTube:
             r=("the reference in force then", sizes["r"]),
             delay="the holds until the candidate takes its place",
             candidate=("the reference from then on", sizes["r"]),
+            lead="the part of a hold that comes first, if the law's next update is that near",
         )
         self.settings = m.state(
             "tube",
@@ -89,6 +92,7 @@ class SoundTube:
             r=("the reference in force", sizes["r"]),
             moved="whether it has just changed",
             first="whether the tube has just begun",
+            followed="a count of the holds, for the record",
             holds="how many to follow",
             least=("the least margins in those", limits),
             floor=("the margins at which to stop", limits),
@@ -102,14 +106,14 @@ class SoundTube:
         weight = ca.reshape(self.settings.weight, rows, rows)
         self.metric = Metric(
             weight, self.settings.sizes, self.settings.epsilon, model.constants
-        ).first(n)
+        ).leading(n)
         self._write_following()
         self._write_cell()
         self._write_cells()
 
     @property
     def _now(self) -> Section:
-        return Section.unpacked(self.s.section, self.n + self.model.held).first(self.n)
+        return Section.unpacked(self.s.section, self.n + self.model.held).leading(self.n)
 
     def _take(self, section: Section) -> None:
         self.s.section = section.packed(self.n + self.model.held)
@@ -152,10 +156,11 @@ class SoundTube:
         with m.procedure("follow"):
             s.set(least=ca.inf, bounded=s.holds <= longest, stopped=0)
             with m.repeat(longest) as done:
-                m.return_if(any_of(done >= s.holds, negation(s.bounded)))
+                m.return_if(any_of(s.holds - done <= SLIVER, negation(s.bounded)))
                 if model.sample:
                     s.set(**after(*sample_step(model)(*arguments, s.moved, s.first)))
                     leave_if_over()
+                s.followed += 1
                 s.set(z=ca.if_else(s.moved, model.retarget(arguments.fixed), s.z), moved=0, first=0)
                 if model.flow:
                     with m.repeat(given.substeps):
@@ -175,16 +180,20 @@ class SoundTube:
             self._follow(ca.fmin(holds, s.left), floor)
             s.left -= s.holds
 
+        def judge(holds: Expression) -> None:
+            follow_on(holds, ca.if_else(m["stop_on_violation"], m["floor"], -ca.inf))
+            m.set(lowest=ca.fmin(m["lowest"], s.least))
+            m.return_if(any_of(s.stopped, negation(s.bounded), s.left <= SLIVER))
+
         with m.procedure("enclose_cell"):
             self._begin_cell()
             follow_on(origin.delay, -ca.inf)  # an earlier tube covers these holds
             m.return_if(negation(s.bounded))
             s.set(moved=any_of(origin.candidate != origin.r), r=origin.candidate)
+            judge(origin.lead)
             s.before = self._now.packed(n)
             with m.repeat(given.rounds) as rounds:
-                follow_on(given.round, ca.if_else(m["stop_on_violation"], m["floor"], -ca.inf))
-                m.set(lowest=ca.fmin(m["lowest"], s.least))
-                m.return_if(any_of(s.stopped, negation(s.bounded), s.left <= 0))
+                judge(given.round)
                 ball = ca.tril(ca.reshape(given.ball, n, n))
                 s.set(
                     inflated=self.metric.inflated(self._now, before, ball).packed(n),
@@ -253,8 +262,18 @@ class SoundTube:
 
     def within_last_round(self, age: Expression, delay: Expression) -> Expression:
         """An age at which every cell's tube is the same, and which a float can always hold."""
-        closed = delay + self.settings.rounds * self.settings.round
+        closed = delay + (self.settings.rounds + 1) * self.settings.round
         return ca.if_else(age > closed, closed + ca.fmod(age - closed, self.settings.round), age)
+
+
+def settings_for(model: TubeModel, bounds: Bounds) -> dict[str, list[float]]:
+    values = [*bounds.of_kind("constant"), *bounds.of_kind("varying")]
+    errors = {unknown.place: unknown.high for unknown in bounds.of_kind("sensing")}
+    return {
+        "tube_lows": [unknown.low for unknown in values],
+        "tube_highs": [unknown.high for unknown in values],
+        "tube_errors": [errors.get(row, 0.0) for row in model.rows],
+    }
 
 
 def work_of_tube(machine: Machine) -> dict[str, int]:

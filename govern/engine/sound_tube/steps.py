@@ -53,7 +53,7 @@ class _Step:
         self.model, self.ball, self.old = model, ball, ball + model.constants
         self.given = given = _symbols(model)
         self.rows = len(model.rows) + model.held
-        self.section = Section.unpacked(given.section, self.rows).first(ball)
+        self.section = Section.unpacked(given.section, self.rows).leading(ball)
         self.metric = Metric(
             ca.reshape(given.weight, self.rows, -1), given.sizes, given.epsilon, model.constants
         )
@@ -171,6 +171,7 @@ def flow_step(model: TubeModel) -> ca.Function:
     given, inputs = step.given, model.flow.sx_in()[:4]
     rate, margins = model.flow(*inputs, given.fixed)
     moves = [k for k in range(n) if not rate[k].is_zero()]
+    # Like each matrix of columns here, this is an affine function of where the path starts.
     half = h / 2 * _linearised_rate(model, step, ca.vertcat(*inputs), rate)
     box = step.most(half) + guess
     swept = forms_of(step.section.columns + ca.vertcat(half, ca.SX(model.held, half.size2())))
@@ -192,15 +193,16 @@ def flow_step(model: TubeModel) -> ca.Function:
     E, mean = _matrix(errors, n), g + A @ half
     unsure = ca.fabs(A) @ box + _row_sizes(E)  # the part of the rate that may change in the step
     fastest = step.most(mean) + unsure
+    # At time t, d = t g + (the integral of E v) + (that of A d), and |d| is at most t `fastest`.
     excess = step.most(h * g - 2 * half) + h * _row_sizes(E) + h**2 / 2 * ca.fabs(A) @ fastest
 
     # In time each margin stays above a parabola, which stays above its least control point.
-    limits, first, by_d, remainders = over_the_box(margins)
+    limits, initial, by_d, remainders = over_the_box(margins)
     slope, doubt, bend = h * by_d @ g, h * _row_sizes(by_d @ E), h**2 / 2 * by_d @ A
     points = [
-        (first, 0),
-        (first + slope / 2, doubt / 2),
-        (first + slope + bend @ mean, doubt + ca.fabs(bend) @ unsure),
+        (initial, 0),
+        (initial + slope / 2, doubt / 2),
+        (initial + slope + bend @ mean, doubt + ca.fabs(bend) @ unsure),
     ]
     lows = [ca.densify(point[:, 0] - step.radius(point) - less) for point, less in points]
     bounds = ca.fmin(ca.fmin(lows[0], lows[1]), lows[2]) - _row_sizes(
@@ -208,8 +210,8 @@ def flow_step(model: TubeModel) -> ca.Function:
     )
     bounds = ca.if_else(is_number(lows[2]), bounds, math.nan)
 
-    # Three terms of the series for d, and a bound on the rest. Whatever v(t) is, its mean and its
-    # first moment lie together in a disc, so each column of E adds one flat ellipse.
+    # Three terms of the series for d. What is left is A^3 times the triple integral of d. Whatever
+    # v(t) is, its mean and its first moment lie in a disc, so each column of E adds an ellipse.
     AE, below = A @ E, ca.SX(model.held, 2)
     AAE = A @ AE
     means = ca.horzsplit(h * (E + h / 2 * AE + h**2 / 6 * AAE))

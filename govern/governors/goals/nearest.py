@@ -176,7 +176,8 @@ class NearestAdmissible(TheTarget):
             with m.spending("predictions_left"):
                 if m.tube:
                     m.pause()
-                    m.enclose({"x": x, "z": z, "r": at.r, "delay": 0, "candidate": at.r}, SETTLING)
+                    origin = {"x": x, "z": z, "r": at.r, "candidate": at.r, "delay": 0, "lead": 0}
+                    m.enclose(origin, SETTLING)
                 else:
                     m.predict_from({"x": x, "z": z, "r": at.r, "target": at.r}, "moving")
             taken = ca.fmax(m.steady_margins(self.margins, self.reads_target) - v.end_margins, 0)

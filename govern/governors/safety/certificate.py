@@ -11,7 +11,7 @@ from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
 from ..update_program import UpdateProgram
 
-_ORIGIN = ("x", "z", "r", "delay", "candidate")
+_ORIGIN = ("x", "z", "r", "delay", "candidate", "lead")
 
 
 class Certificate:
@@ -30,7 +30,7 @@ class Certificate:
             m.run("enclose")
 
     def consult(self) -> None:
-        """Set `certified` if the state is in the tube. It is void once a parameter has changed."""
+        """Set `certified`, unless a parameter has changed or the state has left the tube."""
         m, v, s, tube = self.m, self.m.v, self.s, self.tube
         with m.when(all_of(s.issued, m.snapshot.known, v.r == s.candidate)):
             s.age = tube.within_last_round(s.age + m.in_holds(v.elapsed), s.delay)

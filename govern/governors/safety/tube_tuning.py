@@ -1,4 +1,4 @@
-"""Choose a sound tube's substeps, cells, round and metric. None of them can make it wrong.
+"""Choose a sound tube's substeps, cells, round and metric. None of these can make it wrong.
 
 It first refines the tube until one closes at rest near the start. It then makes one change at a
 time, and keeps those that leave enough more of the margins to pay for their work. They are judged
@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from ...engine.machine import Machine
 from ...engine.prediction_program import Ending
 from ...engine.sound_tube.model import NoCertificateError, TubeModel
-from ...engine.sound_tube.program import SETTLING
+from ...engine.sound_tube.program import SETTLING, settings_for
 from ...loop.closed_loop import once
 from ...loop.numeric import evaluated
 from ...loop.signals import Array
@@ -176,8 +176,6 @@ class _Tuning:
         return places, math.ceil(_ROUND / -math.log(max(*poles, 0.1)))
 
     def _settings(self, choice: _Choice, bounds: Bounds) -> dict[str, ArrayLike]:
-        values = [*bounds.of_kind("constant"), *bounds.of_kind("varying")]
-        errors = {unknown.place: unknown.high for unknown in bounds.of_kind("sensing")}
         place = self._places[choice.place]
         return place.metric(self._sizes, np.array(choice.emphasis), choice.decay) | {
             "tube_hold": self._hold,
@@ -185,9 +183,7 @@ class _Tuning:
             "tube_round": self._round,
             "tube_rounds": _ROUNDS,
             "tube_cells": choice.cells,
-            "tube_lows": [unknown.low for unknown in values],
-            "tube_highs": [unknown.high for unknown in values],
-            "tube_errors": [errors.get(row, 0.0) for row in self._model.rows],
+            **settings_for(self._model, bounds),
             "tube_epsilon": self._epsilon,
         }
 

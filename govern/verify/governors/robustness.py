@@ -38,7 +38,7 @@ def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
     else:
         proof = _proof(design)
         finding = _attacked(design, budget.seed, max(runs // 8, 4) if proof else runs)
-        if proof and finding.passed:
+        if proof and finding.passed and "refused starts" not in finding.effort:
             return replace(finding, verdict=Verdict.PROVED).noting(proof)
     if finding.verdict != Verdict.REFUTED:
         return finding
@@ -68,9 +68,8 @@ def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Fi
     attack, plants = Attack(design, seed), design.plants
     attack.search(runs, thorough)
     notes = [f"On {attack.refused} plants the governor refused to start."] * bool(attack.refused)
-    finding = Finding(
-        "robust", Verdict.UNKNOWN, _STATEMENT, effort={"runs": attack.runs}, notes=notes
-    )
+    effort = {"runs": attack.runs} | ({"refused starts": attack.refused} if attack.refused else {})
+    finding = Finding("robust", Verdict.UNKNOWN, _STATEMENT, effort=effort, notes=notes)
     if not attack.worst:
         return finding
     limit = attack.tightest(among=attack.broken)[0]
@@ -103,7 +102,7 @@ def _largest_fraction(design: Design, seed: int, runs: int) -> float:
     def passes(fraction: float, effort: int) -> bool:
         assert design.uncertainty
         narrower = replace(design, uncertainty=scaled(design.uncertainty, design.loop, fraction))
-        if _proof(narrower) == _BY_TUBE:  # which shows that it can start, too
+        if _proof(narrower) == _BY_TUBE:  # which it has only if its own start passes
             return True
         if simulate(replace(narrower, truth=None)).status == Status.INFEASIBLE:
             return False

@@ -7,7 +7,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
-from support import exported
+from support import exported, no_remainder
 from support.heater import HOLD, KINDS, WALL, fly_heater, heater
 from support.real_plants import CART_BOUNDS, cart
 from support.rescaled import Units, boiler
@@ -89,12 +89,8 @@ def test_a_random_loop_withstands_its_attack(seed):
 
 @slow
 def test_the_same_attack_succeeds_once_the_remainder_is_taken_out():
-    """In another process, since what is compiled is kept."""
-    script = (
-        "from govern.studies.benchmarks import guarantee\n"
-        "print(sum(r.certified and r.broken for r in guarantee.without_remainder([12, 36])))"
-    )
-    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    command = [sys.executable, no_remainder.__file__, "12", "36"]
+    printed = subprocess.run(command, capture_output=True, text=True)
     assert printed.stdout.strip() == "2", printed.stderr
 
 
@@ -274,3 +270,86 @@ def test_a_controller_with_periodic_memory_updates_moves_its_reference_as_the_ru
         np.testing.assert_allclose(
             [*controller.step(t, x), *controller.reference], [*u, *r], atol=1e-6
         )
+
+
+def one_state(rate, command, limit, parameters=(), **law):
+    plant = govern.Plant(
+        govern.Signals(level=""), govern.Signals(push=""), rate, parameters=dict(parameters)
+    )
+    law = govern.Law(govern.Signals(goal=""), command, **{"hold": 0.1} | law)
+    rest = [0] * law.memory.size
+    limits = [govern.Constraint("limit", limit)]
+    return govern.ClosedLoop(plant, law, limits, equilibrium=lambda s: [s.goal, *rest])
+
+
+@slow
+def test_a_tube_that_closes_in_its_last_round_raises_no_alarm():
+    loop = one_state(
+        lambda s: s.push,
+        lambda s: ca.fmin(1, ca.fmax(-1, 2 * (s.goal - s.level))),
+        lambda s: 30 - s.level,
+    )
+    errors = govern.Uncertainty(sensing={"level": 0.001})
+    governor = govern.ReferenceGovernor()
+    run = govern.simulate(
+        govern.Design(
+            loop, start=[0], target=[20], duration=40, governor=governor, uncertainty=errors
+        )
+    )
+    assert run.r[-1, 0] == 20 and not run.metrics["unsafe_updates"]
+
+
+@slow
+@pytest.mark.parametrize("sign", [1, -1], ids=["edge of the domain", "root in a limit"])
+def test_a_sensing_error_that_flips_near_a_limit_upsets_nothing(sign):
+    """Outside its domain the law would give no command, and the level would run away."""
+    edge = govern.Boundary(govern.Status.SINGULAR, lambda s: 1.03 - s.level, "It is too high.")
+    loop = one_state(
+        lambda s: s.push + 3 - 0.1 * s.level**2,
+        lambda s: 0.1 * s.goal**2 - 3 + s.goal - s.level,
+        lambda s: 1 - s.level if sign > 0 else ca.sqrt(s.level) - 0.1,
+        domain=[edge],
+    )
+    design = govern.Design(
+        loop,
+        start=[0.5],
+        target=[0.5 + 0.48 * sign],
+        duration=20,
+        governor=govern.ReferenceGovernor(),
+        uncertainty=govern.Uncertainty(sensing={"level": 0.05}),
+    )
+    controller, level = govern.Controller(design), 0.5
+    for k in range(200):
+        push = controller.step(0.1 * k, [level + sign * (0.05 if k >= 150 else -0.05)])[0]
+        for _ in range(100):
+            level += 1e-3 * (push + 3 - 0.1 * level**2)
+        assert controller.status in ("ok", "blocked") and 0.01 <= level <= 1
+    assert abs(level - 0.5) > 0.3
+
+
+@slow
+def test_a_start_between_two_periodic_updates_of_the_law_stays_in_its_tube():
+    loop = one_state(
+        lambda s: s.push - 0.1 * s.level**2 + s.gust,
+        lambda s: 0.1 * s.goal**2 + s.kept,
+        lambda s: 1 - s.level,
+        {"gust": 0.0},
+        hold=None,
+        memory=govern.Signals(kept=""),
+        update=lambda s: 1.5 * (s.goal - s.level),
+        update_period=0.5,
+    )
+    design = govern.Design(
+        loop,
+        start=[0],
+        target=[0.9],
+        duration=3,
+        governor=govern.ReferenceGovernor(period=0.5),
+        uncertainty=govern.Uncertainty(varying={"gust": (-0.01, 0.01)}),
+    )
+    controller, level = govern.Controller(design), 0.0
+    for k in range(30, 330):
+        push = controller.step(0.01 * k, [level])[0]
+        for _ in range(10):
+            level += 1e-3 * (push - 0.1 * level**2)
+        assert controller.status == "ok" and distance_outside(controller) <= 1e-9
