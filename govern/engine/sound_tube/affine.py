@@ -1,18 +1,16 @@
 """Affine arithmetic on SX expressions, after de Figueiredo and Stolfi, "Affine Arithmetic:
 Concepts and Applications".
 
-A Form is a centre plus a weighted sum of unknown symbols. The first few symbols lie together in a
-unit ball, and each other between -1 and 1. Sums are exact. Anything else becomes a linear part plus
-a band, the remainder, which gets a new symbol. Interval arithmetic runs alongside, since it knows
-that a square is never negative and that a saturation never passes its limit.
+A sum of Forms is exact. Anything else becomes a linear part plus a remainder, which gets a new
+symbol. Interval arithmetic runs alongside, since it knows that a square is never negative and that
+a saturation never passes its limit.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count
-from typing import NamedTuple
 
 import casadi as ca
 
@@ -20,7 +18,7 @@ from ...loop.graph import Graph
 from ...loop.logic import all_of, negation
 from ...loop.signals import Expression
 from .. import ranges
-from ..range_rules import RULES, Enclosure, apply
+from ..range_rules import Enclosure, apply
 from ..ranges import ONE, ZERO, Range
 from ..saturation import Saturations
 from .curves import (
@@ -37,8 +35,8 @@ from .curves import (
     clip,
     secants,
 )
+from .forms import TINY, Form, Monomial, combination, either, exact, total_size
 
-TINY = 1e-30  # keeps 0 / 0 away, and is still a number in single precision
 _SECTOR_COST = 0.6  # what a remainder in a sector takes from a tube, beside a band of its size
 _SUMS = {
     ca.OP_ASSIGN: (1,),
@@ -47,51 +45,6 @@ _SUMS = {
     ca.OP_NEG: (-1,),
     ca.OP_TWICE: (2,),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Form:
-    centre: Expression
-    terms: Mapping[int, Expression] = field(default_factory=dict)  # by symbol
-    rounding: Expression = 0  # a running bound on its error, in units of the machine's epsilon
-    within: Range | None = None  # where interval arithmetic knows more than the terms do
-    clipped: tuple["Form", Expression, Expression] | None = None  # what it is, between two bounds
-    monomial: "Monomial | None" = None  # what it is, so that x^3 or v |v| is bounded as one curve
-
-
-class Monomial(NamedTuple):
-    """scale |base|^degree, with the sign of the base if it is `odd`."""
-
-    base: Form
-    scale: Expression
-    degree: int
-    odd: bool
-
-    @classmethod
-    def of(cls, a: Form) -> "Monomial":
-        return a.monomial or cls(a, ca.SX(1), 1, True)
-
-
-def combination(*pairs: tuple[Expression, Form]) -> Form:
-    """The sum of some forms, each times a number."""
-    terms: dict[int, Expression] = {}
-    for factor, form in pairs:
-        for symbol, term in form.terms.items():
-            terms[symbol] = terms[symbol] + factor * term if symbol in terms else factor * term
-    centre = sum(factor * form.centre for factor, form in pairs)
-    carried = sum(ca.fabs(ca.SX(factor)) * form.rounding for factor, form in pairs)
-    return Form(centre, terms, carried + ca.fabs(centre))
-
-
-def exact(value: Expression) -> Form:
-    return Form(value, rounding=ca.fabs(value))
-
-
-def without_rule(values: Expression, symbols: Expression) -> int | None:
-    """An operation on the symbols that this arithmetic cannot bound, if there is one."""
-    graph = Graph(ca.densify(values).nonzeros(), symbols)
-    operations = {graph.operations[node] for node in graph.varying}
-    return min(operations - {*RULES, ca.OP_PARAMETER}, default=None)
 
 
 class Arithmetic:
@@ -113,8 +66,8 @@ class Arithmetic:
     def radius(self, a: Form) -> Expression:
         in_ball = [term for symbol, term in a.terms.items() if symbol < self._ball]
         others = [term for symbol, term in a.terms.items() if symbol >= self._ball]
-        length = ca.norm_2(ca.vertcat(*in_ball)) if len(in_ball) > 1 else _size(in_ball)
-        return length + _size(others)
+        length = ca.norm_2(ca.vertcat(*in_ball)) if len(in_ball) > 1 else total_size(in_ball)
+        return length + total_size(others)
 
     def range(self, a: Form) -> Range:
         if not a.terms:
@@ -163,7 +116,7 @@ class Arithmetic:
         if len(own) < 2:
             return a
         terms = {symbol: term for symbol, term in a.terms.items() if symbol not in own}
-        joined = {next(self._symbols): _size(a.terms[symbol] for symbol in own)}
+        joined = {next(self._symbols): total_size(a.terms[symbol] for symbol in own)}
         return replace(a, terms=terms | joined)
 
     def _applied(self, operation: int, *arguments: Form) -> Form:
@@ -261,7 +214,7 @@ class Arithmetic:
         """A remainder of at most `gain` times the deviation of a form from its centre."""
         along = ca.sparsify(ca.vertcat(*(a.terms.get(k, ca.SX(0)) for k in range(self._ball))))
         length = ca.norm_2(along)
-        rest = _size(term for symbol, term in a.terms.items() if symbol >= self._ball)
+        rest = total_size(term for symbol, term in a.terms.items() if symbol >= self._ball)
         inside, beside = (self._remainder(Range(-gain * r, gain * r)) for r in (length, rest))
         self.sectors |= dict.fromkeys(inside.terms, along / (length + TINY))
         return Form(ca.SX(0), {**inside.terms, **beside.terms})
@@ -297,7 +250,7 @@ class Arithmetic:
         """if_else."""
         if not condition.terms:
             within = ranges.pick(condition.centre != 0, self.range(a), self.range(b))
-            return replace(_either(condition.centre, a, b), within=within)
+            return replace(either(condition.centre, a, b), within=within)
         span, gap = self.range(condition), self.range(combination((0.5, a), (-0.5, b)))
         yes, no, half = (
             ranges.surely(span),
@@ -305,7 +258,7 @@ class Arithmetic:
             ranges.absolute(gap).hi,
         )
         both = combination((0.5, a), (0.5, b), (1, self._remainder(Range(-half, half))))
-        form = _either(yes, a, _either(no, b, both))
+        form = either(yes, a, either(no, b, both))
         within = ranges.pick(no, self.range(b), ranges.hull(self.range(a), self.range(b)))
         within = ranges.pick(yes, self.range(a), within)
         return replace(self._unless_nan([condition], 0, form), within=within)
@@ -325,29 +278,13 @@ class Arithmetic:
                 doubt += (slope.hi - slope.lo) * (span.hi - span.lo) / 4
         smooth = 2 * doubt < whole.value.hi - whole.value.lo
         band = self._remainder(ranges.pick(smooth, Range(-doubt, doubt), whole.value))
-        linear = _either(smooth, combination(*pairs), Form(ca.SX(0)))
+        linear = either(smooth, combination(*pairs), Form(ca.SX(0)))
         return self._unless_nan(arguments, whole.nan, combination((1, linear), (1, band)))
 
     def _unless_nan(self, arguments: Sequence[Form], nan: Expression, result: Form) -> Form:
-        sizes = _size(form.centre + self.radius(form) for form in arguments if form.terms)
+        sizes = total_size(form.centre + self.radius(form) for form in arguments if form.terms)
         known = all_of(sizes < ca.inf, negation(nan))
         return replace(result, centre=ca.if_else(known, result.centre, math.nan))
-
-
-def _size(terms: Iterable[Expression]) -> Expression:
-    return sum(map(ca.fabs, terms), ca.SX(0))
-
-
-def _either(condition: Expression, a: Form, b: Form) -> Form:
-    if condition.is_constant():
-        return b if condition.is_zero() else a
-    zero = ca.SX(0)
-    terms = {
-        symbol: ca.if_else(condition, a.terms.get(symbol, zero), b.terms.get(symbol, zero))
-        for symbol in {**a.terms, **b.terms}
-    }
-    rounding = ca.if_else(condition, a.rounding, b.rounding)
-    return Form(ca.if_else(condition, a.centre, b.centre), terms, rounding)
 
 
 def _operands(graph: Graph) -> dict[int, tuple[int, ...]]:

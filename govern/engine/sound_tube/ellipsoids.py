@@ -8,7 +8,7 @@ import casadi as ca
 
 from ...loop.equations import least
 from ...loop.signals import Expression
-from .affine import TINY, Form
+from .forms import TINY, Form
 
 _INFLATION = 0.02  # of its own size, the least by which a section grows to try closing
 

@@ -13,9 +13,10 @@ from ...loop.closed_loop import ClosedLoop, once
 from ...loop.graph import Graph
 from ...loop.signals import Expression
 from ...loop.uncertainty import Bounds, with_entries
-from .affine import without_rule
+from ..range_rules import RULES
 
-MOST_ROWS = 16  # of y. The code of one step grows with their cube
+# The code of one step grows with the cube of the rows of y, and with their product by the formulas.
+MOST_ROWS, _MOST_OPERATIONS = 16, 30_000
 
 
 class NoCertificateError(Exception):
@@ -105,8 +106,8 @@ def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
     between = ca.densify(ca.vertcat(loop.enforced(*during), eq.domain(*during)))
     at_sample = ca.substitute(between, *of_sample)
     changing = ca.vertcat(at.x, values[len(bounds.of_kind("constant")) :, 0])
-    for k in range(between.numel()):
-        steady = eq.discrete or (eq.sampled and not ca.depends_on(between[k], changing))
+    for k, changes in enumerate(ca.which_depends(between, changing, 1, True)):
+        steady = eq.discrete or (eq.sampled and not changes)
         (between if steady else at_sample)[k] = ca.inf
     if bounds.unknowns:
         edges = ca.densify(eq.domain(*(fresh if eq.sampled else feedback)))
@@ -144,6 +145,8 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
         return "the law's retarget stores the state in a memory that then never fades"
     if not 0 < len(rows) <= MOST_ROWS:
         return f"{len(rows)} states reach a limit, and a sound tube takes 1 to {MOST_ROWS}"
+    if ca.n_nodes(used) * len(rows) > _MOST_OPERATIONS:
+        return "the loop's formulas are too long for a sound tube"
     if operation := _unbounded(used, ca.vertcat(y[rows], hold.held, hold.seen, hold.values)):
         return f"the loop holds {operation}, which has no interval form"
 
@@ -184,11 +187,12 @@ def _frozen_memory(loop: ClosedLoop) -> list[int]:
 
 
 def _unbounded(values: Expression, symbols: Expression) -> str:
-    if (operation := without_rule(values, symbols)) is None:
-        return ""
+    """An operation on the symbols that has no interval rule, in words; or else ""."""
     graph = Graph(ca.densify(values).nonzeros(), symbols)
-    for node in (graph.nodes[k] for k in sorted(graph.varying)):
-        if node.is_call():
-            return f"a call of the Function {node.which_function().name()}"
-    names = (name for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == operation)
-    return f"the operation {next(names, 'OP_unknown')[3:].lower()}"
+    for k in sorted(graph.varying):
+        if graph.nodes[k].is_call():
+            return f"a call of the Function {graph.nodes[k].which_function().name()}"
+        if (operation := graph.operations[k]) not in (*RULES, ca.OP_PARAMETER):
+            names = (n[3:] for n in dir(ca) if n.startswith("OP_") and getattr(ca, n) == operation)
+            return f"the operation {next(names, 'unknown').lower()}"
+    return ""

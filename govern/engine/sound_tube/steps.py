@@ -17,8 +17,9 @@ from ...loop.equations import finite, is_number
 from ...loop.logic import all_of
 from ...loop.signals import Expression
 from ...loop.structure import per_structure
-from .affine import Arithmetic, Form, combination
+from .affine import Arithmetic
 from .ellipsoids import Error, Metric, Section, forms_of
+from .forms import Form, combination
 from .model import TubeModel
 
 ROUNDING = 4  # times the running bound on each formula's rounding error

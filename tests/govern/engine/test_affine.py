@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import govern
-from govern.engine.sound_tube.affine import Arithmetic, Form
+from govern.engine.sound_tube.affine import Arithmetic
 from govern.engine.sound_tube.ellipsoids import Error, Metric, Section
+from govern.engine.sound_tube.forms import Form
 
 EPSILON = np.finfo(float).eps
 FORMULAS = {
