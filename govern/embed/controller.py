@@ -75,10 +75,10 @@ class Controller:
         """How the last step went, as in exported C but in lower case.
 
         It is "ok"; "blocked" if the target can never be reached; or "infeasible" if a limit is or
-        was broken, or no reference is safe. After "bad_input", "outside_domain" or "numeric_fault",
-        the command was the law's safe one, or the reference stayed. "bridged" means that the state
-        was lost, and the model's was used. With a delay, "discarded" means that an update came to
-        nothing. Before the first step it is "not_ready".
+        was broken, no reference is safe, or the uncertainty's bounds are wrong. After "bad_input",
+        "outside_domain" or "numeric_fault", the command was the law's safe one, or the reference
+        stayed. "bridged" means that the state was lost, and the model's was used. With a delay,
+        "discarded" means that an update came to nothing. Before the first step it is "not_ready".
         """
         return self._status.name.lower()
 

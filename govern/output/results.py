@@ -19,6 +19,7 @@ from ..loop.mistakes import explained
 from ..loop.signals import Array, Signals
 from ..loop.status import Status
 from ..simulation.design import Design
+from ..simulation.diagnosis import wrong_bounds
 from ..simulation.trajectory import Margin, Trajectory
 from .folder import Content, Folder, recover
 from .notebook import result_headline, result_html
@@ -147,7 +148,10 @@ def _governor_warnings(design: Design, trajectory: Trajectory) -> Iterator[str]:
     if trajectory.status != Status.INFEASIBLE:
         yield from first_order_warnings(trajectory.effort)
     if count := trajectory.metrics.get("unsafe_updates"):
-        yield f"In {count} updates {_why_unsafe(design, trajectory.effort.get('guarantee'))}"
+        yield wrong_bounds(design, trajectory) or (
+            f"In {count} updates no reference passed, not even the one in force, which was kept. "
+            f"{_advice_on_unsafe(design, trajectory.effort.get('guarantee'))}"
+        )
 
 
 def first_order_warnings(facts: Mapping[str, Any]) -> Iterator[str]:
@@ -159,24 +163,16 @@ def first_order_warnings(facts: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
-def _why_unsafe(design: Design, guarantee: str | None) -> str:
-    uncertainty = design.uncertainty
-    advice = "Raise steady_margin, or give the design an uncertainty."
-    if not guarantee:
-        advice = "Lengthen the horizon, raise steady_margin, or give the design an uncertainty."
-    if uncertainty and not uncertainty.enforce:
-        advice = "The governor ignores the design's uncertainty: set its enforce to True."
-    elif uncertainty and guarantee == "certificate" and not design._is_interrupted:
-        return (
-            "the state was outside the tube that the bounds of the uncertainty allow. So the "
-            "bounds are wrong: widen them, or add what they leave out."
-        )
-    elif uncertainty:
-        advice = (
-            "The plant may be outside the bounds of the uncertainty. Unless govern verify "
-            "proves the claim robust, this can also happen inside them."
-        )
-    return f"no reference passed, not even the one in force, which was kept. {advice}"
+def _advice_on_unsafe(design: Design, guarantee: str | None) -> str:
+    if not design.uncertainty:
+        first = "Raise" if guarantee else "Lengthen the horizon, raise"
+        return f"{first} steady_margin, or give the design an uncertainty."
+    if not design.uncertainty.enforce:
+        return "The governor ignores the design's uncertainty: set its enforce to True."
+    return (
+        "The plant may be outside the bounds of the uncertainty. Unless govern verify proves the "
+        "claim robust, this can also happen inside them."
+    )
 
 
 def trajectory_files(design: Design, trajectory: Trajectory) -> dict[str, Content]:

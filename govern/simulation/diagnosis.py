@@ -12,7 +12,7 @@ from ..governors.kinds.linear import LinearGovernor
 from ..governors.kinds.reference import ReferenceGovernor
 from ..loop.signals import Array
 from .design import Design
-from .trajectory import Margin
+from .trajectory import Margin, Trajectory
 
 _WITH_STEADY_MARGIN = (ReferenceGovernor, LinearGovernor, CommandGovernor, ExplicitGovernor)
 LAST_PART, STILL = 0.2, 0.01  # of the run; of the way that is left
@@ -64,6 +64,17 @@ def _remedy(design: Design) -> str:
             "hundredth for their own error."
         )
     return "Lengthen the governor's horizon, or tighten its limits."
+
+
+def wrong_bounds(design: Design, run: Trajectory) -> str:
+    """What an unsafe update shows, where a certificate rules one out; or else ""."""
+    certified = run.effort.get("guarantee") == "certificate" and design.specification.bounds
+    if not (count := run.metrics.get("unsafe_updates")) or not certified or design._is_interrupted:
+        return ""
+    return (
+        f"In {count} updates the state was outside the tube that the bounds of the uncertainty "
+        "allow. So the bounds are wrong: widen them, or add what they leave out."
+    )
 
 
 def has_stalled(decisions: Mapping[str, Array], target: Array) -> bool:

@@ -24,7 +24,7 @@ from ..runtime.updates import ProgramUpdates, Updates, updates_by
 from .control_computer import Service
 from .decisions import DecisionLog
 from .design import Design
-from .diagnosis import broken_limits
+from .diagnosis import broken_limits, wrong_bounds
 from .driver import Driver
 from .events import events_of, measured_places
 from .finished_run import FinishedRun, sensed_situation
@@ -71,6 +71,8 @@ def simulate(design: Design, progress: Progress | None = None) -> Trajectory:
     if design.review and trajectory.status != Status.INFEASIBLE:
         with explained("The design's review"):
             trajectory = design.review(trajectory)
+    if alarm := wrong_bounds(design, trajectory):
+        trajectory = replace(trajectory, message=f"{trajectory.message} {alarm}")
     if trajectory.violations and trajectory.status != Status.INFEASIBLE:
         broken = broken_limits(design, trajectory.constraints)
         trajectory = replace(trajectory, message=f"{broken} {trajectory.message}")

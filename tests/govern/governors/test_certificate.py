@@ -57,6 +57,7 @@ def test_a_plant_outside_its_bounds_raises_the_alarm_and_the_bounds_are_blamed()
     summary = govern.run(replace(design, truth=leak)).summary
     assert summary["metrics"]["unsafe_updates"] > 0
     assert any("bounds are wrong" in warning for warning in summary["warnings"])
+    assert "bounds are wrong" in summary["message"]
     inside = replace(leak, actual={"outlet": lambda s: 0.13})
     assert not govern.run(replace(design, truth=inside)).summary["warnings"]
 
