@@ -12,6 +12,7 @@ from ..engine.integrators import Solver
 from ..engine.machine import Machine
 from ..engine.switches import sliding
 from ..governors.base import CStatus, Decision, Outcome, Situation
+from ..governors.recipe import known_equilibrium
 from ..governors.routine import RoutinePilot
 from ..loop.parts import Output
 from ..loop.signals import Array
@@ -128,6 +129,10 @@ class FinishedRun:
         if not (self.updates and decision and decisions):
             return False
         now = replace(sensed_situation(self.design, self.machine), target=self.updates.target)
+        if not isinstance(self.updates.pilot, RoutinePilot):  # which may not say that it is blocked
+            equilibrium = known_equilibrium(self.design.specification)
+            if equilibrium and not equilibrium.admits(now.target, now):
+                return False
         goal = now.target if decision.goal is None else decision.goal
         t, x = values[:, 0], values[:, 1 : 1 + self.design.x0.size]
         return is_stuck(self.updates.pilot, now, goal, decisions, t, x)
