@@ -184,7 +184,6 @@ def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
         weight = equilibrium.nearness(specification.start) if equilibrium else np.eye(size)
     where_declared: dict[str, ArrayLike] = {
         "weight": weight.ravel(),
-        "goal_metric": weight.ravel(),
         "cut_metric": np.linalg.inv(weight).ravel(),
         "cut_parallel": 1e-5 if specification.single else 1e-12,
         "replan_possible": 1,

@@ -102,6 +102,8 @@ class Supervisor:
             rechecked="whether this update has tested the reference in force",
             still_safe="whether it passed",
         )
+        if m.tube or isinstance(parts.search, Search):
+            m.declare(weight=("the matrix by which nearness of references is measured", size**2))
         self.certificate = Certificate(m) if m.tube else None
 
     def write(self) -> Program:
@@ -210,10 +212,7 @@ class Supervisor:
             kappa="its fraction of the way",
             trials="how many steps have been tried",
         )
-        m.declare(
-            weight=("the matrix by which nearness to the aim is measured", size * size),
-            kappa="the fraction of the way to the aim that the update took",
-        )
+        m.declare(kappa="the fraction of the way to the aim that the update took")
         each = m.most("test", PAUSES)
         along = ca.if_else(line.kappa == 1, line.end, v.r + line.kappa * (line.end - v.r))
 

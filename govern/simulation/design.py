@@ -278,10 +278,14 @@ class Design:
         return bool(self.target_history or self.measured)
 
     @property
+    def _has_lapses(self) -> bool:
+        """Whether it loses a sample, or has a reset."""
+        return bool(self.faults and (len(self.faults.lost_samples) or len(self.faults.resets)))
+
+    @property
     def _is_interrupted(self) -> bool:
         """Whether a lost sample, a reset or a measured parameter takes it off its predictions."""
-        faults = self.faults
-        return bool(self.measured or (faults and (len(faults.lost_samples) or len(faults.resets))))
+        return bool(self.measured) or self._has_lapses
 
     def target_at(self, t: float) -> Array:
         """The target at some time.

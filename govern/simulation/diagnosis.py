@@ -39,7 +39,7 @@ def _remedy(design: Design) -> str:
     governor = design.governor
     if governor is None:
         return "No governor is in use: add one, retune the law, or relax the limit."
-    if design.faults and (len(design.faults.lost_samples) or len(design.faults.resets)):
+    if design._has_lapses:
         return (
             "While a sample is lost, or no reference is safe after a reset, the law's safe_command "
             "is held. Bridge lost samples with ride_through, choose a gentler command, or leave "

@@ -97,7 +97,6 @@ class NearestAdmissible(TheTarget):
                 m.declare(goal_fits=("the furthest reference whose tube at rest fits", size))
                 m.declare(goal_fails=("the nearest whose tube does not", size))
                 m.declare(goal_next=("the one to try next", size))
-                m.declare(goal_metric=("by which references are compared", size * size))
                 m.set(goal_fits=v.r, goal_fails=s.reference, goal_next=s.reference)
         with m.when(all_of(robust, s.rounds_left > 0)):
             v.candidate = m["goal_next"] if m.tube else s.reference
@@ -134,7 +133,7 @@ class NearestAdmissible(TheTarget):
         with m.when(s.rounds_left > 0):
             m.run("nearest")
             way, middle = outside - inside, (inside + outside) / 2
-            along = ca.reshape(m["goal_metric"], way.numel(), -1) @ way
+            along = ca.reshape(m["weight"], way.numel(), -1) @ way
             fraction = ca.dot(s.reference - inside, along) / ca.dot(way, along)
             likely = all_of(fraction > 0.05, fraction < 0.999)
             # Every step is tested, so meanwhile it does no harm to head too far along a line.

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ...governors.governor import pilot_for
-from ...governors.routine import RoutinePilot
+from ...governors.routine import Routine, RoutinePilot
 from ...governors.safety.admissible_set import InAdmissibleSet
 from ...loop.status import Status
 from ...loop.uncertainty import scaled
@@ -49,17 +49,24 @@ def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
     return finding.noting(f"It failed with {_LEAST_FRACTION:.2%} of each bound too.")
 
 
-def _proof(design: Design) -> str:
-    """In words; or "" if there is none."""
+def _provable_routine(design: Design) -> Routine | None:
+    """The governor's, if what it shows of its bounds holds for the whole of this design's run."""
     # While a sample is lost, the loop is not the one that a set or a tube is for.
     if not (design.governor and design.specification.bounds) or design._is_interrupted:
-        return ""
+        return None
     pilot = pilot_for(design.governor, design.specification)
     if type(pilot) is not RoutinePilot or pilot.loop is not design.loop:  # a subclass's doing
+        return None
+    return pilot.routine
+
+
+def _proof(design: Design) -> str:
+    """In words; or "" if there is none."""
+    if not (routine := _provable_routine(design)):
         return ""
-    if pilot.routine.prediction.sound:
+    if routine.prediction.sound:
         return _BY_TUBE
-    sets = (test for test in pilot.routine.recipe.tests if isinstance(test, InAdmissibleSet))
+    sets = (test for test in routine.recipe.tests if isinstance(test, InAdmissibleSet))
     return _BY_SET * any(invariant_set(s).passed and holds_between_samples(s) for s in sets)
 
 
@@ -102,7 +109,8 @@ def _largest_fraction(design: Design, seed: int, runs: int) -> float:
     def passes(fraction: float, effort: int) -> bool:
         assert design.uncertainty
         narrower = replace(design, uncertainty=scaled(design.uncertainty, design.loop, fraction))
-        if _proof(narrower) == _BY_TUBE:  # which it has only if its own start passes
+        routine = _provable_routine(narrower)
+        if routine and routine.prediction.sound:  # which it is only if its own start passes
             return True
         if simulate(replace(narrower, truth=None)).status == Status.INFEASIBLE:
             return False
