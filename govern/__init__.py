@@ -36,6 +36,7 @@ from .loop.closed_loop import ClosedLoop
 from .loop.equations import union
 from .loop.input_sets import Ball, Box, Polytope
 from .loop.logic import all_of, any_of
+from .loop.maps import Map
 from .loop.parts import Boundary, Cartesian, Constraint, Law, Output, Plant, Schedule, Truth
 from .loop.signals import Array, Expression, Parameter, Signals
 from .loop.status import Status
@@ -82,6 +83,7 @@ __all__ = [
     "Law",
     "LevelSolver",
     "LinearGovernor",
+    "Map",
     "Margin",
     "ModelError",
     "Outcome",

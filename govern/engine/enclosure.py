@@ -11,7 +11,7 @@ from ..loop.graph import Graph
 from ..loop.logic import first_of
 from ..loop.signals import Expression
 from . import ranges
-from .range_rules import RULES, UNKNOWN, Enclosure, apply, constant, select
+from .range_rules import UNKNOWN, Enclosure, constant, enclosed, has_rule
 from .saturation import Saturations
 
 _MOST_OPERATIONS = 2000  # in one expression; its interval form is some thirty times as long
@@ -38,8 +38,8 @@ class Enclosable:
 
     def has_enclosure(self, k: int) -> bool:
         """False if it holds an operation with no interval form, or is too long."""
-        operations = {self._graph.operations[node] for node in self._parts[k]}
-        return self.size(k) <= _MOST_OPERATIONS and operations <= {*RULES, ca.OP_PARAMETER}
+        known = all(has_rule(self._graph, node) for node in self._parts[k])
+        return self.size(k) <= _MOST_OPERATIONS and known
 
     def is_saturated(self, k: int) -> bool:
         """Whether its last few operations hold a saturation, which bounds it without the rest."""
@@ -101,13 +101,10 @@ class Enclosable:
             return found.get(node, UNKNOWN)
 
         for node in sorted(needed):
-            operation = graph.operations[node]
-            if operation == ca.OP_PARAMETER:
+            if graph.operations[node] == ca.OP_PARAMETER:
                 result = given[graph.nodes[node].element_hash()]
-            elif branches := graph.branches(node):
-                result = select(*map(enclosure, branches))
             else:
-                result = apply(operation, *map(enclosure, graph.operands[node]))
+                result = enclosed(graph, node, enclosure)
             if (limit := self._limit(node)) is not None:
                 size = ranges.absolute(result.value)
                 result = Enclosure(replace(size, hi=ca.fmin(size.hi, limit)), result.slope)

@@ -78,6 +78,7 @@ def flight_source(program: Program, prefix: str, entries: Iterable[str], single:
 def _definitions(source: str) -> tuple[list[str], dict[str, str]]:
     """CasADi's macros that take arguments, and its functions and constants by name, all static."""
     source = re.sub(r"/\*.*?\*/", "", source, flags=re.DOTALL)
+    source = re.sub(r"CASADI_PREFIX\((\w+)\)\(", r"casadi_\1(", source)  # as a B-spline is called
     source = re.sub(
         r"#if __STDC_VERSION__ < 199901L\n.*?#else\n(.*?)#endif\n", r"\1", source, flags=re.DOTALL
     )

@@ -4,14 +4,15 @@ A slope's range is valid across a kink. It is unbounded where the value may jump
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import casadi as ca
 
-from ..loop.graph import COMPARISONS, LOGIC
+from ..loop.graph import COMPARISONS, LOGIC, Graph
 from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
+from ..loop.tables import Table
 from . import ranges as r
 from .ranges import ONE, TWO, UNBOUNDED, ZERO, Range
 
@@ -240,6 +241,31 @@ _DOMAINS = {
     ca.OP_ACOS: (-1, 1),
     ca.OP_ATANH: (-1, 1),
 }
+
+
+def has_rule(graph: Graph, node: int) -> bool:
+    return graph.operations[node] in (*RULES, ca.OP_PARAMETER) or graph.is_fixed_table(node)
+
+
+def enclosed(graph: Graph, node: int, operand: Callable[[int], Enclosure]) -> Enclosure:
+    """The enclosure of a node, from those of the nodes below it."""
+    if branches := graph.branches(node):
+        return select(*map(operand, branches))
+    arguments = [operand(k) for k in graph.operands[node]]
+    if not graph.is_fixed_table(node):
+        return apply(graph.operations[node], *arguments)
+    value, slopes = table_ranges(graph.tables[node], [argument.value for argument in arguments])
+    terms = (slope * argument.slope for slope, argument in zip(slopes, arguments, strict=False))
+    return Enclosure(value, sum(terms, ZERO), any_of(*(argument.nan for argument in arguments)))
+
+
+def table_ranges(table: Table, arguments: Sequence[Range]) -> tuple[Range, list[Range]]:
+    """Those of its value, and of its slope along each axis."""
+    lo, hi = (ca.vertcat(*(getattr(a, end) for a in arguments)) for end in ("lo", "hi"))
+    count = len(table.axes)
+    bounds = table.bounds(lo[:count], hi[:count], lo[count:, 0]).nonzeros()
+    value, *slopes = (Range(*pair, False) for pair in zip(bounds[::2], bounds[1::2], strict=True))
+    return value, slopes
 
 
 def apply(operation: int, *arguments: Enclosure) -> Enclosure:

@@ -46,8 +46,7 @@ def with_shared_reciprocals(rate: Expression, symbols: Expression) -> Expression
         if k in quotients and (operands[1] in shared or uses[operands[1]] > 1):
             changed[k] = given[0] * shared.setdefault(operands[1], reciprocal(given[1]))
         elif not changed.keys().isdisjoint(operands):
-            build = ca.SX.unary if len(given) == 1 else ca.SX.binary
-            changed[k] = build(graph.operations[k], *given)
+            changed[k] = graph.applied(k, given)
     return ca.vertcat(ca.SX(0, 1), *(changed.get(k, graph.nodes[k]) for k in graph.outputs))
 
 

@@ -9,7 +9,7 @@ import casadi as ca
 
 from ..loop.graph import Graph
 from ..loop.signals import Expression
-from .range_rules import RULES, Enclosure, apply, constant, select
+from .range_rules import Enclosure, constant, enclosed, has_rule
 from .ranges import ZERO, Range
 
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
@@ -24,7 +24,7 @@ class Tightening:
         self._bounded: set[int] = set()  # the nodes that interval arithmetic works out
         parts, waiting = set[int](), [k for k in graph.outputs if k in graph.varying]
         while waiting:
-            if (node := waiting.pop()) in linear or graph.operations[node] not in RULES:
+            if (node := waiting.pop()) in linear or not has_rule(graph, node):
                 parts.add(node)  # an operation with no interval form is taken as linear too
             elif node not in self._bounded:
                 self._bounded.add(node)
@@ -59,10 +59,7 @@ class Tightening:
             value = graph.nodes[node]
             found[node] = Enclosure(Range(value - radii[k], value + radii[k]), ZERO)
         for node in sorted(self._bounded):
-            if branches := graph.branches(node):
-                found[node] = select(*map(enclosure, branches))
-            else:
-                found[node] = apply(graph.operations[node], *map(enclosure, graph.operands[node]))
+            found[node] = enclosed(graph, node, enclosure)
         ends = map(enclosure, graph.outputs)
         return ca.vertcat(
             ca.SX(0, 1),

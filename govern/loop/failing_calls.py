@@ -13,13 +13,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .graph import Graph
+from .graph import CALL_RESULT, Graph
 from .signals import Array, Expression
 
 _ROOTFINDERS = ("FastNewton", "Newton", "Bisection", "KinsolInterface", "ImplicitToNlp")
 # Other solvers are known by their first inputs: those of a QP, an NLP and an integrator.
 _SOLVER_INPUTS = (["h", "g", "a"], ["x0", "p", "lbx"], ["x0", "z0", "p"])
-_CALL_RESULT = -1  # the operation of a node that holds one entry of a call's results
 _NEAR_ROOT = 1e-3  # of a root's size: the longest Newton step that may be left
 _NO_RESIDUAL = 1e-9
 
@@ -43,14 +42,18 @@ def is_solver(function: ca.Function) -> bool:
     return kind in _ROOTFINDERS or (not is_written_out and function.name_in()[:3] in _SOLVER_INPUTS)
 
 
+def serialised(function: ca.Function) -> bytes:
+    """With the name of each field. It shows what CasADi has no other way to ask for."""
+    letters = np.frombuffer(function.serialize({"debug": True}).encode(), np.uint8) - ord("a")
+    return (letters[::2] + 16 * letters[1::2]).astype(np.uint8).tobytes()
+
+
 def reports_failure(solver: ca.Function) -> bool:
-    """Its option error_on_fail, which only its serialised form shows."""
+    """Its option error_on_fail."""
     try:
-        letters = np.frombuffer(solver.serialize({"debug": True}).encode(), np.uint8) - ord("a")
+        return serialised(solver).partition(b"::error_on_failb")[2][:1] != b"\0"
     except RuntimeError:
         return True
-    data = (letters[::2] + 16 * letters[1::2]).astype(np.uint8).tobytes()
-    return data.partition(b"::error_on_failb")[2][:1] != b"\0"
 
 
 def with_failures_kept(value: Expression) -> Expression:
@@ -69,7 +72,7 @@ def with_failures_kept(value: Expression) -> Expression:
         if operation == ca.OP_IF_ELSE_ZERO and below[operands[1]]:
             terms[node] = ca.if_else(graph.nodes[operands[0]], total(operands[1]), 0)
             carried = below[operands[0]] | {node}
-        elif operation == _CALL_RESULT and can_fail(graph.nodes[operands[0]].which_function()):
+        elif operation == CALL_RESULT and can_fail(graph.nodes[operands[0]].which_function()):
             # CasADi would simplify a plainer zero, such as 0 * x, away.
             result, found = graph.nodes[node], _found_root(graph.nodes[operands[0]])
             terms[node] = ca.floor(0.5 + 0.25 * ca.cos(result) * ca.sqrt(2 * found - 1))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import ModelError
 from .failing_calls import can_fail, with_failures_kept
+from .interpolants import calls_interpolant, with_tables
 from .mistakes import FLOAT_OF_SYMBOL, defining_line, explained
 from .parts import Formula
 from .signals import Expression
@@ -113,14 +114,16 @@ class Scope:
         if (checks := (*without, margin)) not in passed:
             self._check(value, function, what, defining_line(formula), without, margin)
             passed.add(checks)
-        if not can_fail(function):
+        if not (can_fail(function) or calls_interpolant(function)):
             return value, function
 
-        def kept() -> tuple[Expression, ca.Function]:
-            return (guarded := with_failures_kept(value)), self.function(guarded)
+        def rewritten() -> tuple[Expression, ca.Function]:
+            own = with_tables(value) if calls_interpolant(function) else value
+            own = with_failures_kept(own) if can_fail(function) else own
+            return own, self.function(own)
 
-        guarded, function = self._known.get((fingerprint(fresh), "kept"), kept)
-        return ca.SX(guarded), function  # a copy, since the caller may assign to it
+        own, function = self._known.get((fingerprint(fresh), "rewritten"), rewritten)
+        return ca.SX(own), function  # a copy, since the caller may assign to it
 
     def _check(
         self,

@@ -93,6 +93,7 @@ def versions() -> dict[str, str]:
 def run_warnings(design: Design, trajectory: Trajectory) -> list[str]:
     own = design.warnings
     general = [*_sampling_warnings(trajectory), *_governor_warnings(design, trajectory)]
+    general += trajectory.effort.get("outside_maps", ())
     return [*(own(trajectory) if callable(own) else own), *design._table_warnings, *general]
 
 

@@ -22,6 +22,7 @@ from ..runtime.updates import ProgramUpdates, Updates
 from .decisions import DecisionLog
 from .design import Design
 from .diagnosis import has_stalled
+from .map_ranges import outside_maps
 from .simulator_program import EVENTS, StopReason
 from .sticking import is_stuck
 from .trajectory import Margin, Trajectory
@@ -202,9 +203,11 @@ class FinishedRun:
         }
         if self.updates and isinstance(self.updates.pilot, RoutinePilot):
             effort |= self.updates.pilot.routine.guarantee
+        if outside := outside_maps(true.equations.loop, machine["maps_least"], machine["maps_most"]):
+            effort["outside_maps"] = outside
         return Trajectory(
             status=status,
-            message=stall or message or status.advice,
+            message=" ".join([stall or message or status.advice, *outside]),
             signals=signals,
             groups=groups,
             values=values,

@@ -174,6 +174,8 @@ class Run:
             noise_rows=len(noise),
             noise_period=true.noise.period if true.noise else 1,
             output_step=self.output_step,
+            maps_least=np.inf,
+            maps_most=-np.inf,
             floor=[-constraint.tolerance for constraint in true.constraints],
             scale=scale,
             state_bound=state_bound(scale, x, targets),

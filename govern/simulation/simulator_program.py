@@ -33,6 +33,7 @@ from ..loop.tracing import Point
 from ..loop.true_loop import TrueEquations
 from ..runtime.law import LawModel
 from .control_computer import ControlComputer, is_due
+from .map_ranges import map_arguments
 
 ROWS = 1024  # recorded before the caller must empty the table
 EVENTS = ("the arrival test", "the model's domain", "the law's trigger")
@@ -160,12 +161,18 @@ def _write_observation(m: Program, true: TrueEquations, at: Point, with_truth: b
         otherwise=m["stop_reason"],
     )
     wanted = any_of(is_due(at.t, m["next_output"]), m["row_wanted"], reason)
-    step = m.call("step", then="stepped")
+    step, read = m.call("step", then="stepped"), map_arguments(eq)[0](*at)
+    m.declare(
+        maps_least=("the least that each argument of each Map has been", read.numel()),
+        maps_most=("and the greatest", read.numel()),
+    )
     m.block(
         "observe",
         note_margins(m, at.t, margins)
         | {
             "margins": margins,
+            "maps_least": ca.fmin(m["maps_least"], read),
+            "maps_most": ca.fmax(m["maps_most"], read),
             "arrived": arrived,
             "arrived_at": ca.if_else(m["arrived"], m["arrived_at"], at.t),
             "stop_reason": reason,

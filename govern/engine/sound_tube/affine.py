@@ -17,8 +17,9 @@ import casadi as ca
 from ...loop.graph import Graph
 from ...loop.logic import all_of, negation
 from ...loop.signals import Expression
+from ...loop.tables import Table
 from .. import ranges
-from ..range_rules import Enclosure, apply
+from ..range_rules import Enclosure, apply, table_ranges
 from ..ranges import ONE, ZERO, Range
 from ..saturation import Saturations
 from .curves import (
@@ -99,6 +100,8 @@ class Arithmetic:
             arguments = [found[k] for k in below]
             if graph.branches(node):
                 form = self._chosen(*arguments)
+            elif node in graph.tables:
+                form = self._looked_up(graph.tables[node], arguments)
             else:
                 form = self._applied(graph.operations[node], *arguments)
             if saturations and (limit := saturations.limit(node)) is not None:
@@ -280,6 +283,18 @@ class Arithmetic:
         band = self._remainder(ranges.pick(smooth, Range(-doubt, doubt), whole.value))
         linear = either(smooth, combination(*pairs), Form(ca.SX(0)))
         return self._unless_nan(arguments, whole.nan, combination((1, linear), (1, band)))
+
+    def _looked_up(self, table: Table, arguments: Sequence[Form]) -> Form:
+        """From the centre, each argument moves the value by some slope that the box holds."""
+        spans = [ranges.hull(self.range(form), ranges.point(form.centre)) for form in arguments]
+        within, slopes = table_ranges(table, spans)
+        pairs = [(ca.SX(1), exact(table.value(ca.vertcat(*(form.centre for form in arguments)))))]
+        for form, slope in zip(arguments, slopes, strict=False):
+            off = replace(form, centre=ca.SX(0), rounding=form.rounding + ca.fabs(form.centre))
+            pairs.append(((slope.lo + slope.hi) / 2, off))
+            if form.terms:
+                pairs.append((ca.SX(1), self._in_sector((slope.hi - slope.lo) / 2, form)))
+        return replace(self._unless_nan(arguments, 0, combination(*pairs)), within=within)
 
     def _unless_nan(self, arguments: Sequence[Form], nan: Expression, result: Form) -> Form:
         sizes = total_size(form.centre + self.radius(form) for form in arguments if form.terms)

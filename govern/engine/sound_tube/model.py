@@ -13,7 +13,7 @@ from ...loop.closed_loop import ClosedLoop, once
 from ...loop.graph import Graph
 from ...loop.signals import Expression
 from ...loop.uncertainty import Bounds, with_entries
-from ..range_rules import RULES
+from ..range_rules import has_rule
 
 # The code of one step grows with the cube of the rows of y, and with their product by the formulas.
 MOST_ROWS, _MOST_OPERATIONS = 16, 30_000
@@ -192,7 +192,10 @@ def _unbounded(values: Expression, symbols: Expression) -> str:
     for k in sorted(graph.varying):
         if graph.nodes[k].is_call():
             return f"a call of the Function {graph.nodes[k].which_function().name()}"
-        if (operation := graph.operations[k]) not in (*RULES, ca.OP_PARAMETER):
+        if k in graph.tables and not has_rule(graph, k):
+            return "a Map whose values are uncertain"
+        if not has_rule(graph, k):
+            operation = graph.operations[k]
             names = (n[3:] for n in dir(ca) if n.startswith("OP_") and getattr(ca, n) == operation)
             return f"the operation {next(names, 'unknown').lower()}"
     return ""

@@ -17,7 +17,7 @@ import casadi as ca
 import numpy as np
 
 from ...engine.integrators import Solver, runge_kutta
-from ...engine.range_rules import RULES
+from ...engine.range_rules import has_rule
 from ...engine.tightening import Tightening
 from ...errors import ModelError
 from ...loop.affine import has_jumps
@@ -102,7 +102,7 @@ def _margins(equilibrium: Equilibrium) -> Expression:
 
 def _has_interval_form(values: Expression) -> bool:
     graph = Graph(ca.densify(values).nonzeros(), ca.veccat(*ca.symvar(values)))
-    return all(graph.operations[node] in (*RULES, ca.OP_PARAMETER) for node in graph.varying)
+    return all(has_rule(graph, node) for node in graph.varying)
 
 
 def _metric(equilibrium: Equilibrium, step: Array, start: Situation) -> Array | None:

@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, ModelError
+from ...loop.interpolants import calls_interpolant, with_tables
+from ...loop.tables import Table, table_of
 from ..regions import require_bound
 from .interval import ONE, ZERO, Array, Interval, exactly, pick
+from .lookups import table_rule
 from .operations import MINUS_ONE, RULES, SELECT
 
 
@@ -31,6 +34,7 @@ class _Node(NamedTuple):
     operation: int
     arguments: tuple[int, ...] = ()
     number: float = 0.0  # a constant's value or an input's position
+    table: Table | None = None  # that a call looks up
 
 
 class Tape:
@@ -39,7 +43,10 @@ class Tape:
     def __init__(self, inputs: ca.SX, outputs: ca.SX) -> None:
         self._nodes: list[_Node] = []
         self._known: dict[_Node, int] = {}
-        self._outputs = self._read(ca.Function("tape", [inputs], [ca.densify(outputs)]))
+        function = ca.Function("tape", [inputs], [ca.densify(outputs)])
+        if calls_interpolant(function):
+            function = ca.Function("tape", [inputs], [with_tables(ca.vec(outputs))])
+        self._outputs = self._read(function)
         self._last_use = dict.fromkeys(self._outputs, len(self._nodes))
         for index in reversed(range(len(self._nodes))):
             if index in self._last_use:
@@ -49,13 +56,13 @@ class Tape:
     def __call__(self, inputs: Sequence[Jet]) -> list[Jet]:
         live: dict[int, Jet] = {}
         for index in sorted(self._last_use):
-            operation, arguments, number = self._nodes[index]
+            operation, arguments, number, table = self._nodes[index]
             if operation == ca.OP_INPUT:
                 live[index] = inputs[int(number)]
             elif operation == ca.OP_CONST:
                 live[index] = Jet(exactly(number))
             else:
-                live[index] = _apply(operation, [live[argument] for argument in arguments])
+                live[index] = _apply(operation, table, [live[argument] for argument in arguments])
             for argument in set(arguments):
                 if self._last_use[argument] == index:
                     del live[argument]
@@ -63,7 +70,7 @@ class Tape:
 
     def _read(self, function: ca.Function) -> list[int]:
         registers: dict[int, int] = {}
-        outputs = [0] * function.nnz_out(0)
+        outputs, nodes = [0] * function.nnz_out(0), function.instructions_sx()
         for k in range(function.n_instructions()):
             operation = function.instruction_id(k)
             sources, targets = function.instruction_input(k), function.instruction_output(k)
@@ -76,6 +83,8 @@ class Tape:
                 node = _Node(operation, number=function.instruction_constant(k))
             elif operation in RULES or operation == ca.OP_IF_ELSE_ZERO:
                 node = self._tightened(operation, tuple(registers[source] for source in sources))
+            elif operation == ca.OP_CALL and (table := table_of(nodes[k].which_function())):
+                node = _Node(operation, tuple(registers[source] for source in sources), 0.0, table)
             else:
                 raise UnsupportedOperationError(f"{_name(function, k)} has no interval form")
             registers[targets[0]] = self._index(node)
@@ -112,8 +121,8 @@ def _name(function: ca.Function, k: int) -> str:
     return f"the operation '{names.get(operation, operation)}'"
 
 
-def _apply(operation: int, arguments: list[Jet]) -> Jet:
-    rule = RULES[operation]
+def _apply(operation: int, table: Table | None, arguments: list[Jet]) -> Jet:
+    rule = table_rule(table) if table else RULES[operation]
     values = [argument.value for argument in arguments]
     result = rule.value(*values)
     if all(argument.gradient is None for argument in arguments):
