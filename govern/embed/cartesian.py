@@ -23,13 +23,13 @@ def cartesian_program(design: Design) -> Program:
         navigation=("what navigation gives", given.navigation.size),
         u=("the command", loop.plant.input.size),
         p=("the parameters", loop.p.size),
-        state=("the plant's state", loop.plant.state.size),
+        state=("the plant's state, or what its sensors give", loop._sensors.size),
         inertial=("the command in inertial axes", given.inertial.size),
         finite="whether the result is a finite number",
     )
     at = scope.point._replace(t=m["t"], x=m["navigation"], u=m["u"], p=m["p"], z=0, r=0, target=0)
     state = scope.trace(
-        given.state, "The state from navigation", loop.plant.state.size, [*unread, "u"]
+        given.state, "The state from navigation", loop._sensors.size, [*unread, "u"]
     )
     command = scope.trace(given.command, "The inertial command", given.inertial.size, unread)
     for entry, name, formula in zip(

@@ -142,7 +142,8 @@ class Controller:
 
         Args:
             t: The time, in s.
-            state: The sensed state, shape (states,), or a dict by signal name.
+            state: The sensed state, shape (states,), or a dict by signal name. If the plant has
+                `sensors`, it is what they give, in their order.
 
         Returns:
             The command, shape (inputs,). If the state is NaN or outside the model's domain, it is
@@ -154,7 +155,7 @@ class Controller:
             ModelError: The state has the wrong length.
         """
         t, shell = float(t), self._shell
-        x = self._loop.plant.state.pack(state, "The state", finite=False)
+        x = self._loop._sensors.pack(state, "The state", finite=False)
         if math.isfinite(t):
             self._follow_design(t)
         if not shell.ready:

@@ -190,7 +190,10 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
         "status": {status.name: int(status) for status in CStatus},
         "request": {request.name: int(request) for request in Request},
         "structs": structs_of(design, programs),
-        "sizes": loop.equations.sizes | {"p": loop.p.size},
+        "sizes": loop.equations.law.sizes | {"p": loop.p.size},
+        "states": loop.plant.state.size,
+        "sensors": bool(loop.equations.sensing),
+        "dead_time": bool(loop.equations.dead_time) and loop.plant.input_delay,
         "single": programs.single,
         "largest_target": programs.rounding
         and np.isfinite(programs.rounding.largest_target)
@@ -199,7 +202,7 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
         "clock_holds": float(CLOCK_HOLDS),
         "parameters": loop.p if first_p is None else first_p,
         "target": design.targets[0][1],
-        "start": design.x0,
+        "start": programs.sensed(design.situation).x,
         "safe": loop.safe_command,
         "schedule": loop.schedule_rows,
         "angles": programs.angles,

@@ -48,6 +48,11 @@ def in_single_precision(design: Design, double: Programs, run: Trajectory) -> Pr
             "A formula reads the time, which single precision cannot hold for long. Give what "
             "varies as a measured parameter or a Schedule, or export in double precision."
         )
+    if not loop._running.counters.wraps:
+        raise InputError(
+            "The law reads a counter that grows for ever, and a float stops counting at 2^24. Make "
+            "it wrap, as fmod(count + 1, 10) does, or export in double precision."
+        )
     sizes = np.abs([*loop.p, *run.x.ravel(), *run.z.ravel(), *loop.schedule_rows.ravel()])
     if sizes.max() > 1e30 or np.any((loop.p != 0) & (np.abs(loop.p) < 1e-30)):
         raise InputError(f"Some numbers are beyond the range of single precision. {_ADVICE}")
@@ -99,8 +104,8 @@ def _cost(design: Design, double: Programs, single: Programs, run: Trajectory) -
         )
         now = Situation(t, at.x, at.z, at.r, target, at.p[: loop.p.size])
         # The law and the margins themselves, as the export works them out.
-        shell.take_up(now, at.p[: loop.p.size])
-        rounded = shell.step(run.t[row], at.x)[1]
+        shell.take_up(sensed := single.sensed(now), at.p[: loop.p.size])
+        rounded = shell.step(run.t[row], sensed.x)[1]
         exact = loop.enforced(*eq.sample(at)).full().ravel()
         seen = [np.abs(loop.enforced(*at._replace(u=rounded)).full().ravel() - exact)]
         if double.routine and single.routine and _keeps_limits(double.routine):

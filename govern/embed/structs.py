@@ -34,11 +34,11 @@ def structs_of(design: Design, programs: Programs) -> dict[str, list[Field]]:
     limits = Signals(**{c.name: c.unit for c in loop.constraints})
     structs = {
         "state": _fields(
-            loop.plant.state, dict.fromkeys(loop.plant.angles, "; an angle, which may be wrapped")
+            loop._sensors, dict.fromkeys(loop.plant.angles, "; an angle, which may be wrapped")
         ),
         "command": _fields(loop.plant.input),
         "reference": _fields(loop.law.reference),
-        "memory": _fields(loop.law.memory),
+        "memory": _fields(loop._memory),
         "parameters": parameters,
         "measured": [field for field in parameters if field.name in measured],
         "margins": _fields(

@@ -84,7 +84,7 @@ def record(design: Design, programs: Programs, progress: Progress | None) -> Rec
 
 def vectors_of(design: Design, programs: Programs, recording: Recording) -> Vectors:
     """At points of that run, what a shell gives with these Programs, as the self-test calls it."""
-    run, shell, start = recording.run, Shell(programs), design.situation
+    run, shell, start = recording.run, Shell(programs), programs.sensed(design.situation)
 
     def parameters(now: Situation) -> Array:
         return design.loop.p if now.p is None else now.p
@@ -98,7 +98,7 @@ def vectors_of(design: Design, programs: Programs, recording: Recording) -> Vect
     steps = []
     for row in _spread(max(1, len(run.t) - 1), _STEPS):
         t, point = float(run.t[row]), (run.x[row], run.z[row], run.r[row])
-        before = Situation(t, *point, design.target_at(t), design.parameters_at(t))
+        before = programs.sensed(Situation(t, *point, design.target_at(t), design.parameters_at(t)))
         shell.take_up(before, parameters(before))
         status, command = shell.step(t, before.x)
         if not status:
@@ -107,6 +107,7 @@ def vectors_of(design: Design, programs: Programs, recording: Recording) -> Vect
         return Vectors(steps, [], [])
     vectors = []
     for before, memory in (recording.updates[k] for k in _spread(len(recording.updates), _UPDATES)):
+        before = programs.sensed(before)
         memory = started if programs.single else memory  # a float must be given no late time
         shell.take_up(before, parameters(before))
         updates.memory[:] = memory

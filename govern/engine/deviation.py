@@ -11,7 +11,7 @@ between -1 and 1. With those in the vector w:
 Entries of d that no source reaches, or that reach no margin, are left out.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -21,14 +21,11 @@ from numpy.typing import NDArray
 from ..loop.affine import is_affine
 from ..loop.algebra import jacobian
 from ..loop.closed_loop import ClosedLoop, once
-from ..loop.equations import Equations
+from ..loop.equations import OF_LAW, OF_PLANT, Equations
 from ..loop.signals import Expression
 from ..loop.tracing import Point
 from ..loop.uncertainty import Bounds, as_sensed, with_entries
 from .tightening import Tightening
-
-_OF_PLANT = ("advance", "margins", "domain", "outputs", "accumulated")
-_OF_LAW = ("command", "period", "initial", "memory_rate", "update", "retarget")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +43,10 @@ class Deviation:
     sensitivity: ca.Function  # gives the slopes of the plain margins, in d and in w
     first: tuple[int, ...]  # for each source, the entry of d that it makes unsure at once, or -1
     values: int  # how many true values `extra` holds
+    estimated: (
+        bool  # if so, the error in each state's estimate is one more source, after the others
+    )
+    arrival: ca.DM = field(compare=False)  # the jump as a delayed command arrives within a hold
 
     @property
     def size(self) -> int:
@@ -65,20 +66,30 @@ def _deviation(loop: ClosedLoop, bounds: Bounds) -> Deviation:
     eq, at = loop.equations, loop.scope.point
     constants, varying, sensing = (bounds.of_kind(k) for k in ("constant", "varying", "sensing"))
     fixed, moving = ca.SX.sym("fixed", len(constants)), ca.SX.sym("moving", len(varying))
-    errors, widths = ca.SX.sym("errors", len(sensing)), ca.SX.sym("widths", len(varying + sensing))
-    values, sources = ca.vertcat(fixed, moving), ca.vertcat(moving, errors)
+    errors, unseen = (
+        ca.SX.sym("errors", len(sensing)),
+        ca.SX.sym("unseen", at.x.numel() * bool(eq.sensing)),
+    )
+    values, sources = ca.vertcat(fixed, moving), ca.vertcat(moving, errors, unseen)
+    widths, law = ca.SX.sym("widths", sources.numel()), eq.law
     true = at._replace(p=with_entries(at.p, [u.place for u in constants + varying], values))
-    seen = as_sensed(at, [u.place for u in sensing], errors)
+    exact = eq.sensed(true)._replace(p=at.p)
+    seen = as_sensed(exact, [u.place for u in sensing], errors)
+    unsure_at_once = (
+        [-1] * len(sensing) + [*range(unseen.numel())] if eq.sensing else [u.place for u in sensing]
+    )
 
     # `closed` puts continuous feedback in place of the input, which otherwise is a part of d.
     def closed(value: Expression) -> Expression:
-        return value if eq.sampled else ca.substitute(value, at.u, eq.command(*seen))
+        return value if eq.sampled else ca.substitute(value, at.u, law.command(*seen))
 
-    d, after, rate = _motion(loop, true, eq.sample(seen))
+    d, after, rate = _motion(loop, true, law.sample(seen))
     rate = closed(rate)
     links: Any = _pattern(ca.vertcat(after, rate), d).reshape(2, d.numel(), -1).any(axis=0)
     reached: Any = _pattern(ca.vertcat(after, rate), sources).any(axis=1).reshape(2, -1).any(axis=0)
-    reached[[u.place for u in sensing]] = True
+    arrived = ca.substitute(d, at.z, eq.legs(at)[-1][1].z)
+    links |= _pattern(arrived, d)
+    reached[[k for k in unsure_at_once if k >= 0]] = True
     reached = _closure(reached, links)
     unsure = ca.vertcat(d[np.flatnonzero(reached).tolist(), 0], moving)
     tightening = Tightening(
@@ -111,16 +122,18 @@ def _deviation(loop: ClosedLoop, bounds: Bounds) -> Deviation:
             up, down = (ca.substitute(rate, symbol, symbol + s * widths[k]) - rate for s in (1, -1))
             push[:, k] = ca.if_else(ca.sumsqr(up) > ca.sumsqr(down), up, -down)
     plain = closed(loop.enforced(*true))
-    formulas = {name: function(getattr(eq, name)(*true)) for name in _OF_PLANT}
-    formulas |= {name: function(f(*at)) for name in _OF_LAW if (f := getattr(eq, name))}
+    formulas = {name: function(getattr(eq, name)(*true)) for name in OF_PLANT}
+    formulas |= {name: function(f(*exact)) for name in OF_LAW if (f := getattr(law, name))}
     return Deviation(
-        replace(eq, guarded=None, **formulas),
+        replace(eq, guarded=None, sensing=None, **formulas),
         function(ca.if_else(waived, 1, tightening.least_margins(radii))),
         linearisation(jacobian(after, own), by_sources(after)),
         linearisation(jacobian(rate, own), push, jacobian(parts, own), by_sources(parts)),
         linearisation(jacobian(plain, own), by_sources(plain)),
-        (*[-1] * len(varying), *(kept.index(u.place) if u.place in kept else -1 for u in sensing)),
+        (*[-1] * len(varying), *(kept.index(k) if k in kept else -1 for k in unsure_at_once)),
         values.numel(),
+        bool(eq.sensing),
+        ca.evalf(jacobian(arrived[kept, 0], own)),
     )
 
 
@@ -130,13 +143,13 @@ def _motion(
     """The symbols that d is the deviation of, their values after a sample, and their rates."""
     eq, at = loop.equations, loop.scope.point
     if not eq.sampled:
-        memory_rate = eq.memory_rate(*seen) if eq.memory_rate else ca.SX(at.z.numel(), 1)
-        after = ca.vertcat(at.x, eq.update(*seen))
+        memory_rate = eq.law.memory_rate(*seen) if eq.law.memory_rate else ca.SX(at.z.numel(), 1)
+        after = ca.vertcat(at.x, eq.law.update(*seen))
         return ca.vertcat(at.x, at.z), after, ca.vertcat(eq.advance(*true), memory_rate)
     next_z = ca.SX.sym("next_z", at.z.numel())
     held = ca.vertcat(at.z, at.u, next_z)
-    fresh = eq.sample(seen._replace(z=next_z))
-    after = ca.vertcat(at.x, next_z, fresh.u, eq.update(*fresh))
+    fresh = eq.law.sample(seen._replace(z=next_z))
+    after = ca.vertcat(at.x, next_z, fresh.u, eq.law.update(*fresh))
     rate = ca.vertcat(eq.advance(*true), held if eq.discrete else ca.SX(held.numel(), 1))
     return ca.vertcat(at.x, held), after, rate
 

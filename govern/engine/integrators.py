@@ -158,19 +158,17 @@ def next_sample(eq: Equations, at: Point, substeps: int) -> Point:
     """
     stiff, period, x = substeps > MOST_SUBSTEPS, eq.period(*at), at.x
     count = _STIFF_SUBSTEPS if stiff else substeps
-    h = period / count
+    t = at.t
+    for share, leg in [] if eq.discrete else eq.legs(at):
+        h = share * period / count
 
-    def rate(t: Expression, x: Expression) -> Expression:
-        return eq.advance(*at._replace(t=t, x=x))
+        def rate(t: Expression, x: Expression, leg: Point = leg) -> Expression:
+            return eq.advance(*leg._replace(t=t, x=x))
 
-    for k in range(0 if eq.discrete else count):
-        t = at.t + k * h
-        step = (
-            adaptive_step("rodas4", rate, t, x, h, ca.SX(1))
-            if stiff
-            else runge_kutta(rate, t, x, h)
-        )
-        x = step.y
+        for k in range(count):
+            given = (rate, t + k * h, x, h)
+            x = (adaptive_step("rodas4", *given, ca.SX(1)) if stiff else runge_kutta(*given)).y
+        t += share * period
     return at._replace(t=at.t + period, x=eq.advance(*at) if eq.discrete else x, z=eq.update(*at))
 
 

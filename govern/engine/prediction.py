@@ -105,7 +105,7 @@ class Predictor:
         r = loop.law.reference.pack(reference, "The reference")
         require_positive(horizon, "The horizon")
         if z is not None:
-            machine.set(z=loop.law.memory.pack(z, "The law's memory"))
+            machine.set(z=loop._memory.pack(z, "The law's memory"))
         machine.set(p=loop.p if p is None else p)
         machine.set(t=t, x=x, r=r, target=r, candidate=r, span=horizon, level=level or 0.0)
         machine.run(

@@ -64,6 +64,7 @@ class PredictionModel:
     tolerances: tuple[float, ...]  # those of the constraints, which the margins include
     lyapunov: ca.Function  # the terminal set is where this is at most the variable `level`
     measures: bool  # whether, unless `stop_on_violation` is set, it finds each margin's least value
+    soft: tuple[bool, ...] = ()  # for each margin, if any is
     robust: Robustness | None = None  # for a tube of first order
     sound: TubeModel | None = None  # for a sound tube, which is not a part of this prediction
     strides: Strides | None = None
@@ -82,6 +83,7 @@ class PredictionModel:
             raise ModelError("A law with a trigger cannot be predicted. Sample it instead.")
         if callable(loop.law.hold):
             raise ModelError("Only a law whose hold is constant can be predicted and governed.")
+        soft = tuple(c.soft for c in loop.enforced_entries if constrained)
         return cls(
             loop.equations,
             solver.method,
@@ -91,7 +93,8 @@ class PredictionModel:
             loop.trace(lyapunov, "The terminal set's function", 1, ["u"])
             if lyapunov
             else constant(loop.scope, (0.0,)),
-            measures,
+            measures or any(soft),
+            soft * any(soft),
         )
 
     @property
@@ -339,10 +342,15 @@ def _write_sampled(
         return
 
     m.declare(next_z=("the law's memory from its next sample on", at.z.numel()))
-    step = m.call("step", then="robust_stepped" if robust else "predict_stepped")
+    values |= {"end_u": fresh.u, "next_z": eq.update(*fresh), "next_sample": next_sample}
+    then = "robust_stepped" if robust else "predict_stepped"
+    if eq.arrival and not robust:  # whose own legs end there
+        values["next_sample"], then = next_sample - (1 - eq.arrival) * period, "predict_arrival"
+        _write_arrival(m, model, at)
+    step = m.call("step", then=then)
     m.block(
         "predict_sample",
-        values | {"end_u": fresh.u, "next_z": eq.update(*fresh), "next_sample": next_sample},
+        values,
         m.branch((known, "predict_sample"), (running, step), otherwise=m.RETURN),
     )
     holds = ca.ceil(m["span"] / eq.period(*at) - 1e-6)
@@ -361,6 +369,18 @@ def _write_sampled(
         restored=0,
     )
     m.block("predict_stepped", {"end_z": m["next_z"]}, _next_sample(robust))
+
+
+def _write_arrival(m: Program, model: PredictionModel, at: Point) -> None:
+    """A delayed command arrives, and acts for the rest of the hold."""
+    later, period = model.equations.legs(at)[-1][1], model.equations.period(*at)
+    values = {"end_z": later.z, "next_sample": m["t"] + m["holds"] * period}
+    goes_on = all_of(m["landed"], negation(m["found_event"]))
+    m.block(
+        "predict_arrival",
+        values | note_margins(m, at.t, model.margins(*later)),
+        m.branch((goes_on, m.call("step", then="predict_stepped")), otherwise="predict_stepped"),
+    )
 
 
 def _inside_domain(

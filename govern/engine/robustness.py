@@ -30,7 +30,7 @@ from .tube import declare_tube, write_tube
 class Robustness:
     deviation: Deviation
     plants: int  # the rows of the variable `all_values`
-    legs: int  # in one hold of a sampled law
+    legs: int  # in one hold of a sampled law; half of them before any delayed command arrives
 
     @property
     def blocks_in_leg(self) -> int:
@@ -121,10 +121,11 @@ class RobustPrediction:
 
     def _write_held_legs(self) -> None:
         m, eq, at, legs = self._program, self.deviation.equations, self.at, self._robustness.legs
-        period = eq.period(*at)
+        period, (early, _), (late, later) = eq.period(*at), eq.legs(at)[0], eq.legs(at)[-1]
+        each = period / (legs // 2 if eq.arrival else legs)
         m.block(
             "robust_leg",
-            self._leg(period / legs)
+            self._leg(early * each)
             | {"end_u": eq.command(*at), "sampling": 1, "sample_span": period, "legs_left": legs},
             m.call("widen", then="predict_sample"),
         )
@@ -136,6 +137,10 @@ class RobustPrediction:
             "robust_stepped", {}, m.branch((more, "robust_next_leg"), otherwise="predict_stepped")
         )
         values = self._leg(m["leg"]) | {"sampling": 0, "legs_left": m["legs_left"] - 1}
+        if eq.arrival:
+            arriving = m["legs_left"] == legs // 2 + 1
+            values |= self._leg(ca.if_else(arriving, late * each, m["leg"]))
+            values |= {"arriving": arriving, "end_z": ca.if_else(arriving, later.z, at.z)}
         m.block("robust_next_leg", values, m.call("widen", then="robust_step"))
         m.block("robust_step", {}, m.call("step", then="robust_stepped"))
 

@@ -46,6 +46,8 @@ def declare_tube(m: Program, deviation: Deviation) -> Expression:
         sampling="whether the law is sampled or updated as this leg begins",
         first_leg="whether this is the first leg of a prediction",
     )
+    if deviation.equations.arrival:
+        m.declare(arriving="whether a delayed command arrives as this leg begins")
     return ca.vertcat(m["true_values"], m["radii"], m["waived"])
 
 
@@ -60,9 +62,12 @@ def write_tube(m: Program, deviation: Deviation, at: Point, during: Point) -> No
     flow, push, slopes, direct = deviation.between(
         *during._replace(x=during.x + nudge), m["half_widths"]
     )
-    # The first command is worked out from the very state that the prediction starts from.
-    sampling = all_of(m["sampling"], negation(m["first_leg"]))
-    jump = ca.sparsify(ca.if_else(sampling, jump, ca.SX.eye(n)))
+    otherwise = ca.SX.eye(n)
+    if deviation.equations.arrival:
+        otherwise = ca.if_else(
+            all_of(m["arriving"], negation(m["sampling"])), deviation.arrival, otherwise
+        )
+    jump = ca.sparsify(ca.if_else(_samples(m, deviation), jump, otherwise))
     first = ca.SX(n, sources)
     for source, entry in enumerate(deviation.first):
         if entry >= 0:
@@ -104,6 +109,11 @@ def write_tube(m: Program, deviation: Deviation, at: Point, during: Point) -> No
     _write_sources(m, deviation, jump, transition, response, slopes)
 
 
+def _samples(m: Program, deviation: Deviation) -> Expression:
+    """The first command is worked out from the very state that was sensed, if all of it is."""
+    return all_of(m["sampling"], any_of(deviation.estimated, negation(m["first_leg"])))
+
+
 def _write_sources(
     m: Program,
     deviation: Deviation,
@@ -132,10 +142,10 @@ def _write_sources(
         return ca.sqrt(ca.fabs(weight * spread)) + exact
 
     if eq.timed:
-        sampling = all_of(m["sampling"], negation(m["first_leg"]))
+        sampling = _samples(m, deviation)
         shape, weight = absorbed(ca.if_else(sampling, latest, 0), m["sample_span"])
-        shape, earliest, _ = moved(jump)
-        latest = ca.if_else(sampling, kick, latest)
+        shape, earliest, arrived = moved(jump)
+        latest = ca.if_else(sampling, kick, arrived if eq.arrival else latest)
     at_start = radii()
     shape, earliest, latest = moved(transition)
     fade = 1 + fading * m["leg"]

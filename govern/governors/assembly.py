@@ -16,12 +16,13 @@ from .goals.nearest import NearestAdmissible, TheTarget
 from .goals.waypoints import Waypoints
 from .parts import Goal, Part
 from .preparation import Preparation, restarted
-from .recipe import Recipe
+from .recipe import Recipe, equilibrium_for, known_equilibrium
 from .routine import Routine
 from .runner import Answerer, Runner
 from .safety.prediction import Prediction
 from .safety.robust import best_fading, needs_horizon, robust_prediction, tube_bounds
 from .safety.tube_tuning import tuned_tube
+from .searches.easing import Easing
 from .searches.recovery import AtTarget, FromRest, Recovery
 from .supervisor import Parts, Supervisor, update_program
 from .update_program import UpdateProgram
@@ -57,7 +58,7 @@ def _assembled(
     parts = _parts(recipe, begun.prediction if begun else prediction, goal or _goal(recipe))
     code = Code(Supervisor(begun, parts).write()) if begun else update_program(parts)
     preparation = preparation or Preparation(recipe)
-    chosen: list[Part | None] = [parts.goal, parts.search, *parts.tests]
+    chosen: list[Part | None] = [parts.goal, parts.search, parts.easing, *parts.tests]
     chosen += [test.terminal for test in parts.tests if isinstance(test, Prediction)]
 
     settings = _settings(recipe, code) | of_tube
@@ -68,6 +69,8 @@ def _assembled(
         answers |= part.answers
     if parts.prediction.sound:
         record["tube_holds"] = "tube_followed"
+    if parts.easing:
+        record["eased"] = "eased"
     if navigator := preparation.navigator:
         record["route_found"] = "route_found"
         answers |= {"route": navigator.answer} if navigator.searches else {}
@@ -130,8 +133,9 @@ def _goal(recipe: Recipe) -> Goal:
         return TheTarget(reachable=recipe.reachable)
     return NearestAdmissible(
         reachable=recipe.reachable,
-        margins=equilibrium.margins,
-        rest=equilibrium.rest,
+        margins=equilibrium.anchored_margins,
+        rest=equilibrium.found.anchored,
+        anchor=equilibrium.found.anchor,
         time_invariant=equilibrium.dynamics.time_invariant,
         reads_target=equilibrium.dynamics.reads_target,
         # A governor with no steady margin of its own takes any target that keeps the limits.
@@ -157,12 +161,31 @@ def _parts(recipe: Recipe, prediction: PredictionModel, goal: Goal) -> Parts:
         waypoints=waypoints,
         search=recipe.search,
         tests=recipe.tests,
-        recovery=Recovery(rest=equilibrium and equilibrium.rest) if recovers else None,
+        recovery=Recovery(rest=equilibrium and equilibrium.found.anchored) if recovers else None,
+        easing=_easing(recipe) if prediction.soft else None,
         recovers_in_update=recipe.keeps_limits,
         first_guess=formula,
         start_searches=searches,
         must_start_safely=recipe.must_start_safely,
         distance=recipe.distance,
+    )
+
+
+def _easing(recipe: Recipe) -> Easing:
+    specification = recipe.specification
+    equilibrium, loop = recipe.equilibrium or known_equilibrium(specification), specification.loop
+    sizes = loop._sizes[-loop.law.reference.size :]
+    floor = (equilibrium or equilibrium_for(specification)).floor
+    settings = {
+        "easing_sizes": recipe.least_moves if recipe.least_moves else sizes,
+        "easing_floor": floor,
+    }
+    if not equilibrium:
+        return Easing(margins=None, reads_target=False, settings=settings)
+    settings |= {"rest_anchor": equilibrium.found.anchor} if equilibrium.found.trim else {}
+    reads_target = equilibrium.dynamics.reads_target
+    return Easing(
+        margins=equilibrium.anchored_margins, reads_target=reads_target, settings=settings
     )
 
 
@@ -187,6 +210,9 @@ def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
         "cut_metric": np.linalg.inv(weight).ravel(),
         "cut_parallel": 1e-5 if specification.single else 1e-12,
         "replan_possible": 1,
+        "assumed": delay.samples if (delay := loop.equations.dead_time) else 0,
+        "may_ease": 1,
     }
+    where_declared |= {"rest_anchor": equilibrium.found.anchor} if equilibrium else {}
     settings |= {k: value for k, value in where_declared.items() if k in code.program.spans}
     return settings | dict(recipe.settings)

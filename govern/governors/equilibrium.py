@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, reduce
 
 import casadi as ca
 import numpy as np
@@ -11,66 +11,23 @@ from numpy.typing import NDArray
 from ..engine.nlp import Nlp
 from ..errors import InputError, ModelError, suggestion
 from ..loop.affine import is_affine
-from ..loop.algebra import factorised, jacobian
+from ..loop.algebra import jacobian
 from ..loop.closed_loop import ClosedLoop, derived, once
-from ..loop.equations import definite, finite
+from ..loop.equations import definite, is_number
 from ..loop.numeric import evaluated
 from ..loop.signals import Array, Expression
 from ..loop.sizes import rounded_scale
 from ..loop.structure import fingerprint
 from ..loop.tracing import Point
 from .base import Situation
+from .branch import Trouble, trouble_on_way
 from .dynamics import LoopDynamics
+from .rest import NEARLY, Rest, errors_of, rest_of
 from .steady_margin import ShareOfEachLimit, SteadyMargin, shares_of_limits
+from .trim import with_anchor
 
 _CLEARANCE = 0.01  # of the steady margin; predictions keep this much for their own error
 INSIDE = 1e-6  # of the steady margin; a goal keeps this much, so that rounding cannot refuse it
-
-
-def state_at_rest(loop: ClosedLoop) -> ca.Function:
-    """The state and the memory at rest, as a Function of a Point."""
-    if loop.equilibrium:
-        return derived(loop, "rest", lambda at: _with_memory(loop, _given_rest(loop)))
-    if not (dynamics := LoopDynamics(loop)).linear:
-        raise ModelError(
-            "This governor must know where the loop comes to rest, and the loop is not linear. "
-            "Give ClosedLoop an equilibrium, as in equilibrium=lambda s: [s.goal, 0]."
-        )
-    dynamics.require_stable(loop.point())
-    nominal = dynamics.slopes(loop.point())
-
-    def solved() -> ca.Function:
-        # Dividing by the nominal slopes first keeps the symbolic solve well conditioned.
-        inverse = ca.DM(np.linalg.inv(nominal))
-        slopes = ca.densify(inverse @ ca.jacobian(dynamics.drift, dynamics.y))
-        offset = ca.substitute(dynamics.drift, dynamics.y, ca.SX.zeros(dynamics.size))
-        return loop.scope.function(_with_memory(loop, -ca.solve(slopes, inverse @ offset)))
-
-    return once(loop, ("rest", nominal.tobytes()), solved)
-
-
-def _given_rest(loop: ClosedLoop) -> Expression:
-    assert loop.equilibrium
-    y = loop.scope.evaluate(loop.equilibrium, "The equilibrium", None, ["z", "u"])
-    if y.numel() not in (states := loop.plant.state.size, states + loop.law.memory.size):
-        raise ModelError(f"The equilibrium gives {y.numel()} values, but needs {states}.")
-    return y
-
-
-def _with_memory(loop: ClosedLoop, y: Expression) -> Expression:
-    if y.numel() > loop.plant.state.size:
-        return y
-    return ca.vertcat(y, loop.equations.fresh_memory(loop.scope.point._replace(x=y)))
-
-
-def resting_step(rest: ca.Function, at: Point, scale: Expression) -> Expression:
-    """A Gauss-Newton step of the symbols `at.r`, toward the one whose rest is nearest to `at.x`."""
-    states = at.x.numel()
-    miss = (rest(*at)[:states] - at.x) / scale[:states]
-    slopes = jacobian(miss, at.r)
-    normal = slopes.T @ slopes
-    step = factorised(normal + ca.diag(1e-6 * ca.diag(normal) + 1e-30))(slopes.T @ miss)
-    return ca.if_else(finite(step), -step, 0)
 
 
 class Equilibrium:
@@ -83,12 +40,15 @@ class Equilibrium:
         room: Array | None = None,
         start: Situation | None = None,
         targets: Sequence[Array] = (),
+        visits: Sequence[Situation] = (),
     ) -> None:
         """`room` is what each margin keeps for rounding, if that is more than usual.
 
-        The start and any later targets matter only to a margin that is a share of each limit.
+        Any later targets matter to a margin that is a share of each limit, and the `visits` to a
+        rest that is solved for. The start matters to both.
         """
         self.loop, self.dynamics = loop, LoopDynamics(loop)
+        self._start, self._visits = start, visits
         kept = [c for c in loop.constraints if not c.advisory]
         if not kept:
             raise ModelError("This governor enforces the loop's constraints, but it has none.")
@@ -152,8 +112,13 @@ class Equilibrium:
         return derived(self.loop, "on the way", lambda at: margins(at, None))
 
     @cached_property
+    def found(self) -> Rest:
+        return rest_of(self.loop, self._start, self._visits)
+
+    @property
     def rest(self) -> ca.Function:
-        return state_at_rest(self.loop)
+        """The state and the memory at rest, as a Function of a Point."""
+        return self.found.function
 
     def at_rest(self, at: Point) -> Point:
         x, z = ca.vertsplit(self.rest(*at), [0, self.loop.plant.state.size, self.rest.numel_out(0)])
@@ -167,20 +132,26 @@ class Equilibrium:
         """A Function of a Point that follows from the loop's structure and its state at rest."""
         return derived(self.loop, name + fingerprint(self.rest), value)
 
-    def _resting_point(self, r: Array, now: Situation) -> Point:
-        """As `under`, for numbers alone, and faster."""
-        at = self.loop.point(t=now.t, x=now.x, r=r, target=r, p=now.p)
-        resting = self._derived("point", lambda s: ca.vertcat((s := self.at_rest(s)).x, s.z, s.u))
-        values, states = evaluated(resting, at), self.loop.plant.state.size
-        inputs = states + self.loop.law.memory.size
-        return at._replace(
-            x=values[..., :states], z=values[..., states:inputs], u=values[..., inputs:]
-        )
+    @cached_property
+    def anchored_margins(self) -> ca.Function:
+        """The enforced margins at rest, of a Point whose p ends with the rest's anchor."""
+        loop, rest, dynamics = self.loop, self.found, self.dynamics
+
+        def margins() -> ca.Function:
+            at = loop.scope.point
+            wide = with_anchor(at, ca.SX.sym("anchor", rest.anchor.size))
+            phases = dynamics.in_each_phase(loop.enforced(*loop.equations.sample(at)))
+            value = ca.substitute(
+                reduce(_lesser, phases), ca.vertcat(at.x, at.z), rest.anchored(*wide)
+            )
+            return ca.Function("formula", list(wide), [ca.densify(value)])
+
+        return once(loop, ("margins", fingerprint(rest.anchored)), margins)
 
     @cached_property
     def margins(self) -> ca.Function:
-        """The enforced margins at rest, as a Function of a Point."""
-        return self._derived("margins", lambda at: self.loop.enforced(*self.at_rest(at)))
+        """The same, of a plain Point."""
+        return self.found.bound(self.anchored_margins)
 
     def margins_under(self, r: Expression, now: Situation) -> Expression:
         return self.margins(*self.loop.point(t=now.t, x=now.x, r=r, target=r, p=now.p))
@@ -199,9 +170,9 @@ class Equilibrium:
 
     def passes_plainly(self, r: Array, now: Situation, floor: Array | None) -> NDArray[np.bool_]:
         """For rows of cases, those in which r is admissible and `check` would find nothing."""
-        at = self._resting_point(r, now)
+        at = self.found.point(r, now)
         with np.errstate(invalid="ignore", over="ignore"):
-            rests = np.abs(self.dynamics.drift_at(at)) <= self.allowed_drift(r, now) / 2
+            rests = np.abs(self.dynamics.drift_at(at)) <= self.dynamics.allowed_drift(at, now) / 2
         finite_there = np.isfinite(np.hstack([at.x, at.z])).all(axis=-1)
         return np.asarray(
             self._admitted(r, now, self.floor if floor is None else floor)
@@ -212,7 +183,10 @@ class Equilibrium:
 
     def resting_near(self, now: Situation) -> Array:
         """An admissible reference whose state at rest is near the present one."""
-        known = np.isfinite(nearest := self.least_squares(now)).all()
+        nearest, rest = self.least_squares(now), self.found
+        if rest.trim and not np.isfinite(nearest).all():
+            nearest = rest.nearest(rest.trim.reference_of(rest.anchor), now)
+        known = np.isfinite(nearest).all()
         if known and self.admits(nearest, now):
             return nearest
         r = ca.SX.sym("r", now.r.size)
@@ -252,6 +226,8 @@ class Equilibrium:
         of_rest = self._derived(
             "rest slopes", lambda s: jacobian(self.rest(*s._replace(target=s.r))[:states], s.r)
         )
+        if (trim := self.found.trim) and not np.isfinite(evaluated(self.rest, at)).all():
+            at = at._replace(r=trim.reference_of(self.found.anchor))
         slopes = np.abs(evaluated(of_rest, at)).reshape(-1, states) / loop._sizes[:states]
         steepest = np.nan_to_num(slopes, nan=0, posinf=0).max(axis=1)
         own = loop._sizes[-steepest.size :]
@@ -287,31 +263,35 @@ class Equilibrium:
         function = self._derived(f"nearest {scale.tolist()}", solved)
         return evaluated(function, self.loop.point(t=now.t, x=now.x, p=now.p)) + 0.0  # not -0
 
-    def allowed_drift(self, r: Array, now: Situation) -> Array:
-        """The drift at the equilibrium of r that an error of a millionth in it would explain."""
-        at = self._resting_point(r, now)
-        y = np.abs(np.concatenate([at.x, at.z], axis=-1)[..., : self.dynamics.size])
-        # An entry that rests at 0 has no size of its own. Small units must not excuse it.
-        sizes = np.abs(np.concatenate([y, now.x, r, now.target], axis=-1))
-        unit = np.minimum(sizes.max(axis=-1, keepdims=True), 1.0)
-        unit[unit == 0] = 1
-        unit = unit * np.maximum(self.loop._rounded_scale[: self.dynamics.size], 1)
-        slopes = np.abs(np.nan_to_num(self.dynamics.slopes(at)))
-        errors = 1e-6 * np.maximum(y, 1e-3 * unit)
-        return np.array((slopes @ errors[..., None])[..., 0] + 1e-12 * unit)
-
     def check(self, r: Array, now: Situation) -> None:
         """Raise a ModelError unless the loop rests where it is said to, and is stable there."""
-        dynamics, at = self.dynamics, self._resting_point(r, now)
+        dynamics, at = self.dynamics, self.found.point(r, now)
         if not (np.isfinite(at.x).all() and np.isfinite(at.z).all()):
             raise ModelError(f"The equilibrium is not finite at the reference {r}.")
         if not dynamics.time_invariant:
             return
-        drift = np.abs(dynamics.drift_at(at))
-        if drift.any() and np.any(excess := np.maximum(drift - self.allowed_drift(r, now), 0)):
-            labels = (self.loop.plant.state + self.loop.law.memory).labels
+        labels = (self.loop.plant.state + self.loop._memory).labels
+        if (excess := dynamics.excess_drift(at, now)).any():
+            k = int(np.argmax(excess))
             raise ModelError(
-                f"The loop does not rest at its equilibrium: under the reference {r}, "
-                f"{labels[int(np.argmax(excess))]} still moves. Correct the formula."
+                f"The loop does not rest at its equilibrium: under the reference {r}, {labels[k]} "
+                f"still moves, by {abs(dynamics.drift_at(at)[k]):.3g} where "
+                f"{dynamics.allowed_drift(at, now)[k]:.3g} is allowed, and no rest was found within "
+                f"{NEARLY:.0%} of it. Correct the formula."
+            )
+        if not self.found.by_formula and (errors := errors_of(self.found, r, now)).max() > NEARLY:
+            raise ModelError(
+                f"The loop does not rest at its equilibrium: under the reference {r}, the formula "
+                f"for {labels[int(np.argmax(errors))]} is off by {errors.max():.3g} of its size, "
+                f"where {NEARLY} is allowed. Correct the formula, or leave it out."
             )
         dynamics.require_stable(at)
+
+    def trouble_on_way(self, now: Situation, end: Array) -> Trouble | None:
+        """A fold or a loss of stability, on the line from `now.r` as far as it is admissible."""
+        return trouble_on_way(self.found, now, end, self.floor)
+
+
+def _lesser(a: Expression, b: Expression) -> Expression:
+    """Unlike fmin, it keeps a NaN."""
+    return ca.if_else(ca.logic_or(a < b, ca.logic_not(is_number(a))), a, b)

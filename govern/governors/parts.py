@@ -35,6 +35,10 @@ class Goal(Part):
         """Whether `at.r` could ever be taken, for the law to judge a target or a waypoint by."""
         raise NotImplementedError
 
+    def allowed(self, m: UpdateProgram, reference: Expression) -> Expression:
+        """The nearest that the governor may apply at all, whatever the limits."""
+        return reference
+
     def write(self, m: UpdateProgram) -> None:
         """Put the goal in `target`, and set `blocked` if what was `asked` is out of reach."""
         raise NotImplementedError

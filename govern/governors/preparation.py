@@ -16,6 +16,7 @@ from ..loop.signals import Array
 from ..loop.structure import per_structure
 from ..loop.tracing import Scope
 from .base import Situation
+from .equilibrium import Equilibrium
 from .goals.navigator import Navigator
 from .reasons import why_inadmissible, why_stalled, why_unsafe
 from .recipe import Recipe
@@ -47,6 +48,7 @@ class Preparation:
         first = self.first_reference(runner, now)
         now = restarted(self.loop, now, first)
         if equilibrium and recipe.keeps_limits and not equilibrium.dynamics.reads_target:
+            self._require_whole_branch(equilibrium, now)
             for target in recipe.specification.targets or [now.target]:
                 goal = runner.goal(replace(now, target=target))
                 equilibrium.check(goal, now)
@@ -55,6 +57,12 @@ class Preparation:
             return {"first_guess": first}
         heading = replace(now, target=runner.goal(now))
         return {"first_guess": first, **self.navigator.first_route(runner, heading)}
+
+    def _require_whole_branch(self, equilibrium: Equilibrium, now: Situation) -> None:
+        """A formula is its author's word, so for one it is left to `verify`."""
+        for visit in (now, *self.recipe.specification.visits) if equilibrium.found.trim else ():
+            if trouble := equilibrium.trouble_on_way(replace(visit, r=now.r), visit.target):
+                raise ModelError(trouble.message)
 
     def first_reference(self, runner: Runner, now: Situation) -> Array:
         start, equilibrium = self.recipe.start, self.recipe.equilibrium
@@ -112,7 +120,7 @@ class Preparation:
 def restarted(loop: ClosedLoop, now: Situation, reference: Array) -> Situation:
     """The situation as a run starts under the given reference."""
     z = np.empty(0)
-    if loop.law.memory.size:
+    if loop._memory.size:
         at = loop.point(t=now.t, x=now.x, r=reference, target=now.target, p=now.p)
         z = evaluated(_fresh_memory(loop.scope, loop.equations), at)
     return Situation(now.t, now.x, z, reference, now.target, now.p, now.delay)

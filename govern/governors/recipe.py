@@ -12,6 +12,7 @@ from ..loop.closed_loop import ClosedLoop
 from ..loop.numeric import evaluated
 from ..loop.parts import Formula, require_positive
 from ..loop.signals import Array
+from .dynamics import LoopDynamics
 from .equilibrium import Equilibrium
 from .parts import OwnUpdate, SafetyTest, Search, StartSearch
 from .searches.proposal import Proposer
@@ -42,6 +43,7 @@ class Recipe:
     distance: ca.Function | None = None  # as in `Parts`
     weight: Array | None = None  # by which nearness to the target is measured
     propose: Proposer | None = None  # for a first reference, if the plain guess fails
+    least_moves: tuple[float, ...] = ()  # in each entry of the reference, if it keeps to a grid
     largest: Array | None = None  # each state, memory, reference and measured parameter allowed
 
 
@@ -78,11 +80,15 @@ def equilibrium_for(
     specification: Specification, margin: SteadyMargin = DEFAULT_MARGIN
 ) -> Equilibrium:
     loop, backoff = specification.loop, specification.rounding_backoff
-    return Equilibrium(loop, margin, backoff, specification.start, specification.targets[1:])
+    targets = specification.targets[1:]
+    return Equilibrium(loop, margin, backoff, specification.start, targets, specification.visits)
 
 
 def known_equilibrium(specification: Specification) -> Equilibrium | None:
-    """For a governor that needs none and has no steady margin, if govern can work it out."""
+    """For a governor that needs none and has no steady margin, if it is given or linear."""
+    loop = specification.loop
+    if not (loop.equilibrium or specification.has_soft_limits or LoopDynamics(loop).linear):
+        return None
     try:
         equilibrium = equilibrium_for(specification)
         equilibrium.rest  # noqa: B018  (which fails if it is not known)

@@ -4,16 +4,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
 from ..engine.integrators import Solver
 from ..errors import InputError
 from ..loop.closed_loop import ClosedLoop
+from ..loop.parts import Formula
 from ..loop.signals import Array
 from ..loop.uncertainty import Bounds
 from .base import Situation
+from .dynamics import LoopDynamics
 from .goals.route import Route
+from .unseen import Unseen, unseen_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,7 @@ class Specification:
     solver: Solver
     start: Situation | None = None
     targets: tuple[Array, ...] = ()  # those that are known ahead of time, and do not move
+    visits: tuple[Situation, ...] = ()  # each later target, and the extremes of what moves
     bounds: Bounds | None = None  # that the limits must hold for
     uncertain: tuple[str, ...] = ()  # the parameters that those bound
     route: Route | None = None
@@ -30,6 +36,25 @@ class Specification:
     ride_through: int = 0  # the lost samples in a row that are bridged
     uncertified: str = ""  # why it has no sound tube, once that has been found out
     rounding_backoff: Array | None = None  # of each enforced margin, in single precision
+
+    @cached_property
+    def unseen(self) -> Unseen:
+        return unseen_in(self.loop, self.bounds, self.start, self.solver.substeps)
+
+    @property
+    def has_soft_limits(self) -> bool:
+        return any(limit.soft for limit in self.loop.constraints)
+
+    def outgrows(self, lyapunov: Formula) -> bool:
+        """Whether a user's function leaves out a dead time, an observer or a rate divider."""
+        loop, eq, at = self.loop, self.loop.equations, self.loop.scope.point
+        if not (eq.dead_time or eq.sensing or loop._running.counters.places):
+            return False
+        value = loop.trace(lyapunov, "The Lyapunov function")(*at)
+        read = ca.which_depends(value, ca.vertcat(at.x, at.z), 1, False)
+        return bool(loop._running.counters.places) or not np.all(
+            read | ~LoopDynamics(loop).settling
+        )
 
     @property
     def single(self) -> bool:

@@ -66,7 +66,8 @@ def _sizes_of_limits(loop: ClosedLoop, p: Array) -> Array:
         return sizes
     slopes = np.abs(evaluated(derived(loop, "limit slopes", lambda at: _slopes(loop, at)), origin))
     slopes = slopes.reshape(*sizes.shape[:-1], -1, sizes.shape[-1])  # by signal, and then by limit
-    slopes = np.where((slopes > _OFF_KINK**0.5) & np.isfinite(slopes), slopes, np.nan)
+    # A slope may be 0 there, or endless, as that of a ratio of two signals is.
+    slopes = np.where((slopes > _OFF_KINK**0.5) & (slopes < _OFF_KINK**-0.5), slopes, np.nan)
     signals = np.fmin.reduce(sizes[..., None, :] / slopes, axis=-1)
     if loop.plant.scale is not None:
         states = signals[..., : loop.plant.state.size]

@@ -13,6 +13,7 @@ is an `if`, and `m.run("name")` calls a procedure. In plain Python it is:
     elif the reference in force still passes:  keep it
     elif any step passed:                      apply the best
     else:                                      look nearby for any safe reference, or say UNSAFE
+    if that is UNSAFE, and there are soft limits: let them break, as little as can be  # searches/easing.py
 
 Nothing is applied that the tests did not pass. A governor with an update of its own takes the place
 of the search and the choice. Its word is taken, except under uncertainty.
@@ -46,6 +47,7 @@ from .base import CStatus, Outcome
 from .goals.waypoints import Waypoints
 from .parts import Goal, OwnUpdate, SafetyTest, Search, StartSearch
 from .safety.certificate import Certificate
+from .searches.easing import Easing
 from .searches.recovery import Recovery
 from .update_program import UpdateProgram
 
@@ -70,6 +72,7 @@ class Parts:
     search: Search | OwnUpdate
     tests: tuple[SafetyTest, ...]  # a candidate must pass them all
     recovery: Recovery | None
+    easing: Easing | None  # if there are soft limits
     recovers_in_update: bool  # or else only at a start
     first_guess: ca.Function | None  # the reference to start from, if it is not the setting
     start_searches: tuple[StartSearch, ...]
@@ -111,6 +114,12 @@ class Supervisor:
         self._test()
         with m.procedure("goal"):
             self.parts.goal.write(m)
+        if easing := self.parts.easing:
+            m.declare(
+                may_ease="whether a check may let the soft limits break",
+                hard_certified="whether a certificate vouches for the hard limits",
+            )
+            easing.write(m, self.parts.goal, self.parts.recovery)
         self._update()
         self._start()
         work = [
@@ -134,18 +143,37 @@ class Supervisor:
             else:
                 self._pick_aim()
                 self._own_update(search)
+            if self.parts.easing:
+                self._ease_update()
         with m.entry("update"):
             self._take_snapshot(starting=False)
-            if self.certificate:
-                self.certificate.consult()
+            self._consult()
             with m.when(v.delay > 0):
                 self._predict_over_delay()
             with m.when(v.outcome != int(Outcome.UNSAFE)):
                 m.run("decide")
             if self.certificate:  # whatever else has failed, that reference is known to be safe
-                with m.when(all_of(v.certified, v.outcome == int(Outcome.UNSAFE))):
-                    v.set(r=m.snapshot.r, outcome=Outcome.HELD)
+                certified = m["hard_certified"] if self.parts.easing else v.certified
+                with m.when(all_of(certified, v.outcome == int(Outcome.UNSAFE))):
+                    v.set(r=m.snapshot.r, outcome=Outcome.HELD, certified=1)
             self._report()
+
+    def _consult(self) -> None:
+        m, v = self.m, self.m.v
+        if self.certificate:
+            self.certificate.consult()
+        if self.certificate and self.parts.easing:
+            m.set(hard_certified=v.certified, certified=all_of(v.certified, negation(v.eased)))
+
+    def _ease_update(self) -> None:
+        m, v = self.m, self.m.v
+        with m.when(all_of(v.outcome == int(Outcome.UNSAFE), negation(v.fault))):
+            v.r = m.snapshot.r
+            m.run("ease")
+            v.eased = any_of(v.eased, m.trial.passed)
+            v.outcome = ca.if_else(m.trial.passed, self._progress(), int(Outcome.UNSAFE))
+        with m.otherwise():
+            v.eased = 0
 
     def _take_snapshot(self, starting: bool) -> None:
         m, v = self.m, self.m.v
@@ -161,6 +189,9 @@ class Supervisor:
             )
         if self.certificate:
             m.set(certified=0, certificate_refuted=0, tube_followed=0)
+        if not starting and v.assumed.numel():
+            passed = ca.floor(v.elapsed / m.equations.period(*m.now) + 0.5)
+            v.assumed = ca.if_else(v.elapsed < ca.inf, ca.fmax(v.assumed - passed, 0), v.assumed)
         m.load_schedule()
 
     def _predict_over_delay(self) -> None:
@@ -338,7 +369,8 @@ class Supervisor:
         v.r = ca.if_else(all_of(safe, v.keep), v.r, m.snapshot.r)
         if self.trusts:
             m.set(checked_p=ca.if_else(safe, v.p, math.nan))
-            m.set(checked_for=m.snapshot.delay + v.horizon)
+            covered = m.snapshot.delay + v.horizon
+            m.set(checked_for=ca.if_else(any_of(v.eased), 0, covered))
         if self.certificate:
             self.certificate.renew(safe)
             # Wrong bounds void the guarantee, even if the update has found a new reference.
@@ -361,15 +393,19 @@ class Supervisor:
 
         with m.entry("check"):
             self._take_snapshot(starting=True)
+            self._consult()
             if self.certificate:
-                self.certificate.consult()
                 trial.holding = v.certified
             with m.when(parts.must_start_safely):
+                v.waiving = m["may_ease"] if parts.easing else 0
                 m.run("test_start")
+                v.waiving = 0
             report()
         with m.entry("start"):
             self._take_snapshot(starting=True)
             trial.restarting, v.aim = 1, v.target
+            if m.tube:
+                m.tube.assume_estimate(first=1)
             if parts.first_guess:
                 s.first_guess = parts.first_guess(*m.now._replace(z=0, r=0))
             v.r, s.start_searched = s.first_guess, 0
@@ -380,6 +416,10 @@ class Supervisor:
                     with m.when(negation(trial.passed)):
                         search.write(m)
                 v.r = ca.if_else(trial.passed, v.r, s.first_guess)
+                if parts.easing:
+                    with m.when(negation(trial.passed)):
+                        m.run("ease")
+                        v.eased = 1
             v.attained = v.r
             if parts.waypoints:
                 parts.waypoints.join(m)

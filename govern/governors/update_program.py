@@ -16,6 +16,7 @@ from ..engine.sound_tube.program import SLIVER, SoundTube
 from ..loop.logic import all_of, any_of
 from ..loop.signals import Expression
 from ..loop.tracing import Point
+from .trim import with_anchor
 
 
 class UpdateProgram(Flow):
@@ -29,8 +30,18 @@ class UpdateProgram(Flow):
         self.prediction, self.equations = prediction, prediction.equations
         self.questions: list[str] = []
         write_prediction(self, prediction)
-        self.tube = SoundTube(self, prediction.sound) if prediction.sound else None
-        n = self.equations.sizes
+        n, soft = self.equations.sizes, int(bool(prediction.soft))
+        self.declare(
+            waiving=("whether the soft limits may break in what is being tested", soft),
+            eased=("whether they may under the reference in force", soft),
+            assumed=(
+                "the samples until the commands from before the start have acted",
+                int(bool(self.equations.dead_time)),
+            ),
+        )
+        self.waived = ca.DM(prediction.soft) * self["waiving"] if soft else ca.SX(0)
+        """For each margin, whether it may break in what is being tested."""
+        self.tube = SoundTube(self, prediction.sound, self.waived) if prediction.sound else None
         self.declare(
             elapsed="the seconds since the last update that was kept; infinite after a fault",
             asked=("the target as it was given. In an update, `target` holds the goal", n["r"]),
@@ -111,15 +122,22 @@ class UpdateProgram(Flow):
     def load_schedule(self) -> None:
         self.load(**scheduled_row(self, self.equations, self.v.t))
 
+    def at_rest(self, anchored: ca.Function, at: Point) -> Expression:
+        """The value of a Function of the loop's rest, which may have an anchor."""
+        if size := anchored.numel_in(len(at) - 1) - self.equations.sizes["p"]:
+            if "rest_anchor" not in self.spans:
+                self.declare(rest_anchor=("the rest from which each other is solved for", size))
+            at = with_anchor(at, self["rest_anchor"])
+        return anchored(*at)
+
     def steady_margins(self, margins: ca.Function, reads_target: bool) -> Expression:
         """Work out the margins at rest under the candidate. It returns where they are kept."""
         if not self.has_procedure("steady_state"):
             self.declare(steady_margins=("those at rest under the candidate", margins.numel_out(0)))
             at = self.now._replace(r=self.v.candidate)
             with self.procedure("steady_state"):
-                self.set(
-                    steady_margins=margins(*(at if reads_target else at._replace(target=at.r)))
-                )
+                at = at if reads_target else at._replace(target=at.r)
+                self.set(steady_margins=self.at_rest(margins, at))
         self.run("steady_state")
         return self["steady_margins"]
 
@@ -164,8 +182,9 @@ class UpdateProgram(Flow):
     def present_origin(self, candidate: Expression) -> dict[str, Expression]:
         """That of a sound tube. In a start, the law begins under the candidate."""
         snapshot, starting = self.snapshot, self.trial.starting
-        return {
-            "x": snapshot.x,
+        assert self.tube
+        return self.tube.from_known(snapshot.x) | {
+            "assumed": self["assumed"] if self.tube.model.assumed else 0,
             "z": ca.if_else(starting, self.v.z, snapshot.z),
             "r": ca.if_else(starting, candidate, snapshot.r),
             "delay": self.in_holds(snapshot.delay),
@@ -183,7 +202,7 @@ class UpdateProgram(Flow):
     def enclose(self, origin: Mapping[str, Expression], settling: int = 0) -> None:
         """Follow a sound tube until it closes or fails."""
         assert self.tube
-        self.tube.origin.set(**origin)
+        self.tube.origin.set(**{"assumed": 0, "spread": 0, **origin})
         self.tube.s.settling = settling
         self.run("enclose")
 

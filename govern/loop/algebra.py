@@ -93,3 +93,31 @@ def jacobian(value: Expression, symbols: Expression) -> Expression:
             "The model calls a Function that has no derivatives, which governors and the default "
             'integrator need. Construct a Callback with {"enable_fd": True}.'
         ) from error
+
+
+def least_squares(A: Expression, B: Expression) -> tuple[Expression, Expression]:
+    """The X that makes A X - B least, and for a square A the sign of its determinant.
+
+    It is by Givens rotations, which need no pivoting. Structural zeros cost nothing.
+    """
+    size, zero = A.size2(), ca.SX(0)
+    rows = [ca.densify(row).nonzeros() for row in ca.vertsplit(ca.SX(ca.horzcat(A, B)))]
+    for j in range(size):
+        for i in (i for i in range(j + 1, len(rows)) if not rows[i][j].is_zero()):
+            a, b = rows[j][j], rows[i][j]
+            if a.is_zero():
+                rows[j], rows[i] = rows[i], [-entry for entry in rows[j]]
+                continue
+            length = ca.sqrt(a * a + b * b)
+            cos, sin = (
+                ca.if_else(length == 0, 1, a / length),
+                ca.if_else(length == 0, 0, b / length),
+            )
+            pairs = list(zip(rows[j][j + 1 :], rows[i][j + 1 :], strict=True))
+            rows[j][j:] = [length, *(cos * one + sin * other for one, other in pairs)]
+            rows[i][j:] = [zero, *(cos * other - sin * one for one, other in pairs)]
+    found, sign = [ca.horzcat(*row[size:]) for row in rows[:size]], ca.SX(1)
+    for i in reversed(range(size)):
+        later = (rows[i][j] * found[j] for j in range(i + 1, size) if not rows[i][j].is_zero())
+        found[i], sign = (found[i] - sum(later)) / rows[i][i], sign * ca.sign(rows[i][i])
+    return ca.vertcat(*found), sign

@@ -5,11 +5,14 @@ from functools import partial
 
 import casadi as ca
 
+from .dead_time import DeadTime, with_acting_input
 from .equations import least
 from .guard import guarded
 from .parts import Boundary, Constraint, Output, Plant
+from .signals import Expression
 from .structure import per_structure
-from .tracing import Scope
+from .tracing import Scope, column
+from .values import Values
 
 Functions = tuple[ca.Function, ...]
 
@@ -20,10 +23,21 @@ def trace_plant(scope: Scope, plant: Plant) -> ca.Function:
     return scope.trace(formula, f"The plant's {kind}", plant.state.size)
 
 
-def trace_limits(scope: Scope, constraints: Sequence[Constraint]) -> Functions:
-    return tuple(
-        scope.trace(c.margin, f"The constraint {c.name}", margin=True) for c in constraints
-    )
+def trace_limits(
+    scope: Scope, constraints: Sequence[Constraint], delay: DeadTime | None = None
+) -> Functions:
+    traced = (scope.trace(c.margin, f"The constraint {c.name}", margin=True) for c in constraints)
+    return tuple(with_acting_input(scope, f, delay) if delay else f for f in traced)
+
+
+def time_broken(constraints: Sequence[Constraint], period: float | None) -> list[Output]:
+    """An output for each soft one. `period` is that of a discrete plant."""
+
+    def broken(limit: Constraint, s: Values) -> Expression:
+        return (least(column(limit.margin(s))) < -limit.tolerance) * (period or 1)
+
+    soft = (limit for limit in constraints if limit.soft)
+    return [Output(f"{c.name}_violated", partial(broken, c), "s", accumulated=True) for c in soft]
 
 
 def trace_domain(scope: Scope, boundaries: Sequence[Boundary]) -> ca.Function:

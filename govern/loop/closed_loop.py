@@ -11,24 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError, suggestion
-from .assembly import (
-    constant,
-    least_of_each,
-    stacked,
-    trace_domain,
-    trace_limits,
-    trace_outputs,
-    trace_plant,
-    unchanged,
-    with_guard,
-)
+from .assembly import stacked, time_broken, trace_limits
+from .dead_time import DeadTime
 from .equations import Equations
+from .given_rest import GivenRest
 from .parts import Boundary, Constraint, Formula, Law, Output, Parameters, Plant, Schedule
 from .requirements import requirements
+from .running import Running, running_in
+from .sensors import sensors_of
 from .signals import Array, Expression, Parameter, Signals, finite_array
 from .sizes import rounded_scale, sizes_of
 from .structure import Recent, per_structure
-from .tracing import Point, Scope, shared_scope
+from .traced_loop import equations_of
+from .tracing import Layout, Point, Scope, shared_scope
 
 _T = TypeVar("_T")
 
@@ -50,8 +45,9 @@ class ClosedLoop:
         schedule: The coefficients of a discrete plant that varies periodically. Its period must be
             the plant's.
         equilibrium: A formula for the state at which the loop rests under the reference, shape
-            (states,). The law's memory at rest may follow it. Give a state that never rests, such
-            as a phase, as itself. Governors find it themselves for a linear loop.
+            (states,), which the law's memory at rest may follow. Governors solve for whatever it
+            leaves out, so it may be None, have None for some entries, be a dict by name, or be only
+            nearly right. If the loop varies with a state that never rests, give that as itself.
 
     Raises:
         ModelError: A formula is written wrongly, a name is used twice, or the law's timing does not
@@ -167,13 +163,40 @@ class ClosedLoop:
         Raises:
             ModelError: A name is used twice.
         """
+        return shared_scope(self._layout(plant, parameters, tail))
+
+    def _layout(self, plant: Plant, parameters: dict[str, Parameter], tail: Signals) -> Layout:
         sized = Signals(**{k: (v.unit, int(np.size(v.value))) for k, v in parameters.items()})
         shapes = {name: np.shape(parameter.value) for name, parameter in parameters.items()}
-        law = self.law
+        law, delay = self.law, self._dead_time
         groups = {"x": plant.state, "z": law.memory, "r": law.reference, "u": plant.input}
-        layout = {group: [(s.name, (s.size,)) for s in own] for group, own in groups.items()}
-        layout["p"] = [(s.name, shapes.get(s.name, (s.size,))) for s in sized + tail]
-        return shared_scope(tuple((group, tuple(own)) for group, own in layout.items()))
+        layout = [(group, tuple((s.name, (s.size,)) for s in own)) for group, own in groups.items()]
+        layout.append(("p", tuple((s.name, shapes.get(s.name, (s.size,))) for s in sized + tail)))
+        sent = [("z", (("sent", (delay.samples, delay.inputs)),))] if delay else []
+        return (*layout, *sent)
+
+    @cached_property
+    def _dead_time(self) -> DeadTime | None:
+        if not (delay := self.plant.input_delay):
+            return None
+        found = DeadTime.of(delay, self.sample_period, self.plant.input.size, self.discrete)
+        return found if found.samples else None
+
+    @cached_property
+    def _memory(self) -> Signals:
+        """The law's own, and then any commands that are on their way."""
+        if not (delay := self._dead_time):
+            return self.law.memory
+        unit = self.plant.input.units[0] if len(set(self.plant.input.units)) == 1 else ""
+        return self.law.memory + Signals(sent=(unit, delay.size))
+
+    @cached_property
+    def _sensors(self) -> Signals:
+        return sensors_of(self.plant)
+
+    @cached_property
+    def _outputs(self) -> list[Output]:
+        return [*self.outputs, *time_broken(self.constraints, self.plant.period)]
 
     def trace(
         self, formula: Formula, what: str, size: int | None = None, without: Collection[str] = ()
@@ -234,45 +257,32 @@ class ClosedLoop:
 
     @cached_property
     def equations(self) -> Equations:
-        plant, law, scope = self.plant, self.law, self.scope
-        size = law.memory.size
-
-        def memory(formula: Formula | None, what: str, without: Collection[str]) -> ca.Function:
-            if formula is None:
-                return constant(scope, (0.0,) * size) if "z" in without else unchanged(scope, "z")
-            return scope.trace(formula, f"The law's {what}", size, without)
-
-        timed = self.sampled or law.update_period is not None
-        hold = law.hold if callable(law.hold) else lambda s: s.period if timed else 0
-        period = scope.trace(hold, "The law's hold", 1)
-        advance, checked = trace_plant(scope, plant), None
-        command = scope.trace(law.command, "The law's command", plant.input.size, ["u"])
-        if law.guard:
-            guard = scope.trace(law.guard, "The law's guard", 1, ["u"])
-            command, checked = with_guard(scope, command, period, guard, advance)
-        return Equations(
-            discrete=self.discrete,
-            sampled=self.sampled,
-            timed=timed,
-            scheduled=self.schedule_signals.size,
-            advance=advance,
-            command=command,
-            guarded=checked,
-            period=period,
-            initial=memory(law.initial, "initial memory", ["u", "z"]),
-            memory_rate=memory(law.rate, "rate", []) if law.rate else None,
-            update=memory(law.update, "update", []),
-            trigger=law.trigger and scope.trace(law.trigger, "The law's trigger", 1, margin=True),
-            retarget=memory(law.retarget, "retarget", ["u"]),
-            margins=least_of_each(scope, self._limits),
-            domain=trace_domain(scope, self.boundaries),
-            outputs=trace_outputs(scope, self.outputs, accumulated=False),
-            accumulated=trace_outputs(scope, self.outputs, accumulated=True),
-        )
+        layout = self._layout(self.plant, self.all_parameters, self.schedule_signals)
+        given = (self._limits, self._outputs, self._dead_time, self.schedule_signals.size)
+        return equations_of(self.plant, self.law, layout, *given)
 
     @cached_property
     def _limits(self) -> tuple[ca.Function, ...]:
-        return trace_limits(self.scope, self.constraints)
+        return trace_limits(self.scope, self.constraints, self._dead_time)
+
+    def _margin_of(self, limit: Constraint) -> ca.Function:
+        """Every entry of one of its constraints."""
+        return self._limits[[c.name for c in self.constraints].index(limit.name)]
+
+    @cached_property
+    def _given_rest(self) -> GivenRest | None:
+        if not self.equilibrium:
+            return None
+        return GivenRest.of(self.scope, self.equilibrium, self.plant.state, self.law.memory)
+
+    @cached_property
+    def _running(self) -> Running:
+        """Only a counter's cycle can depend on the parameters."""
+        find = partial(running_in, self.equations, self.enforced, p := self.point().p)
+        found: Running = self._of_structure().get("running", find)
+        if found.counters.places:
+            found = self._of_structure().get(("running", p.tobytes()), find)
+        return found
 
     @property
     def _kept_limits(self) -> list[tuple[Constraint, ca.Function]]:
@@ -295,16 +305,18 @@ class ClosedLoop:
 
     @cached_property
     def state_limits(self) -> list[Constraint]:
-        """The enforced constraints that neither the law nor the reference can affect at once."""
-        return [c for c, margin in self._kept_limits if _reads_state_alone(self.scope, margin)]
+        """The hard constraints that neither the law nor the reference can affect at once."""
+        return [c for c, f in self._kept_limits if not c.soft and _reads_state_alone(self.scope, f)]
 
     @cached_property
     def _derived(self) -> Recent:
         """What has been worked out from these formulas, by any loop that has the same ones."""
-        law = self.law
-        rest = self.equilibrium and self.trace(self.equilibrium, "The equilibrium")
+        return self._of_structure(*self._running.counters.cycle.ravel().tolist())
+
+    def _of_structure(self, *counts: float) -> Recent:
+        law, formulas = self.law, (self.equations, self.enforced, self._given_rest)
         given = tuple(map(bool, (law.update, law.retarget, law.update_period)))
-        return _derived_from(self.scope, self.equations, self.enforced, rest, given)
+        return _derived_from(self.scope, *formulas, given, counts)
 
     def integrated_labels(self, plant: Plant | None = None) -> list[str]:
         """Name the values that the integrator advances.
@@ -357,7 +369,8 @@ class ClosedLoop:
     def _given_sizes(self) -> Array:
         state = _scale(self.plant.state, self.plant.scale, "The plant's scale")
         memory = _scale(self.law.memory, self.law.scale, "The law's scale")
-        return np.concatenate([state, memory, np.full(self.law.reference.size, np.nan)])
+        unknown = self._memory.size - memory.size + self.law.reference.size
+        return np.concatenate([state, memory, np.full(unknown, np.nan)])
 
     def _sizes_from_limits(self, exact: bool) -> Array:
         return sizes_of(self.equations, self.enforced, self.point().p, self._given_sizes, exact)
@@ -396,7 +409,8 @@ def with_values(loop: ClosedLoop, values: Mapping[str, Array]) -> ClosedLoop:
     loop._derived, loop.enforced_entries, loop.state_limits  # noqa: B018  (so that it shares these)
     loop.scale()  # and this
     twin, known = copy(loop), loop.all_parameters
-    vars(twin).pop("_sizes", None)
+    for name in ("_sizes", *("_running", "_derived") * bool(loop._running.counters.places)):
+        vars(twin).pop(name, None)
     parameters = known | {name: replace(known[name], value=v) for name, v in values.items()}
     vars(twin).update(all_parameters=parameters, p=parameter_vector(parameters))
     return twin

@@ -6,9 +6,22 @@ from functools import cached_property
 import casadi as ca
 
 from ..errors import ModelError
+from .dead_time import DeadTime
 from .logic import all_of
 from .signals import Expression
 from .tracing import Point
+
+OF_PLANT = ("advance", "margins", "domain", "outputs", "accumulated")
+OF_LAW = ("command", "period", "initial", "memory_rate", "update", "trigger", "retarget")
+
+
+@dataclass(frozen=True, eq=False)
+class Sensing:
+    """For a plant with sensors. In a Point for `estimate` or `law`, x is what they give."""
+
+    measure: ca.Function
+    estimate: ca.Function
+    law: "Equations"  # whose plant and limits are at the estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +45,34 @@ class Equations:
     domain: ca.Function
     outputs: ca.Function
     accumulated: ca.Function
+    dead_time: DeadTime | None = None
+    resting_input: ca.Function | None = None  # with a dead time: that which holds x at rest
+    sensing: Sensing | None = None
+
+    @property
+    def law(self) -> "Equations":
+        """Those that the controller works with, of a Point whose x is what the sensors give."""
+        return self.sensing.law if self.sensing else self
+
+    def sensed(self, at: Point) -> Point:
+        """The point for `law`, with no error in the sensors."""
+        return at._replace(x=self.sensing.measure(*at)) if self.sensing else at
+
+    def estimated(self, sensed: Point) -> Point:
+        """From a point for `law`, that at which the controller believes the loop to be."""
+        return sensed._replace(x=self.sensing.estimate(*sensed)) if self.sensing else sensed
+
+    @property
+    def arrival(self) -> float:
+        """The fraction of a hold after which a delayed command arrives, or 0 if none does then."""
+        return self.dead_time.fraction if self.dead_time else 0.0
+
+    def legs(self, at: Point) -> list[tuple[float, Point]]:
+        """The parts of a hold in which the plant's input is constant: a fraction, and the point."""
+        if not (self.dead_time and self.arrival):
+            return [(1.0, at)]
+        later = at._replace(z=self.dead_time.arrived(ca.SX(at.z), at.u))
+        return [(self.arrival, at), (1 - self.arrival, later)]
 
     @cached_property
     def sizes(self) -> dict[str, int]:

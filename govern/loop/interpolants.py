@@ -42,7 +42,9 @@ def with_tables(values: Expression) -> Expression:
         outputs = function.call([ca.SX(function.sparsity_in(k), part) for k, part in parts])
         return [entry for output in outputs for entry in output.nonzeros()]
 
-    for node, (operation, operands) in enumerate(zip(graph.operations, graph.operands, strict=True)):
+    for node, (operation, operands) in enumerate(
+        zip(graph.operations, graph.operands, strict=True)
+    ):
         if operation == CALL_RESULT:
             if found := results(operands[0]):
                 changed[node] = found[graph.nodes[node].which_output()]
@@ -68,11 +70,15 @@ def _as_tables(function: ca.Function) -> ca.Function | None:
         values = _vectors(data, "BSpline::coeffs")[-1]  # after those of any derivatives
     shape = [function.numel_out(0), *(axis.size for axis in axes)]
     plain = all(a.degree and a.grid.size > 1 and np.all(np.diff(a.grid) > 0) for a in axes)
-    if not (plain and len(axes) == x.numel() and (given.numel() or values.size) == math.prod(shape)):
+    if not (
+        plain and len(axes) == x.numel() and (given.numel() or values.size) == math.prod(shape)
+    ):
         return None
     outputs = []
     for places in np.arange(math.prod(shape)).reshape(shape, order="F"):  # as CasADi has them
-        own = spline_through(axes, grids, given[places.ravel().tolist()]) if given.numel() else given
+        own = (
+            spline_through(axes, grids, given[places.ravel().tolist()]) if given.numel() else given
+        )
         table = Table(tuple(axes), outside, None if given.numel() else values[places.ravel()])
         outputs.append(table.shared().value(ca.vertcat(x, own)))
     return ca.Function("tables", [ca.vertcat(x, given)], [ca.vertcat(*outputs)])

@@ -47,7 +47,9 @@ class Map:
         method: Literal["linear", "spline"] = "linear",
     ) -> None:
         if method not in get_args(Method):
-            raise ModelError(f"Unknown method of a Map. {suggestion(str(method), get_args(Method))}")
+            raise ModelError(
+                f"Unknown method of a Map. {suggestion(str(method), get_args(Method))}"
+            )
         grids = _grids(axes)
         own = tuple(_axis(grid, 3 if method == "spline" else 1) for grid in grids)
         flat = spline_through(own, grids, _flat(values, tuple(grid.size for grid in grids)))
@@ -108,14 +110,18 @@ def _flat(values: ArrayLike | Expression, shape: tuple[int, ...]) -> Expression:
     given: Any = values if symbolic else finite_array(values, "The Map's values")
     column = isinstance(values, ca.SX | ca.DM) and given.shape == (math.prod(shape), 1)
     if given.shape != shape and not column:
-        raise ModelError(f"The Map's values have the shape {given.shape}, but its axes need {shape}.")
+        raise ModelError(
+            f"The Map's values have the shape {given.shape}, but its axes need {shape}."
+        )
     return ca.densify(ca.vec(given.T)) if symbolic else ca.DM(given.ravel())
 
 
 def _axis(grid: Array, degree: int) -> Axis:
     degree = min(degree, grid.size - 1)
     inner = grid[1:-1] if degree == 1 else grid[2:-2]
-    return Axis(np.concatenate([[grid[0]] * (degree + 1), inner, [grid[-1]] * (degree + 1)]), degree)
+    return Axis(
+        np.concatenate([[grid[0]] * (degree + 1), inner, [grid[-1]] * (degree + 1)]), degree
+    )
 
 
 def spline_through(axes: Sequence[Axis], grids: Sequence[Array], flat: Expression) -> Expression:

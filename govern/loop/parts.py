@@ -32,9 +32,13 @@ class Constraint:
             saturated input needs a little, for rounding.
         advisory: If True, the margin is reported, but is never enforced and never fails a run.
         labels: A name for each entry of a vector margin, for messages.
+        soft: If True, it may start broken, or be broken by a kick. A governor then keeps the other
+            limits, lets this one get no worse than it must, and brings it back. The run is still
+            reported as violated, and the metric `<name>_violated_s` says for how long.
 
     Raises:
-        ModelError: The name is not an ASCII identifier, or the tolerance is negative or infinite.
+        ModelError: The name is not an ASCII identifier, the tolerance is negative or infinite, or
+            it is both advisory and soft.
     """
 
     name: str
@@ -44,11 +48,14 @@ class Constraint:
     tolerance: float = 0.0
     advisory: bool = False
     labels: Sequence[str] = ()
+    soft: bool = False
 
     def __post_init__(self) -> None:
         require_name(self.name)
         if not 0 <= self.tolerance < np.inf:
             raise ModelError(f"The tolerance of {self.name} must be finite and at least 0.")
+        if self.soft and self.advisory:
+            raise ModelError(f"{self.name} is advisory, so never enforced. It cannot be soft too.")
 
 
 @dataclass(frozen=True)
@@ -125,10 +132,18 @@ class Plant:
         parameters: Numbers that formulas read by name, and that can change without compiling again.
         angles: The names of the states, in "rad" or "deg", that a sensor may give wrapped. Exported
             code and a `Controller` unwrap them.
+        input_delay: The dead time from a command until it acts, in s. It needs a sampled law, and
+            on a discrete plant it is a whole number of periods. Before the start, the plant had the
+            input that holds it at rest there. A limit or an output that reads both the state and
+            the input is given the input that acts, and any other the command. Formulas may read the
+            commands that are on their way as `s.sent`, shape (samples, inputs), latest first.
+        sensors: What is measured: names of states, or an `Output` for any formula of the state. The
+            law, `Controller.step` and exported code then get only these, in this order, and the law
+            needs an `estimate`. By default the whole state is measured.
 
     Raises:
         ModelError: Both or neither of `rate` and `step` are given, `period` does not go with them,
-            or an angle is not a state in "rad" or "deg".
+            an angle is not a state in "rad" or "deg", the delay is negative, or a sensor is unknown.
     """
 
     state: Signals
@@ -141,8 +156,17 @@ class Plant:
     scale: ArrayLike | None = None
     parameters: Parameters = field(default_factory=dict)
     angles: Sequence[str] = ()
+    input_delay: float = 0.0
+    sensors: Sequence[str | Output] | None = None
 
     def __post_init__(self) -> None:
+        delay = self.input_delay
+        if not isinstance(delay, int | float | np.number) or not 0 <= delay < np.inf:
+            raise ModelError(
+                f"The input_delay must be one finite number, at least 0, not {delay!r}."
+            )
+        if self.sensors is not None:
+            self._require_sensors(self.sensors)
         if isinstance(self.angles, str):
             raise ModelError(f'Give the angles as a list: ["{self.angles}"].')
         for name in self.angles:
@@ -158,6 +182,21 @@ class Plant:
             raise ModelError("A discrete plant needs both step and period; a continuous, neither.")
         if self.period is not None:
             require_positive(self.period, "The plant's period")
+
+    def _require_sensors(self, sensors: Sequence[str | Output]) -> None:
+        if isinstance(sensors, str | Output) or not len(sensors):
+            raise ModelError("Give the sensors as a list of at least one state's name or Output.")
+        names = [sensor.name if isinstance(sensor, Output) else sensor for sensor in sensors]
+        for sensor, name in zip(sensors, names, strict=True):
+            if names.count(name) > 1:
+                raise ModelError(f"The sensor {name} is listed twice.")
+            if isinstance(sensor, Output) and (sensor.accumulated or name in self.state):
+                raise ModelError(
+                    f"The sensor {name} may not be accumulated, or share a state's name."
+                )
+            if not isinstance(sensor, Output) and name not in self.state:
+                advice = suggestion(str(name), self.state.names)
+                raise ModelError(f"The sensor {name} is no state, and no Output. {advice}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +228,8 @@ class Law:
         domain: The boundaries of the region in which the law holds.
         scale: The typical size of each entry of z, shape (memory,), as for a `Plant`.
         parameters: Numbers that formulas read by name, such as gains.
+        estimate: A formula for the plant's whole state, shape (states,), from the sensors and the
+            memory. A governor predicts from it. A plant with `sensors` needs one.
 
     Raises:
         ModelError: A hold or a period is not above 0, or there is a guard but no hold.
@@ -210,6 +251,7 @@ class Law:
     domain: Sequence[Boundary] = ()
     scale: ArrayLike | None = None
     parameters: Parameters = field(default_factory=dict)
+    estimate: Formula | None = None
 
     def __post_init__(self) -> None:
         if self.hold is not None and not callable(self.hold):
@@ -228,12 +270,13 @@ class Truth:
     governor's predictions know nothing of them.
 
     Args:
-        plant: The true plant. It takes the same input as the model, but may have other states.
+        plant: The true plant. It takes the same input as the model, but may have other states, and
+            has its own `input_delay`.
         start: Its state at the start, shape (true states,).
         observe: A formula for the model's state, shape (states,), from the true one. The limits and
             the arrival test are judged on this. By default the two states are the same.
         sense: A formula for the state that the law and the governor see, shape (states,). By
-            default it is `observe`, with no error.
+            default it is `observe`, with no error. If the model has `sensors`, it is what they give.
         applied: A formula for the input that really acts, shape (inputs,). It is only recorded:
             write an error of the input into the true plant's own rate as well.
         noise: A table of signals, such as random draws, that these formulas may read by name.

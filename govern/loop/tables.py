@@ -173,7 +173,9 @@ class Table:
         places = ca.SX(0)
         for k, (axis, cell) in enumerate(zip(self.axes, cells, strict=True)):
             along = cell + ca.DM(np.arange(axis.degree + 1 + more))
-            along = math.prod(self.shape[k + 1 :]) * (ca.fmin(along, axis.size - 1) if more else along)
+            along = math.prod(self.shape[k + 1 :]) * (
+                ca.fmin(along, axis.size - 1) if more else along
+            )
             places = ca.vertcat(*(places + place for place in along.nonzeros()))
         if given.numel():
             return _picked(given, places)
@@ -267,7 +269,9 @@ class Table:
         before, after = (np.delete(places, end, axis=k) for end in (-1, 0))
         gains = degree / (knots[1 + degree : -1] - knots[1 : -1 - degree])
         gains = gains[np.indices(before.shape)[k]].ravel()
-        return (coefficients[after.ravel().tolist()] - coefficients[before.ravel().tolist()]) * ca.DM(gains)
+        return (
+            coefficients[after.ravel().tolist()] - coefficients[before.ravel().tolist()]
+        ) * ca.DM(gains)
 
 
 def _with_0(bounds: Expression) -> Expression:
@@ -289,7 +293,9 @@ def _piece(knots: list[Expression], a: Expression, b: Expression, of_slope: bool
     """The weights for each Bezier control point of a cell's polynomial, or its slope, from a to b."""
     degree = len(knots) // 2
     if not of_slope:
-        return ca.vertcat(*(_blossom(knots, [a] * (degree - k) + [b] * k) for k in range(degree + 1)))
+        return ca.vertcat(
+            *(_blossom(knots, [a] * (degree - k) + [b] * k) for k in range(degree + 1))
+        )
     gains = ca.vertcat(*(degree / (knots[j + degree] - knots[j]) for j in range(degree)))
     differences = ca.diag(gains) @ ca.sparsify(ca.DM(np.diff(np.eye(degree + 1), axis=0)))
     return _piece(knots[1:-1], a, b, False) @ differences

@@ -46,23 +46,36 @@ class Scope:
     """
 
     def __init__(self, layout: Layout) -> None:
-        """`layout` holds the name and the shape of each signal of x, z, r, u and p."""
+        """`layout` holds the name and the shape of each signal of x, z, r, u and p.
+
+        A group may come a second time. Those signals follow the first, but `s.x` or `s.z` is still
+        only the first.
+        """
         self.fingerprint = repr(layout)
-        sizes = {group: sum(math.prod(shape) for _, shape in own) for group, own in layout}
-        sizes |= {"t": 1, "target": sizes["r"]}
+        own = {
+            group: sum(math.prod(shape) for _, shape in signals) for group, signals in layout[:5]
+        }
+        sizes = dict.fromkeys(own, 0) | {"t": 1, "target": own["r"]}
+        for group, signals in layout:
+            sizes[group] += sum(math.prod(shape) for _, shape in signals)
         self.point = Point(**{name: ca.SX.sym(name, sizes[name]) for name in Point._fields})
         self._known = Recent(256)
-        values = {k: v for k, v in self.point._asdict().items() if k != "p"}
+        values = {
+            k: v[: own.get(k, sizes[k]), 0] for k, v in self.point._asdict().items() if k != "p"
+        }
+        offsets = dict.fromkeys(own, 0)
         for group, signals in layout:
-            offset = 0
             for name, shape in signals:
-                size = math.prod(shape)
-                if name in values and not (name == group and size == sizes[group]):
+                size, offset = math.prod(shape), offsets[group]
+                if name in values and not (name == group and size == own[group]):
                     raise ModelError(
                         f"The name {name} is taken. Names must differ from one another and "
                         "from t, x, z, r, u and target."
                     )
-                value = getattr(self.point, group)[offset : (offset := offset + size)]
+                value, offsets[group] = (
+                    getattr(self.point, group)[offset : offset + size],
+                    offset + size,
+                )
                 if len(shape) == 2:
                     value = ca.reshape(value, shape[1], shape[0]).T  # stored row by row
                 values[name] = value
@@ -101,7 +114,7 @@ class Scope:
         if not callable(formula):
             raise ModelError(f"{what} must be a function of one argument, as in `lambda s: ...`.")
         with explained(what):
-            value = _column(formula(Values(self._transposed)), margin)
+            value = column(formula(Values(self._transposed)), margin)
         if size is not None and value.numel() != size:
             raise ModelError(f"{what} gives {value.numel()} values, but needs {size}.")
         fresh = ca.Function("formula", list(self.point), [ca.densify(value)], {"allow_free": True})
@@ -150,11 +163,11 @@ class Scope:
 shared_scope = lru_cache(16)(Scope)
 
 
-def _column(value: Any, margin: bool) -> Expression:
+def column(value: Any, margin: bool = False) -> Expression:
     if margin and (isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_):
         raise ModelError(f"it is a comparison, which is 0 or 1 and so never negative. {ADVICE}")
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
-        return ca.vertcat(_NOTHING, *(_column(entry, margin) for entry in value))
+        return ca.vertcat(_NOTHING, *(column(entry, margin) for entry in value))
     if value is None or isinstance(value, ca.MX | str | dict):
         raise ModelError(
             f"it returned {type(value).__name__}. Return expressions of the formula's argument."

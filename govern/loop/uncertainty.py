@@ -1,6 +1,6 @@
 """Bounds on how the real plant may differ from its model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Literal, NamedTuple, TypeAlias
@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from ..errors import ModelError, suggestion
 from .closed_loop import ClosedLoop
 from .requirements import requirements
-from .signals import Array, Expression, finite_array
+from .signals import Array, Expression, Signals, finite_array
 from .tracing import Point
 
 Intervals: TypeAlias = Mapping[str, tuple[ArrayLike, ArrayLike]]
-Kind: TypeAlias = Literal["constant", "varying", "sensing"]
+Kind: TypeAlias = Literal["constant", "varying", "sensing", "start"]
 _LEVELS = {1: 5, 2: 3}  # values of each constant on the grid of plants; otherwise its two ends
 
 
@@ -31,9 +31,11 @@ class Uncertainty:
         constant: (least, greatest) by name, for each parameter that is unknown but fixed.
         varying: (least, greatest) by name, for each parameter that may be any signal inside its
             bounds, such as a gust.
-        sensing: The largest error in each sensed state, by name. It may vary at will too.
+        sensing: The largest error in each sensed state or sensor, by name. It may vary at will too.
         enforce: If False, the governor ignores the bounds. `govern verify` and `govern sweep` still
             use them, which shows how a nominal design fares.
+        start: For a plant with sensors, by how much each state may differ from the design's start,
+            by name. The law's estimate begins wrong by as much, if no sensor measures that state.
 
     Raises:
         ModelError: Bounds are not given as a dict, or a parameter is both constant and varying.
@@ -43,9 +45,10 @@ class Uncertainty:
     varying: Intervals = field(default_factory=dict)
     sensing: Mapping[str, ArrayLike] = field(default_factory=dict)
     enforce: bool = True
+    start: Mapping[str, ArrayLike] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for kind in ("constant", "varying", "sensing"):
+        for kind in ("constant", "varying", "sensing", "start"):
             if not isinstance(getattr(self, kind), Mapping):
                 raise ModelError(f"Give the uncertainty's {kind} as a dict from names to bounds.")
         for name in sorted(set(self.constant) & set(self.varying)):
@@ -53,14 +56,19 @@ class Uncertainty:
 
 
 class Unknown(NamedTuple):
-    """One uncertain number: an entry of p, or the error in an entry of the sensed state."""
+    """One uncertain number: an entry of p, or the error in a sensor or in the first state."""
 
     kind: Kind
     label: str
-    place: int  # in p, or in x
+    place: int  # in p, among the sensors, or in x
     low: float
     high: float
     nominal: float
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it has one value for a whole run."""
+        return self.kind in ("constant", "start")
 
     @property
     def middle(self) -> float:
@@ -110,20 +118,27 @@ def bounds_of(uncertainty: Uncertainty, loop: ClosedLoop) -> Bounds:
         ),
         *(u for n, pair in uncertainty.varying.items() for u in _entries(loop, "varying", n, pair)),
     ]
-    state = loop.plant.state
-    for name, given in uncertainty.sensing.items():
-        if name not in state:
-            advice = suggestion(name, state.names)
-            raise ModelError(f"The sensing error of {name} names no state. {advice}")
-        signal = state[name]
-        errors = _sized(given, (signal.size,), f"The sensing error of {name}")
-        if np.any(errors < 0):
-            raise ModelError(f"The sensing error of {name} is a size, so it must be at least 0.")
-        for k, (label, error) in enumerate(zip(signal.labels, errors.tolist(), strict=True)):
-            unknowns.append(
-                Unknown("sensing", f"{label} error", signal.offset + k, -error, error, 0)
-            )
+    if uncertainty.start and not loop.equations.sensing:
+        raise ModelError("The law sees the whole state, so an uncertain start needs no bounds.")
+    unknowns += _errors("sensing", uncertainty.sensing, loop._sensors, loop.plant.sensors is None)
+    unknowns += _errors("start", uncertainty.start, loop.plant.state, True)
     return Bounds(tuple(u for u in unknowns if not u.low == u.high == u.nominal))
+
+
+def _errors(
+    kind: Kind, sizes: Mapping[str, ArrayLike], signals: Signals, of_state: bool
+) -> Iterator[Unknown]:
+    for name, given in sizes.items():
+        what = f"The {kind} error of {name}"
+        if name not in signals:
+            advice = suggestion(name, signals.names)
+            raise ModelError(f"{what} names no {'state' if of_state else 'sensor'}. {advice}")
+        errors = _sized(given, (signals[name].size,), what)
+        if np.any(errors < 0):
+            raise ModelError(f"{what} is a size, so it must be at least 0.")
+        for k, (label, error) in enumerate(zip(signals[name].labels, errors.tolist(), strict=True)):
+            label += " error" if kind == "sensing" else " offset at the start"
+            yield Unknown(kind, label, signals[name].offset + k, -error, error, 0)
 
 
 def _entries(loop: ClosedLoop, kind: Kind, name: str, pair: object) -> list[Unknown]:
@@ -139,7 +154,8 @@ def _entries(loop: ClosedLoop, kind: Kind, name: str, pair: object) -> list[Unkn
             if not float(met):
                 raise ModelError(f"{what} must be {text}, as the parameter must.")
     eq, at = loop.equations, loop.scope.point
-    if not ca.depends_on(ca.vertcat(eq.advance(*at), eq.margins(*at)), at.p[places]):
+    real = ca.vertcat(eq.advance(*at), eq.margins(*at), eq.sensed(at).x)
+    if not ca.depends_on(real, at.p[places]):
         raise ModelError(
             f"Neither the plant nor a limit reads {name}, and the law sees only its nominal value. "
             "So its bounds would change nothing. Write it into the plant."
@@ -178,6 +194,7 @@ def scaled(uncertainty: Uncertainty, loop: ClosedLoop, fraction: float) -> Uncer
         constant=intervals(uncertainty.constant),
         varying=intervals(uncertainty.varying),
         sensing={name: fraction * np.asarray(size) for name, size in uncertainty.sensing.items()},
+        start={name: fraction * np.asarray(size) for name, size in uncertainty.start.items()},
     )
 
 
@@ -190,5 +207,5 @@ def with_entries(vector: Expression, places: list[int], values: Expression) -> E
 
 
 def as_sensed(at: Point, places: list[int], errors: Expression) -> Point:
-    """The point that the law sees, with errors in some entries of the state."""
+    """The point that the law sees, with errors in some of its sensors."""
     return at._replace(x=at.x + with_entries(ca.SX.zeros(at.x.numel()), places, errors))

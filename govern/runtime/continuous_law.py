@@ -15,13 +15,18 @@ from ..loop.tracing import Point
 
 
 class ContinuousMemory:
-    """The state is taken to move in a straight line from one call to the next."""
+    """What the sensors give is taken to move in a straight line from one call to the next."""
 
     def __init__(self, loop: ClosedLoop) -> None:
-        eq, at = loop.equations, loop.equations.sample(loop.scope.point)
-        self._loop, self._update = loop, loop.scope.function(eq.update(*at))
-        self._rate = eq.memory_rate and loop.scope.function(eq.memory_rate(*at))
-        self._trigger = loop.scope.function(eq.trigger(*at) if eq.trigger else ca.SX(1))
+        eq = loop.equations.law
+        own = eq.symbols()
+
+        def closed(formula: ca.Function) -> ca.Function:
+            return ca.Function("formula", list(own), [ca.densify(formula(*eq.sample(own)))])
+
+        self._loop, self._update = loop, closed(eq.update)
+        self._rate = eq.memory_rate and closed(eq.memory_rate)
+        self._trigger = eq.trigger and closed(eq.trigger)
 
     def advanced(self, last: Situation, now: Situation) -> Array:
         from scipy.integrate import solve_ivp
@@ -36,7 +41,7 @@ class ContinuousMemory:
             return np.array(self._rate(*self._point(replace(last, t=t, x=x, z=z))).full().ravel())
 
         if self._rate and now.t > last.t:
-            scale = self._loop.scale()[now.x.size :]
+            scale = self._loop.scale()[self._loop.plant.state.size :]
             z = solve_ivp(rate, (last.t, now.t), z, "LSODA", rtol=1e-8, atol=1e-10 * scale).y[:, -1]
         return z
 
@@ -44,12 +49,14 @@ class ContinuousMemory:
         """After the governor's turn. With no time `since` a last call, an update is due."""
         at, period = self._point(now), self._loop.law.update_period
         if moved:
-            at = at._replace(z=evaluated(self._loop.equations.retarget, at))
+            at = at._replace(z=evaluated(self._loop.equations.law.retarget, at))
         due = since is None or (
             period and math.floor(now.t / period + 1e-9) > math.floor(since / period + 1e-9)
         )
         return (
-            evaluated(self._update, at) if due or float(self._trigger(*at)) < 0 else np.array(at.z)
+            evaluated(self._update, at)
+            if due or (self._trigger and float(self._trigger(*at)) < 0)
+            else np.array(at.z)
         )
 
     def _point(self, now: Situation) -> Point:

@@ -62,18 +62,23 @@ class LawModel:
 
 def doubts(specification: Specification) -> dict[int, float]:
     """For each of `LawModel.unsure`, how far the truth may be from what the law sees."""
-    states = specification.loop.plant.state.size
-    return {
-        u.place + states * (u.kind != "sensing"): max(u.high - u.nominal, u.nominal - u.low)
-        for u in (specification.bounds.unknowns if specification.bounds else ())
-    }
+    loop, bounds, found = specification.loop, specification.bounds, dict[int, float]()
+    for u in bounds.unknowns if bounds else ():
+        size = max(u.high - u.nominal, u.nominal - u.low)
+        if u.kind in ("constant", "varying"):
+            found[loop.plant.state.size + u.place] = size
+        elif not loop.equations.sensing:
+            found[u.place] = size
+    if bounds and loop.equations.sensing:
+        found |= enumerate(specification.unseen.later_estimate.tolist())
+    return found
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Surroundings:
     """What the Program that takes the procedures gives them, as its variables or as numbers."""
 
-    v: State  # t; x, as sensed; z, in force; next_z, for the next sample; r; target; u
+    v: State  # t; x, as the sensors give it; z, in force; next_z, for the next sample; r; target; u
     p: Expression
     governed: Expression
     sample: Expression  # the seconds between samples, or any number above 0 if they vary
@@ -137,7 +142,11 @@ class Law:
             bridged="whether the state is the model's",
         )
         v = self.v
-        self.at = Point(v.t, v.x, v.z, v.r, v.target, v.u, given.p)
+        self.at = self.believed = Point(v.t, v.x, v.z, v.r, v.target, v.u, given.p)
+        """The first has what the sensors give, and the second the state that they stand for."""
+        if eq.sensing:
+            m.declare(estimate=("the state, as the law estimates it", n["x"]))
+            self.believed = self.at._replace(x=m["estimate"])
         self._write_checks()
         self._write_step()
         self._write_start()
@@ -146,18 +155,24 @@ class Law:
     def begin_call(self) -> None:
         self.call.set(status=CStatus.OK, request=0, commit=0, keep=0, over=0)
 
+    def estimate(self) -> None:
+        if self.model.equations.sensing:
+            self.m.set(estimate=self.model.equations.estimated(self.at).x)
+
     def fail_if(self, condition: Expression, status: CStatus) -> None:
         self.call.status = first_of((condition, status), otherwise=CStatus.OK)
         self.m.return_if(self.call.status)
 
     def _write_checks(self) -> None:
-        m, v, call, eq = self.m, self.v, self.call, self.model.equations
+        m, v, call, eq = self.m, self.v, self.call, self.model.equations.law
         with m.procedure("prepare"):  # leaves in z the memory that a sample now would use
             self.fail_if(negation(finite(ca.vertcat(v.t, v.x))), CStatus.BAD_INPUT)
             v.z = ca.if_else(self.kept.moved, eq.retarget(*self.at._replace(z=v.next_z)), v.next_z)
-            call.status = status_of(without(v.u, eq.domain(*self.at)), ca.vertcat(v.z, v.r))
+            self.estimate()
+            known = ca.vertcat(v.z, v.r, *[self.believed.x] * bool(self.model.equations.sensing))
+            call.status = status_of(without(v.u, eq.domain(*self.at)), known)
         with m.procedure("measure", rare=not ca.SX(self.given.measures).is_constant()):
-            call.margins = eq.margins(*self.at)
+            call.margins = self.model.equations.margins(*self.believed)
             below = ca.vertsplit(self._at_best(call.margins) + self.given.allowed < 0)
             call.set(
                 broken=any_of(*(below[k] for k in self.model.enforced)),
@@ -166,6 +181,7 @@ class Law:
         with m.procedure("fresh_memory"):
             v.z = eq.fresh_memory(self.at)
             v.next_z, self.kept.moved = v.z, 0
+            self.estimate()
 
     def _at_best(self, margins: Expression) -> Expression:
         """A limit that only a sensing error or an unknown parameter may break is not broken."""
@@ -176,13 +192,13 @@ class Law:
         negated = Tightening(-self.model.equations.margins(*at), unsure)
         radii = ca.fabs(jacobian(negated.parts, unsure)) @ doubts
         best = -negated.least_margins(radii, where_defined=True)
-        best = ca.Function("at_best", [*at, doubts], [best])(*self.at, self.given.doubts)
+        best = ca.Function("at_best", [*at, doubts], [best])(*self.believed, self.given.doubts)
         return ca.if_else(ca.logic_and(margins > -ca.inf, best < ca.inf), best, margins)
 
     def _write_step(self) -> None:
         m, v, given = self.m, self.v, self.given
         call, kept, update = self.call, self.kept, self.update
-        eq, bridges = self.model.equations, bool(self.model.bridging_steps)
+        eq, bridges = self.model.equations.law, bool(self.model.bridging_steps)
         with m.procedure("command"):
             v.u = eq.command(*self.at)
             call.next_z = eq.update(*self.at) if eq.sampled else v.z
@@ -197,7 +213,8 @@ class Law:
                 call.bridged = all_of(
                     negation(finite(v.x)), kept.lost < given.ride_through, on_time
                 )
-                v.x = ca.if_else(call.bridged, kept.expected, v.x)
+                expected = self.model.equations.sensed(self.at._replace(x=kept.expected))
+                v.x = ca.if_else(call.bridged, expected.x, v.x)
             m.run("prepare")
             m.return_if(call.status)
             m.run("command")
@@ -215,6 +232,10 @@ class Law:
         with m.procedure("step_law"):
             m.run("sample_law")
             v.u = ca.if_else(call.commit, v.u, given.safe_command)
+            if (
+                eq.dead_time
+            ):  # the safe command is on its way too, so a shell keeps even this memory
+                v.next_z = ca.if_else(call.commit, v.next_z, eq.dead_time.pushed(v.next_z, v.u))
             with m.when(given.governed):
                 # An update is worked out for the steps that follow it, so none may go missing.
                 gap = ca.if_else(update.stepped, given.since_step, given.since_begun)
@@ -228,22 +249,21 @@ class Law:
     def _predict_next_sample(self) -> None:
         m, eq, kept, steps = self.m, self.model.equations, self.kept, self.model.bridging_steps
         if eq.discrete:
-            kept.expected = eq.advance(*self.at)
+            kept.expected = eq.advance(*self.believed)
             return
+        kept.expected, begun = self.believed.x, self.v.t
+        for share, leg in eq.legs(self.believed):
 
-        def rate(t: Expression, x: Expression) -> Expression:
-            return eq.advance(*self.at._replace(t=t, x=x))
+            def rate(t: Expression, x: Expression, leg: Point = leg) -> Expression:
+                return eq.advance(*leg._replace(t=t, x=x))
 
-        kept.expected, h = self.v.x, self.call.hold / steps
-        with m.repeat(steps) as k:
-            t, x = self.v.t + k * h, kept.expected
-            stiff = self.model.stiff
-            step = (
-                adaptive_step("rodas4", rate, t, x, h, ca.SX(1))
-                if stiff
-                else runge_kutta(rate, t, x, h)
-            )
-            kept.expected = step.y
+            h = share * self.call.hold / steps
+            with m.repeat(steps) as k:
+                given = (rate, begun + k * h, kept.expected, h)
+                stiff = self.model.stiff
+                step = adaptive_step("rodas4", *given, ca.SX(1)) if stiff else runge_kutta(*given)
+                kept.expected = step.y
+            begun += share * self.call.hold
 
     def _write_start(self) -> None:
         m, v, call, kept, answer = self.m, self.v, self.call, self.kept, self.answer
@@ -251,7 +271,7 @@ class Law:
             self.update.set(pending=0, retargets=0, streaming=0, interrupted=0)
         with m.procedure("start_law"):
             self.fail_if(negation(finite(ca.vertcat(v.t, v.x))), CStatus.BAD_INPUT)
-            edges = without(ca.vertcat(v.z, v.r, v.u), self.model.equations.domain(*self.at))
+            edges = without(ca.vertcat(v.z, v.r, v.u), self.model.equations.law.domain(*self.at))
             self.fail_if(least(edges) <= 0, CStatus.OUTSIDE_DOMAIN)
             v.r = v.target
             m.run("fresh_memory")

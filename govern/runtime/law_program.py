@@ -47,7 +47,7 @@ class LawProgram(Flow):
         self._specification, self._routine = specification, routine
         self._loop, eq = specification.loop, specification.loop.equations
         self.entries: list[str] = []
-        declare_point(self, eq)
+        declare_point(self, eq.law)
         self.declare(
             next_z=("the law's memory for its next sample", eq.sizes["z"]),
             u=("the command", eq.sizes["u"]),
@@ -55,7 +55,10 @@ class LawProgram(Flow):
             since_begun="and since the last update began",
             since_kept="and since the last that was kept began",
             unchanged="whether the parameters that are being set are those in force",
-            goal_state=("the state at rest under a new target, where that is known", eq.sizes["x"]),
+            goal_state=(
+                "the sensors at rest under a new target, where that is known",
+                eq.law.sizes["x"],
+            ),
             entry="one entry of p",
         )
         self._v = v = State(self, {name: name for name in self.spans})
@@ -99,6 +102,11 @@ class LawProgram(Flow):
             self.run(name)
             self.return_if(self._law.call.status)
 
+    @property
+    def state_name(self) -> str:
+        """That of the variable from which the governor predicts."""
+        return "estimate" if self._loop.equations.sensing else "x"
+
     def _write_checks(self, largest_target: float) -> None:
         loop, law, v, call = self._loop, self._law, self._v, self._law.call
         with self.procedure("check_parameters"):
@@ -107,19 +115,19 @@ class LawProgram(Flow):
             for name, parameter in loop.all_parameters.items():
                 if parameter.positive and name != "period":
                     self._require_each(loop.places_of(name, ""), positive=True)
-            met = loop.trace(partial(_requirements_met, loop), "")(*law.at)
+            met = loop.trace(partial(_requirements_met, loop), "")(*law.believed)
             law.fail_if(negation(all_of(met)), CStatus.BAD_INPUT)
         with self.procedure("check_target"):
             law.fail_if(negation(finite(call.asked)), CStatus.BAD_INPUT)
             if np.isfinite(largest_target):
                 law.fail_if(any_of(ca.fabs(call.asked) > largest_target), CStatus.OUTSIDE_DOMAIN)
-            at = law.at._replace(target=call.asked)
+            at = law.believed._replace(target=call.asked)
             call.status = target_status(loop, self._routine, law.given.governed, at)
             if loop.plant.angles:
                 v.goal_state = _goal_state(loop, self._routine, at)
         self.declare(reachable="whether the governor could ever take the reference `call_asked`")
         with self.procedure("check_reach"):
-            at = law.at._replace(r=call.asked, target=call.asked)
+            at = law.believed._replace(r=call.asked, target=call.asked)
             self.set(reachable=self._routine.goal.is_reachable(at) if self._routine else 1)
         with self.procedure("check_stability"):
             write_stability(self, law, loop, self._routine)
@@ -200,13 +208,24 @@ class LawProgram(Flow):
             law.update.interrupted = 1  # the plant went on without this controller
 
 
+def _said_state(loop: ClosedLoop) -> ca.Function | None:
+    """That at rest, by the loop's formula. An entry that it leaves out stays as it is."""
+    if not (given := loop._given_rest):
+        return None
+    at, states = loop.scope.point, loop.plant.state.size
+    return loop.scope.function(
+        ca.if_else(ca.DM(given.given[:states]), given.value(*at)[:states], at.x)
+    )
+
+
 def _goal_state(loop: ClosedLoop, routine: Routine | None, at: Point) -> Expression:
     """NaN where it is not known, or runs on."""
     unknown = ca.SX.sym("x", at.x.numel())
-    rest = loop.trace(loop.equilibrium, "") if loop.equilibrium else routine and routine.stable_at
+    rest = _said_state(loop) or (routine and routine.stable_at)
     if not rest:
         return ca.SX(np.nan)
-    entries = rest(*at._replace(x=unknown, r=at.target)).nonzeros()[: at.x.numel()]
+    x = rest(*at._replace(x=unknown, r=at.target, z=0))[: at.x.numel()]
+    entries = loop.equations.sensed(at._replace(x=x)).x.nonzeros()
     return ca.vertcat(*(np.nan if ca.depends_on(entry, unknown) else entry for entry in entries))
 
 
@@ -217,9 +236,8 @@ def target_status(
     eq = loop.equations
     unknown = eq.symbols()
     goal = unknown._replace(r=at.target, target=at.target, p=at.p)
-    if loop.equilibrium:
-        rest = loop.trace(loop.equilibrium, "The equilibrium")(*goal)
-        goal = goal._replace(x=rest[: eq.sizes["x"]])
+    if said := _said_state(loop):
+        goal = goal._replace(x=said(*goal))
     known = partial(without, ca.vertcat(unknown.t, unknown.x, unknown.z, unknown.u))
     status = status_of(known(eq.domain(*goal)), known(goal.x))
     if routine.goal.takes_any_target if routine else governed:

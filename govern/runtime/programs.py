@@ -8,17 +8,18 @@ import casadi as ca
 import numpy as np
 
 from ..engine.machine import Code, SingleCode
-from ..governors.base import Pilot
+from ..governors.base import Pilot, Situation
 from ..governors.governor import Governor, export_for, pilot_for
 from ..governors.routine import Routine, RoutinePilot
 from ..governors.specification import Specification
 from ..loop.parts import TURNS
 from ..loop.signals import Array
 from .law_program import LawProgram
+from .stability import unchecked_parameters
 
 
 class Angle(NamedTuple):
-    place: int  # in the state
+    place: int  # among the sensors
     turn: float  # in its unit
     start: float  # the study's
     periodic: bool  # whether whole turns of it change nothing
@@ -90,7 +91,9 @@ class Programs:
         """The parameters that cannot change in flight. Bounds are built in about nominal values."""
         if not self.routine:
             return ()
-        return tuple(dict.fromkeys((*self.routine.recipe.frozen, *self.specification.uncertain)))
+        unchecked = unchecked_parameters(self.specification) if self.routine.stable_at else ()
+        built_in = (*self.routine.recipe.frozen, *self.specification.uncertain, *unchecked)
+        return tuple(dict.fromkeys(built_in))
 
     @cached_property
     def reads_time(self) -> bool:
@@ -106,7 +109,7 @@ class Programs:
             eq.domain,
         ]
         formulas += [eq.advance] * bool(self.routine or self.specification.ride_through)
-        values = [f(*at) for f in formulas]
+        values = [f(*at) for f in formulas] + [eq.estimated(eq.sensed(at)).x]
         if routine := self.routine:
             if routine.recipe.reads_time:
                 return True
@@ -114,6 +117,12 @@ class Programs:
             values += [routine.goal.is_reachable(at), routine.prediction.lyapunov(*at)]
             values += [start(*at)] if isinstance(start, ca.Function) else []
         return bool(ca.depends_on(ca.vertcat(*values), at.t))
+
+    def sensed(self, now: Situation) -> Situation:
+        """With what the sensors give in place of the state."""
+        loop = self.specification.loop
+        at = loop.equations.sensed(loop.point(t=now.t, x=now.x, target=now.target, p=now.p))
+        return replace(now, x=ca.DM(at.x).full().ravel())
 
     def program_time(self, t: float) -> float:
         """A float cannot hold a late time, so it is given only the row of the schedule."""
@@ -138,7 +147,10 @@ class Programs:
             return np.array(ca.vertcat(at.u, rate, eq.update(*at), eq.margins(*at)).full())
 
         angles = []
-        for signal in (loop.plant.state[name] for name in loop.plant.angles):
+        for signal in (
+            loop.plant.state[name] for name in loop.plant.angles if name in loop._sensors
+        ):
+            moved = loop._sensors[signal.name].offset - signal.offset
             for place in range(signal.offset, signal.offset + signal.size):
                 step, turn = np.eye(start.x.size)[place], TURNS[signal.unit]
                 pairs = (
@@ -147,5 +159,5 @@ class Programs:
                     for k in (1, -1)
                 )
                 periodic = all(np.allclose(a, b, 1e-9, 1e-12 * np.abs(a).max()) for a, b in pairs)
-                angles.append(Angle(place, turn, float(start.x[place]), periodic))
+                angles.append(Angle(place + moved, turn, float(start.x[place]), periodic))
         return [angle for angle in angles if self.single or not angle.periodic]

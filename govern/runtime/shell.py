@@ -65,6 +65,7 @@ class Shell:
             return CStatus.NOT_READY, safe
         status = self._call("step", t, self.continued(x))
         if not self.law.scalar("call_commit"):
+            self["next_z"] = self.law["next_z"]  # which under a dead time holds the safe command
             return status, safe
         self._stepped_at = t
         return status, self.law["u"]
@@ -142,7 +143,10 @@ class Shell:
         return self.update_apply(t) if begun else status
 
     def take_up(self, now: Situation, p: Array) -> None:
-        """Put the controller in this situation with no check, as the C's self-test does."""
+        """Put the controller in this situation with no check, as the C's self-test does.
+
+        Its x is what the sensors give.
+        """
         for name in self.programs.law_program.spans:
             if name.startswith("kept_"):
                 self[name] = 0
@@ -204,9 +208,8 @@ class Shell:
     def _hand_over(self, request: Request, delay: float) -> None:
         assert self.updates
         law = self.law
-        now = Situation(
-            law.scalar("t"), law["x"], law["z"], law["r"], law["target"], law["p"], delay
-        )
+        x = law[self.programs.law_program.state_name]
+        now = Situation(law.scalar("t"), x, law["z"], law["r"], law["target"], law["p"], delay)
         self.updates.begin(request, now, law.scalar("call_elapsed"))
 
 

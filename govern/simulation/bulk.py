@@ -69,6 +69,7 @@ class Bulk:
         return bool(
             equilibrium
             and recipe.keeps_limits
+            and not (equilibrium.found.trim or design.loop.equations.sensing)
             and equilibrium.dynamics.time_invariant
             and not (equilibrium.dynamics.reads_target or routine.answers)
             and not ("start" in recipe.tuned_to or design.specification.bounds)
@@ -141,7 +142,7 @@ class Bulk:
         plain &= substeps_needed(loop, now.x, now.target, now.p) <= design.solver.substeps
         if recipe.largest is not None:
             reference = slice(
-                start := loop.plant.state.size + loop.law.memory.size, start + first.shape[1]
+                start := loop.plant.state.size + loop._memory.size, start + first.shape[1]
             )
             plain &= (np.abs(now.target) <= recipe.largest[reference]).all(axis=1)
         for r in (first, now.target):
@@ -165,7 +166,7 @@ class Bulk:
             "delta_v_m_s": nothing,
             "end_time_s": ends[:, span("t").start],
         }
-        totals = (metric_of(output) for output in design.loop.outputs if output.accumulated)
+        totals = (metric_of(output) for output in design.true_loop.outputs if output.accumulated)
         metrics.update(zip(totals, ends[:, span("totals")].T, strict=True))
         if routine:
             metrics |= {"reference_reached_s": sums[1], "unsafe_updates": np.zeros(len(ends))}

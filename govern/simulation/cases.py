@@ -27,9 +27,14 @@ class Cases:
 
     def require_free_start(self) -> None:
         design, truth = self.design, self.design.truth
-        if truth and not (
-            truth.plant.state.labels == design.loop.plant.state.labels
-            and np.array_equal(truth.plant.state.pack(truth.start, "The true start"), design.x0)
+        drawn = design.uncertainty and design.uncertainty.start  # whose offsets do follow it
+        if (
+            truth
+            and not (drawn and truth.plant is design.loop.plant)
+            and not (
+                truth.plant.state.labels == design.loop.plant.state.labels
+                and np.array_equal(truth.plant.state.pack(truth.start, "The true start"), design.x0)
+            )
         ):
             raise InputError(
                 "The true plant has a start of its own, which would not follow the design's. Vary "

@@ -196,7 +196,7 @@ class ControlComputer:
 
     def sample(self) -> None:
         """The step of a sampled law."""
-        m, s, law, t, eq = self.m, self.s, self.law, self._at.t, self.law.model.equations
+        m, s, law, t, eq = self.m, self.s, self.law, self._at.t, self.law.model.equations.law
         m.run("read_sensors")
         law.begin_call()
         with m.when(s.outside):

@@ -1,7 +1,7 @@
 """Everything that one study needs: the loop, its governor, where it starts and where it goes."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias, cast
@@ -340,6 +340,7 @@ class Design:
             self.solver,
             start=self.situation,
             targets=() if self.target_history else tuple(target for _, target in self.targets),
+            visits=tuple(self._visits()),
             bounds=self.plants.bounds if enforced and self.plants else None,
             uncertain=(*enforced.constant, *enforced.varying) if enforced else (),
             route=self.route,
@@ -347,6 +348,15 @@ class Design:
             delay=int(self.faults.delay) if self.faults else 0,
             ride_through=int(self.ride_through),
         )
+
+    def _visits(self) -> Iterator[Situation]:
+        times = {since for since, _ in self.targets[1:]}
+        looks = np.append(np.linspace(0, self.duration, 201), self._corners.clip(0, self.duration))
+        for history in filter(None, (self.target_history, *self.measurements.values())):
+            values = history(looks)
+            times |= {*looks[values.argmin(axis=0)], *looks[values.argmax(axis=0)]}
+        for t in sorted(times):
+            yield replace(self.situation, target=self.target_at(t), p=self.parameters_at(t))
 
     def on_plant(self, plant: int | Mapping[str, float]) -> "Design":
         """Pick one plant inside the design's uncertainty to simulate.
@@ -392,12 +402,13 @@ class Design:
             "state": named(plant.state),
             "input": named(plant.input),
             "reference": named(law.reference),
-            "memory": named(law.memory),
+            "memory": named(self.loop._memory),
             "output": [(output.name, output.unit, 1) for output in outputs],
             "margin": [(f"{c.name}_margin", c.unit, 1) for c in true.constraints],
         }
-        if self.truth:
+        if self.truth or true.equations.dead_time:
             groups["applied"] = named(plant.input, "applied_")
+        if self.truth:
             groups["truth"] = named(true.plant.state, "true_")
         signals = signals_of([("time", "s", 1), *(entry for g in groups.values() for entry in g)])
         return signals, {group: [entry[0] for entry in g] for group, g in groups.items()}
@@ -411,9 +422,9 @@ def substeps_needed(loop: ClosedLoop, x: Array, target: Array, p: Array) -> Any:
     if loop.discrete or not loop.sample_period:
         return 1
     places, states = [loop.point(x=x, r=target, target=target, p=p)], loop.plant.state.size
-    if loop.equilibrium:
-        rest = evaluated(loop.trace(loop.equilibrium, "The equilibrium"), places[0])
-        places += [places[0]._replace(x=rest[..., :states])] * (rest.shape[-1] >= states)
+    if said := loop._given_rest:
+        rest = evaluated(said.value, places[0])[..., :states]
+        places.append(places[0]._replace(x=np.where(said.given[:states], rest, x)))
     matrices = np.array(list(map(LoopDynamics(loop).plant_slopes, places)))
     matrices[~np.isfinite(matrices)] = 0
     turn = loop.sample_period * np.abs(np.linalg.eigvals(matrices)).max(axis=(0, -1))

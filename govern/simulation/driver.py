@@ -19,7 +19,7 @@ from .turns import others_may_run
 _LOGGED_AT_A_TIME = 1024
 _MOST_BLOCKS = 2_000_000  # between two pauses; a longer slice is left to Python, which hears Ctrl-C
 # The simulator's variables, and those of the update's Program that they are copied to and from.
-_GIVEN = {"sensed": "x", "update_delay": "delay", "call_elapsed": "elapsed"}
+_GIVEN = {"update_delay": "delay", "call_elapsed": "elapsed"}
 _GIVEN |= {name: name for name in ("t", "z", "r", "target", "p")}
 _ANSWERED = {"status": "answer_status", "keep": "answer_keep", "r": "answer_r"}
 
@@ -86,8 +86,9 @@ def _layout(
     sources += [("before", theirs("snapshot_r")), ("status", ours("call_status"))]
     ends = np.cumsum([1, *(span.stop - span.start for _, span in sources)]).tolist()
     columns = {name: slice(*ends[k : k + 2]) for k, (name, _) in enumerate(sources)}
+    state = "estimate" if "estimate" in simulator.program.spans else "sensed"
     copies = [
-        pairs([(ours(a), theirs(b)) for a, b in _GIVEN.items()]),
+        pairs([(ours(a), theirs(b)) for a, b in (_GIVEN | {state: "x"}).items()]),
         pairs([(theirs(a), ours(b)) for a, b in _ANSWERED.items()]),
         *(
             pairs([(span, columns[n]) for n, span in sources if (n in ("t", "status")) == own])

@@ -35,7 +35,8 @@ def metric_of(output: Output) -> str:
 
 def sensed_situation(design: Design, simulator: Machine) -> Situation:
     p = simulator["p"][: design.loop.p.size] if design.measured else None
-    x, z, r, target = (simulator[name] for name in ("sensed", "z", "r", "target"))
+    state = "estimate" if design.loop.equations.sensing else "sensed"
+    x, z, r, target = (simulator[name] for name in (state, "z", "r", "target"))
     return Situation(simulator.scalar("t"), x, z, r, target, p)
 
 
@@ -118,7 +119,7 @@ class FinishedRun:
 
     def _sliding(self) -> str:
         machine, loop, true = self.machine, self.design.loop, self.design.true_loop
-        p = np.concatenate([machine[name] for name in ("p", "noise", "scheduled")])
+        p = np.concatenate([machine[name] for name in ("p", "acting", "noise", "scheduled")])
         at = Point(**{name: machine[name] for name in Point._fields[:-1]}, p=p)
         names, scale = loop.integrated_labels(true.plant), loop.scale(true.plant)
         return sliding(true.equations.loop, at, names, scale)
@@ -203,7 +204,9 @@ class FinishedRun:
         }
         if self.updates and isinstance(self.updates.pilot, RoutinePilot):
             effort |= self.updates.pilot.routine.guarantee
-        if outside := outside_maps(true.equations.loop, machine["maps_least"], machine["maps_most"]):
+        if outside := outside_maps(
+            true.equations.loop, machine["maps_least"], machine["maps_most"]
+        ):
             effort["outside_maps"] = outside
         return Trajectory(
             status=status,

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import ModelError
-from ..governors.equilibrium import resting_step, state_at_rest
+from ..governors.rest import rest_of, resting_step
 from ..loop.signals import Array, signals_of
 from ..loop.status import Status
 from ..loop.tracing import Point
@@ -62,14 +62,14 @@ def _followers(design: Design, run: Trajectory, target: Array) -> Array:
             loop.trace(design.tracked, "The tracked output", target.shape[1])(*at).full().T
         )
     try:
-        rest = state_at_rest(loop)
+        rest = rest_of(loop, design.situation, design.specification.visits).function
     except ModelError as error:
         raise ModelError(
             "A tracking error needs to know what should follow the target. Give the design "
             "`tracked`, as in tracked=lambda s: s.position, or the loop an equilibrium."
         ) from error
     own = loop.scope.point
-    step = loop.scope.function(own.r + resting_step(rest, own, ca.DM(loop.scale())))
+    step = loop.scope.function(own.r + resting_step(rest(*own), own, ca.DM(loop.scale())))
     for _ in range(_NEWTON_STEPS):
         at = at._replace(r=step(*at))
     return np.array(at.r.full().T)

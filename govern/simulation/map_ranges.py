@@ -22,7 +22,9 @@ def map_arguments(eq: Equations) -> tuple[ca.Function, list[tuple[Table, int]]]:
     """Of a Point: each argument of each lookup. And for each of those, its table and its axis."""
     at = eq.symbols()
     formulas = (eq.advance, eq.command, eq.update, eq.memory_rate, eq.margins, eq.outputs)
-    used = (f(*at) for f in (*formulas, eq.accumulated) if f and any(map(table_of, f.find_functions(0))))
+    used = (
+        f(*at) for f in (*formulas, eq.accumulated) if f and any(map(table_of, f.find_functions(0)))
+    )
     graph = Graph(ca.cse(ca.vertcat(ca.SX(0, 1), *used)).nonzeros(), ca.SX(0, 1))
     reads = [(node, k) for node, table in graph.tables.items() for k in range(len(table.axes))]
     values = ca.vertcat(ca.SX(0, 1), *(graph.nodes[graph.operands[node][k]] for node, k in reads))

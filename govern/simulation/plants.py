@@ -12,7 +12,9 @@ import numpy as np
 from ..errors import InputError, suggestion
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Schedule, Truth
+from ..loop.sensors import readings
 from ..loop.signals import Array, Expression, Signals, finite_array
+from ..loop.tracing import column as as_column
 from ..loop.uncertainty import Bounds, Unknown, with_entries
 from ..loop.values import Values
 
@@ -48,7 +50,7 @@ class Plants:
         count, corner = len(self.times), random.random() < 0.5
         columns = [
             np.full(count, random.choice([-1.0, 1.0]) if corner else random.uniform(-1, 1))
-            if unknown.kind == "constant"
+            if unknown.is_fixed
             else _signal(random, count)
             for unknown in self.bounds.unknowns
         ]
@@ -58,7 +60,7 @@ class Plants:
         """Each constant by name, and each value of a signal as "gust from 1.5 s"."""
         named, times = {}, self.times
         for unknown, column in zip(self.bounds.unknowns, table.T, strict=True):
-            if unknown.kind == "constant":
+            if unknown.is_fixed:
                 named[unknown.label] = float(column[0])
                 continue
             for row in np.flatnonzero(np.diff(column, prepend=np.nan) != 0):
@@ -96,15 +98,23 @@ class Plants:
 
         def actual(name: str) -> Any:
             places = loop.places_of(name, "")
-            chosen = [(k, u) for k, u in numbered if u.kind != "sensing" and u.place in places]
+            chosen = [
+                (k, u)
+                for k, u in numbered
+                if u.kind in ("constant", "varying") and u.place in places
+            ]
             return chosen and (lambda s: changed(ca.vec(getattr(s, name).T), chosen, places[0], s))
 
         errors = [(k, unknown) for k, unknown in numbered if unknown.kind == "sensing"]
+        offsets, none = np.zeros(start.size), ca.SX.zeros(loop._sensors.size)
+        for k, unknown in numbered:
+            if unknown.kind == "start":
+                offsets[unknown.place] = table[0, k]
         names = (name for name in loop.all_parameters if name != "period")
         return Truth(
             loop.plant,
-            start,
-            sense=lambda s: s.x + changed(ca.SX.zeros(start.size), errors, 0, s),
+            start + offsets,
+            sense=lambda s: as_column(readings(loop.plant)(s)) + changed(none, errors, 0, s),
             noise=Schedule(Signals(drawn_values=("", len(numbered))), self.period, table),
             actual={name: formula for name in names if (formula := actual(name))},
         )

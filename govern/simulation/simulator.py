@@ -89,7 +89,7 @@ def _require_feasible_start(design: Design) -> None:
     margins = zip(loop.constraints, evaluated(loop.equations.margins, at), strict=True)
     for limit, margin in margins:
         if margin < -limit.tolerance and limit in loop.state_limits:
-            entry = int(np.argmin(loop.trace(limit.margin, limit.name)(*at).full()))
+            entry = int(np.argmin(loop._margin_of(limit)(*at).full()))
             label = f" ({limit.labels[entry]})" if limit.labels else ""
             amount = f"{-margin:.6g} {limit.unit}".strip()
             raise InfeasibleError(

@@ -59,7 +59,7 @@ def simulator_program(
     """`measured` are the entries of p that the events set."""
     m = Flow()
     _declare(m, true)
-    p = ca.vertcat(m["p"], m["noise"], m["scheduled"])
+    p = ca.vertcat(m["p"], m["acting"], m["noise"], m["scheduled"])
     at = Point(m["t"], m["x"], m["z"], m["r"], m["target"], m["u"], p)
     _write_sampling(m, true, at, ControlComputer(m, true, law, measured, at))
     _write_observation(m, true, true.loop.closed(at), with_truth)
@@ -71,7 +71,8 @@ def simulator_program(
 
 
 def _declare(m: Program, true: TrueEquations) -> None:
-    eq, n = true.loop, true.loop.sizes
+    eq, n, delay = true.loop, true.loop.sizes, true.dead_time
+    acting = delay.inputs if delay else 0
     m.declare(
         t="the time",
         x=("the true state", n["x"]),
@@ -80,7 +81,10 @@ def _declare(m: Program, true: TrueEquations) -> None:
         r=("the reference in force", n["r"]),
         target=("the reference that is asked for", n["r"]),
         u=("the command that is held", n["u"]),
-        p=("the parameters", n["p"] - eq.scheduled - true.noisy),
+        p=("the parameters", n["p"] - eq.scheduled - true.noisy - acting),
+        acting=("under a dead time, the input that acts on the plant", acting),
+        on_way=("the commands that follow it, latest first", delay.size if delay else 0),
+        arrives_at="when the last of those arrives, if that is within this hold; or else infinity",
         noise=("the row of noise in force", true.noisy),
         noise_at="where the noise begins in the table",
         noise_rows="how many rows the noise has",
@@ -125,12 +129,15 @@ def _write_sampling(m: Flow, true: TrueEquations, at: Point, computer: ControlCo
     with m.entry("run", then="simulate"):
         m.load(**tables)
         m.set(z=eq.fresh_memory(at))
-        m.set(next_z=m["z"])
+        m.set(next_z=m["z"], arrives_at=ca.inf)
+        if true.dead_time and true.first_input:
+            m.set(acting=true.first_input(*at))
+            m.set(on_way=ca.repmat(m["acting"], true.dead_time.samples))
     due = is_due(at.t, m["next_sample"])
     acts = all_of(is_due(at.t, m["stop_time"]), m["stop_reason"] == 0)
     m.block(
         "simulate",
-        {"z": ca.if_else(due, m["next_z"], at.z)} if eq.sampled else {},
+        {"z": ca.if_else(due, m["next_z"], at.z)} | _arrival(m, true) if eq.sampled else {},
         m.branch((acts, "act"), (due, "sample"), otherwise="observe"),
         load=tables,
     )
@@ -139,11 +146,31 @@ def _write_sampling(m: Flow, true: TrueEquations, at: Point, computer: ControlCo
     with m.entry("sample", then="observe"):
         if eq.sampled:
             computer.sample()
+            _send(m, true, at)
         else:
             fresh = eq.sample(at)
             m.set(u=fresh.u, z=eq.update(*fresh), next_sample=eq.next_sample(fresh))
     with m.entry("sense"):
         m.set(sensed=true.sense(*at))
+        computer.law.estimate()
+
+
+def _send(m: Flow, true: TrueEquations, at: Point) -> None:
+    """Put the command on its way. The plant has these itself, whatever the controller remembers."""
+    if delay := true.dead_time:
+        queue = ca.vertcat(at.u, m["on_way"])
+        arrival = at.t + delay.fraction * (m["next_sample"] - at.t) if delay.fraction else ca.inf
+        m.set(acting=delay.acting(queue), on_way=queue[: delay.size, 0], arrives_at=arrival)
+
+
+def _arrival(m: Program, true: TrueEquations) -> dict[str, Expression]:
+    if not (true.dead_time and true.dead_time.fraction):
+        return {}
+    due = is_due(m["t"], m["arrives_at"])
+    return {
+        "acting": ca.if_else(due, true.dead_time.acting(m["on_way"]), m["acting"]),
+        "arrives_at": ca.if_else(due, ca.inf, m["arrives_at"]),
+    }
 
 
 def _write_observation(m: Program, true: TrueEquations, at: Point, with_truth: bool) -> None:
@@ -181,7 +208,8 @@ def _write_observation(m: Program, true: TrueEquations, at: Point, with_truth: b
     )
 
     row = [at.t, true.observe(*at), at.u, at.r, at.z, eq.outputs(*at), m["totals"], m["margins"]]
-    values = ca.vertcat(*row, *([true.applied(*at), at.x] if with_truth else []))
+    row += [true.applied(*at)] * bool(with_truth or true.dead_time) + [at.x] * with_truth
+    values = ca.vertcat(*row)
     m.declare(row=("the row that is being recorded", values.numel()))
     m.block(
         "record",
@@ -213,6 +241,8 @@ def _write_discrete_step(m: Program, true: TrueEquations, at: Point) -> None:
 def _write_integration(m: Program, true: TrueEquations, at: Point, method: Method) -> None:
     eq = true.loop
     until = ca.fmin(ca.fmin(m["stop_time"], m["next_sample"]), m["next_output"])
+    if true.dead_time:
+        until = ca.fmin(until, m["arrives_at"])
     if true.noisy:
         until = ca.fmin(until, (_periods_in(at.t, m["noise_period"]) + 1) * m["noise_period"])
 

@@ -57,7 +57,8 @@ class Budget:
         samples: How many Sobol points the search begins with, 1 to 1,000,000.
         starts: How many local searches to make, from the worst of those points.
         evaluations: How many times each local search may evaluate the margin. The claim `robust`
-            makes about half this many runs in its search for the worst plant.
+            makes about half this many runs in its search for the worst plant. On a linear loop, the
+            proof of `horizon` between samples solves about twice this many linear programs.
         seed: The seed of the random points.
 
     Raises:

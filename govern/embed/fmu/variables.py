@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ...governors.base import CStatus
@@ -39,9 +40,12 @@ class Variable:
 def variables(design: Design, manifest: Mapping[str, Any]) -> list[Variable]:
     """In the order of their value references, which unit.c.jinja relies on."""
     loop, reference = design.loop, design.loop.law.reference
+    first = loop.equations.sensed(loop.point(x=design.x0, p=design.parameters_at(0.0)))
     statuses = ", ".join(f"{CStatus[name].value} {name}" for name in ("OK", *MEANINGS))
     return [
-        *_inputs("state", loop.plant.state, "The plant's {}, as measured", design.x0),
+        *_inputs(
+            "state", loop._sensors, "The plant's {}, as measured", ca.DM(first.x).full().ravel()
+        ),
         *_inputs("target", reference, "The {} to reach", design.targets[0][1]),
         *_parameters(design, manifest),
         *_signals("command", loop.plant.input, "The {} to apply until the next sample"),

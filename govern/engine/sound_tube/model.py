@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from ...loop.closed_loop import ClosedLoop, once
 from ...loop.graph import Graph
+from ...loop.running import reduction
 from ...loop.signals import Expression
-from ...loop.uncertainty import Bounds, with_entries
+from ...loop.uncertainty import Bounds, as_sensed, with_entries
 from ..range_rules import has_rule
 
 # The code of one step grows with the cube of the rows of y, and with their product by the formulas.
@@ -27,9 +29,12 @@ class NoCertificateError(Exception):
 class TubeModel:
     """`fixed` is the law's memory (for the entries that never change), the reference and p.
 
+    If a delayed command arrives within a hold, `fixed` ends with whether it has.
+
     `seen` holds the entries `sensed` of y, as the law sees them. `values` are those of the unknown
-    constants, and then of the varying parameters. The `margins` are the enforced ones, and then
-    those of the domain. One of the two Functions works each out, and the other gives infinity.
+    constants, the varying parameters, the noise of any sensors, and the error in the input that is
+    `assumed`. The `margins` are the enforced ones, and then those of the domain. One of the two
+    Functions works each out, and the other gives infinity.
     """
 
     rows: tuple[int, ...]  # the places of y in the state, followed by the memory
@@ -41,10 +46,26 @@ class TubeModel:
     sample: ca.Function | None  # (y, seen, values, fixed, moved) -> y, held, margins
     flow: ca.Function | None  # (y, held, seen, values, fixed) -> the rate of y, margins
     retarget: ca.Function  # of `fixed`: that memory, once the reference has moved
+    retargets: bool  # whether that may change any of the memory
+    count: ca.Function | None  # and once its counters have counted a sample
+    cycle: int  # the samples after which those repeat
+    arrival: float  # as in `Equations`
+    assumed: int  # the inputs, if those that were on their way at the start may be other than told
+    projection: tuple[tuple[float, ...], ...]  # of y, at each sample, if some of it runs on
+    states: int  # how many of the rows are of the state
+    observe: ca.Function | None  # with sensors: (y, values, fixed) -> what is known, and the states
+    known: tuple[int, ...]  # for each thing that is known, the row that it is, or estimates
+
+    def projected(self, y: Expression) -> Expression:
+        return _projected(self.projection, y)
 
     @property
     def held(self) -> int:
         return int(self.sample.numel_out(1)) if self.sample else 0
+
+
+def _projected(projection: tuple[tuple[float, ...], ...], y: Expression) -> Expression:
+    return ca.densify(ca.sparsify(ca.DM(projection)) @ y) if projection else y
 
 
 def tube_model(loop: ClosedLoop, bounds: Bounds) -> TubeModel:
@@ -57,11 +78,12 @@ def tube_model(loop: ClosedLoop, bounds: Bounds) -> TubeModel:
 
 
 class _Hold(NamedTuple):
-    """One hold of the whole loop, in the symbols of its scope and the first four of these."""
+    """One hold of the whole loop, in the symbols of its scope and the first five of these."""
 
     seen: Expression
     values: Expression
     moved: Expression
+    late: Expression
     held: Expression  # the command, and then the memory in force
     sampled: Expression  # the values that the sample gives to those
     after: Expression  # the state and the memory, after the sample
@@ -69,6 +91,7 @@ class _Hold(NamedTuple):
     at_sample: Expression  # the margins
     between: Expression
     retargeted: Expression  # the memory, if the reference has moved
+    estimate: Expression
 
 
 def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
@@ -81,23 +104,35 @@ def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
     eq, at = loop.equations, loop.scope.point
     states, inputs, moved = at.x.numel(), at.u.numel(), ca.SX.sym("moved")
     uncertain = [u.place for u in (*bounds.of_kind("constant"), *bounds.of_kind("varying"))]
-    sensing = [unknown.place for unknown in bounds.of_kind("sensing")]
-    values, seen = ca.SX.sym("values", len(uncertain)), ca.SX.sym("seen", len(sensing))
-    true = at._replace(p=with_entries(at.p, uncertain, values))
+    noisy, sensing = [unknown.place for unknown in bounds.of_kind("sensing")], _sensed(loop, bounds)
+    sizes = len(uncertain), len(noisy) - len(sensing), _assumed(loop, bounds)
+    values, seen = ca.SX.sym("values", sum(sizes)), ca.SX.sym("seen", len(sensing))
+    parameters, noise, unsent = ca.vertsplit(values, np.cumsum([0, *sizes]).tolist())
+    true, law = at._replace(p=with_entries(at.p, uncertain, parameters)), eq.law
     sensed = at._replace(x=with_entries(at.x, sensing, seen))
+    if eq.sensing:
+        sensed = as_sensed(eq.sensed(true)._replace(p=at.p), noisy, noise)
 
-    retargeted = eq.retarget(*sensed._replace(u=0))
+    retargeted = law.retarget(*sensed._replace(u=0))
     z = ca.if_else(moved, retargeted, at.z) if loop.law.retarget else at.z
-    fresh = eq.sample(sensed._replace(z=z))
+    fresh = law.sample(sensed._replace(z=z))
     held, sampled = ca.SX.sym("held", inputs + at.z.numel()), ca.vertcat(fresh.u, z)
-    after = ca.vertcat(at.x, eq.update(*fresh) if eq.timed or eq.sampled else z)
+    after = ca.vertcat(at.x, law.update(*fresh) if eq.timed or eq.sampled else z)
 
-    feedback = eq.sample(sensed)
+    feedback, late = law.sample(sensed), ca.SX.sym("late", int(bool(eq.arrival)))
     during = true._replace(u=feedback.u)
     if eq.sampled:
         in_force = with_entries(held[inputs:, 0], frozen, at.z[frozen, 0])
         during = true._replace(u=held[:inputs, 0], z=in_force)
-    memory_rate = eq.memory_rate(*feedback) if eq.memory_rate else ca.SX(at.z.numel(), 1)
+    if delay := eq.dead_time:
+        acting, later = (
+            delay.acting(leg.z) for _, leg in (eq.legs(during)[0], eq.legs(during)[-1])
+        )
+        acting = (1 - late) * acting + late * later if eq.arrival else acting
+        during = during._replace(
+            z=delay.with_acting(during.z, acting + unsent if sizes[2] else acting)
+        )
+    memory_rate = law.memory_rate(*feedback) if law.memory_rate else ca.SX(at.z.numel(), 1)
     rate = ca.densify(ca.vertcat(eq.advance(*during), memory_rate))
     of_sample = ca.vertcat(held, at.z[frozen, 0]), ca.vertcat(sampled, z[frozen, 0])
     if eq.discrete:
@@ -110,17 +145,30 @@ def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
         steady = eq.discrete or (eq.sampled and not changes)
         (between if steady else at_sample)[k] = ca.inf
     if bounds.unknowns:
-        edges = ca.densify(eq.domain(*(fresh if eq.sampled else feedback)))
+        edges = ca.densify(law.domain(*(fresh if eq.sampled else feedback)))
         unjudged = ca.SX.ones(edges.numel()) * ca.inf
         at_sample = ca.vertcat(at_sample, edges if eq.sampled else unjudged)
         between = ca.vertcat(between, unjudged if eq.sampled else edges)
-    return _Hold(seen, values, moved, held, sampled, after, rate, at_sample, between, retargeted)
+    symbols, estimate = (seen, values, moved, late, held), eq.estimated(sensed).x
+    return _Hold(*symbols, sampled, after, rate, at_sample, between, retargeted, estimate)
+
+
+def _sensed(loop: ClosedLoop, bounds: Bounds) -> list[int]:
+    """The states that the law sees with an error, if it sees them all."""
+    return [] if loop.equations.sensing else [u.place for u in bounds.of_kind("sensing")]
+
+
+def _assumed(loop: ClosedLoop, bounds: Bounds) -> int:
+    delay = loop.equations.dead_time
+    return delay.inputs if delay and (bounds.unknowns or loop.equations.sensing) else 0
 
 
 def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
     eq, at, frozen = loop.equations, loop.scope.point, _frozen_memory(loop)
     hold, y = _one_hold(loop, bounds, frozen), ca.vertcat(at.x, at.z)
-    sensing = [unknown.place for unknown in bounds.of_kind("sensing")]
+    sensing, counters, states = _sensed(loop, bounds), loop._running.counters, at.x.numel()
+    if not (counters.periodic and counters.wraps) or min(counters.places, default=states) < states:
+        return "the loop varies with a counter that is the plant's, or that does not wrap"
     changing = [k for k in range(y.numel()) if k - at.x.numel() not in frozen]
 
     # Beginning with the margins, gather the entries of y and of what is held that they depend on.
@@ -152,14 +200,32 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
 
     kept = [j for j, k in enumerate(sensing) if k in rows]
     memory = ca.SX.sym("memory", at.z.numel())
-    fixed = ca.vertcat(with_entries(memory, frozen, at.z[frozen, 0]), at.r, at.p[: loop.p.size, 0])
-    given, after = (hold.seen[kept, 0], hold.values, fixed), hold.after[rows]
-    sample = [y[rows], *given, hold.moved], [after, hold.sampled[carried, 0], hold.at_sample]
+    fixed = ca.vertcat(
+        with_entries(memory, frozen, at.z[frozen, 0]), at.r, at.p[: loop.p.size, 0], hold.late
+    )
+    given, sensed = (hold.seen[kept, 0], hold.values, fixed), [rows.index(sensing[j]) for j in kept]
+    directions = loop._running.directions[rows]
+    matrix = reduction(directions, from_end=True)[0] if directions.any() else np.empty((0, 0))
+    projection = tuple(map(tuple, matrix.tolist()))
+    shift = _projected(projection, y[rows]) - y[rows]
+
+    def shifted(values: Expression) -> Expression:
+        before = ca.vertcat(y[rows], given[0])
+        return ca.substitute(values, before, before + ca.vertcat(shift, shift[sensed, 0]))
+
+    after, known = shifted(hold.after[rows]), _known(loop, hold, rows, fixed)
+    results = [after, *map(shifted, (hold.sampled[carried, 0], hold.at_sample))]
+    sample = [y[rows], *given, hold.moved], results
+    ticking = [k - states for k in counters.places]
+    count = [fixed], [with_entries(fixed[: at.z.numel(), 0], ticking, eq.update(*at)[ticking, 0])]
+    of_state = [k for k in rows if k < states]
+    seen = ca.vertcat(ca.vertcat(hold.estimate, at.z)[known, 0], at.x[of_state, 0])
+    observe = [y[rows], hold.values, fixed], [shifted(seen)]
     flow = [y[rows], hold.held[carried, 0], *given], [hold.rate[rows], hold.between]
-    retarget = [fixed], [with_entries(memory, stored, hold.retargeted[stored, 0])]
+    retarget = [fixed], [with_entries(fixed[: at.z.numel(), 0], stored, hold.retargeted[stored, 0])]
     return TubeModel(
         rows=tuple(rows),
-        sensed=tuple(rows.index(sensing[j]) for j in kept),
+        sensed=tuple(sensed),
         values=hold.values.numel(),
         constants=len(bounds.of_kind("constant")),
         limits=len(loop.enforced_entries),
@@ -169,7 +235,32 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
         else None,
         flow=None if eq.discrete else ca.Function("flow", *flow),
         retarget=ca.Function("retarget", *retarget),
+        retargets=bool(loop.law.retarget),
+        count=ca.Function("count", *count) if ticking else None,
+        cycle=len(counters.cycle),
+        arrival=eq.arrival,
+        assumed=_assumed(loop, bounds),
+        projection=projection,
+        states=len(of_state),
+        observe=ca.Function("observe", *observe) if eq.sensing and of_state else None,
+        known=tuple(map(rows.index, known)),
     )
+
+
+def _known(loop: ClosedLoop, hold: _Hold, rows: list[int], fixed: Expression) -> list[int]:
+    """The memory, and those entries of the estimate that tell of the present sample too."""
+    at = loop.scope.point
+    y = ca.vertcat(at.x, at.z)
+    plain = y[[k for k in rows if k not in loop._running.differenced], 0]
+    allowed = {s.element_hash() for s in ca.symvar(ca.vertcat(plain, hold.values, fixed))}
+
+    def tells(estimate: Expression) -> bool:
+        within = all(_among(symbol, allowed) for symbol in ca.symvar(estimate))
+        varying = ca.vertcat(plain, hold.values)
+        return within and ca.depends_on(estimate, at.x) and not _unbounded(estimate, varying)
+
+    states = [k for k in rows if k < at.x.numel() and k not in loop._running.differenced]
+    return [k for k in rows if k >= at.x.numel()] + [k for k in states if tells(hold.estimate[k])]
 
 
 def _among(symbol: Expression, hashes: set[int]) -> bool:
@@ -177,13 +268,13 @@ def _among(symbol: Expression, hashes: set[int]) -> bool:
 
 
 def _frozen_memory(loop: ClosedLoop) -> list[int]:
-    """The entries that only a move of the reference can change."""
+    """The entries that only a move of the reference can change, and any counters."""
     eq, at = loop.equations, loop.scope.point
     updated = ca.densify(eq.update(*at))
     rate = ca.densify(eq.memory_rate(*at)) if eq.memory_rate else 0 * at.z
-    return [
-        k for k in range(at.z.numel()) if ca.is_equal(updated[k], at.z[k]) and rate[k].is_zero()
-    ]
+    counters = [k - at.x.numel() for k in loop._running.counters.places]
+    still = (ca.is_equal(updated[k], at.z[k]) and rate[k].is_zero() for k in range(at.z.numel()))
+    return [k for k, frozen in enumerate(still) if frozen or k in counters]
 
 
 def _unbounded(values: Expression, symbols: Expression) -> str:

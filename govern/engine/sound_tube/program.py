@@ -15,20 +15,23 @@ again, up to some age, and tells how far a state is outside it.
 """
 
 import operator
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ...loop.equations import least
 from ...loop.logic import all_of, any_of, first_of, negation
-from ...loop.signals import Expression
-from ...loop.uncertainty import Bounds
+from ...loop.signals import Array, Expression
+from ...loop.uncertainty import Bounds, with_entries
 from ..flow import Flow
 from ..machine import Machine
 from ..prediction_program import Ending
 from .ellipsoids import Metric, Section
 from .model import TubeModel
+from .sensing import narrowing
 from .steps import Given, flow_step, sample_step
 
 INSIDE = 1e-6  # of each state's size: a state no further out than this is in the tube
@@ -43,8 +46,10 @@ class SoundTube:
     A tube that grows without bound, or does not close, ends as LEFT_DOMAIN.
     """
 
-    def __init__(self, m: Flow, model: TubeModel) -> None:
-        self.m, self.model, self.n = m, model, len(model.rows)
+    def __init__(self, m: Flow, model: TubeModel, waived: Expression = 0) -> None:
+        """A limit that is `waived` may break, but its least margin is still to be found well."""
+        self.m, self.model, self.n, self._waived = m, model, len(model.rows), waived
+        narrow = Section.size(model.states, model.constants) * bool(model.observe)
         n, rows, limits = self.n, self.n + model.held, model.limits
         section, saved = (Section.size(size, model.constants) for size in (rows, n))
         sizes = {name: m[name].numel() for name in "xzr"}
@@ -57,6 +62,11 @@ class SoundTube:
             delay="the holds until the candidate takes its place",
             candidate=("the reference from then on", sizes["r"]),
             lead="the part of a hold that comes first, if the law's next update is that near",
+            assumed=(
+                "the holds until the commands from before the start are over",
+                bool(model.assumed) + 0,
+            ),
+            spread=("with sensors, the section of the state's rows, about `x`", narrow),
         )
         self.settings = m.state(
             "tube",
@@ -69,6 +79,8 @@ class SoundTube:
             lows=("the least of each constant, and then of each varying parameter", model.values),
             highs=("and the greatest", model.values),
             errors=("the largest in sensing each entry", n),
+            first_errors=("with sensors, those of the first estimate", model.states * bool(narrow)),
+            later_errors=("and of one that no tube vouches for", model.states * bool(narrow)),
             weight=("the metric", rows * rows),
             ball=("a factor of the metric's unit ball", n * n),
             sizes=("of each entry", rows),
@@ -102,6 +114,13 @@ class SoundTube:
             last_guess=("that at the end of the last round", n * bool(model.flow)),
             left="the holds until that age",
             closed="whether the round ended inside its start",
+            assumed=(
+                "the holds for which the input may still be other than told",
+                bool(model.assumed) + 0,
+            ),
+            late=("whether the delayed command has arrived in this hold", bool(model.arrival) + 0),
+            counted=("`z` and `assumed` as the round began", self._counted_size(sizes["z"])),
+            known=("with sensors, a section that holds the state now", narrow),
         )
         weight = ca.reshape(self.settings.weight, rows, rows)
         self.metric = Metric(
@@ -110,6 +129,30 @@ class SoundTube:
         self._write_following()
         self._write_cell()
         self._write_cells()
+
+    def _counted_size(self, memory: int) -> int:
+        return memory * bool(self.model.count) + bool(self.model.assumed)
+
+    @property
+    def _given(self) -> Given:
+        s, given, halves = self.s, self.settings, self.s.halves
+        if assumed := self.model.assumed:
+            own = halves.numel() - assumed
+            halves = ca.vertcat(halves[:own, 0], ca.if_else(s.assumed > 0, halves[own:], 0))
+        fixed = ca.vertcat(s.z, s.r, self.m["p"], s.late)
+        return Given(
+            s.section,
+            fixed,
+            s.middles,
+            halves,
+            given.errors,
+            given.weight,
+            given.sizes,
+            given.epsilon,
+        )
+
+    def _rows_of(self, x: Expression, z: Expression) -> Expression:
+        return ca.vertcat(x, z)[list(self.model.rows)]
 
     @property
     def _now(self) -> Section:
@@ -121,16 +164,7 @@ class SoundTube:
     def _write_following(self) -> None:
         m, s, given, model = self.m, self.s, self.settings, self.model
         longest = ca.fmax(given.round, given.most_delay)
-        arguments = Given(
-            s.section,
-            ca.vertcat(s.z, s.r, m["p"]),
-            s.middles,
-            s.halves,
-            given.errors,
-            given.weight,
-            given.sizes,
-            given.epsilon,
-        )
+        arguments = self._given
 
         def after(section: Expression, margins: Expression, valid: Expression) -> dict[str, Any]:
             limits, edges = ca.vertsplit(margins, [0, model.limits, margins.numel()])
@@ -154,7 +188,7 @@ class SoundTube:
                 m.stop_loop_if(s.guessed)
 
         with m.procedure("follow"):
-            s.set(least=ca.inf, bounded=s.holds <= longest, stopped=0)
+            s.set(least=ca.inf, bounded=s.holds <= longest, stopped=0, late=0)
             with m.repeat(longest) as done:
                 m.return_if(any_of(s.holds - done <= SLIVER, negation(s.bounded)))
                 if model.sample:
@@ -162,10 +196,15 @@ class SoundTube:
                     leave_if_over()
                 s.followed += 1
                 s.set(z=ca.if_else(s.moved, model.retarget(arguments.fixed), s.z), moved=0, first=0)
-                if model.flow:
+                legs = (model.arrival, 1 - model.arrival) if model.arrival else (1,)
+                for share in legs if model.flow else ():
                     with m.repeat(given.substeps):
-                        substep(given.hold * ca.fmin(s.holds - done, 1) / given.substeps)
+                        substep(share * given.hold * ca.fmin(s.holds - done, 1) / given.substeps)
                         leave_if_over()
+                    s.late = 1 - s.late
+                s.assumed = ca.fmax(s.assumed - 1, 0)
+                if model.count:
+                    s.z = model.count(arguments.fixed)
 
     def _follow(self, holds: Expression, floor: Expression) -> None:
         self.s.set(holds=holds, floor=floor)
@@ -175,6 +214,9 @@ class SoundTube:
         """It returns once the tube is closed, or has failed, or has reached its `age`."""
         m, s, origin, given, n = self.m, self.s, self.origin, self.settings, self.n
         before, inflated = (Section.unpacked(vector, n) for vector in (s.before, s.inflated))
+
+        counts = s.z if self.model.count else ca.SX(0, 1)
+        floor = ca.if_else(self._waived, 0, m["floor"])
 
         def follow_on(holds: Expression, floor: Expression) -> None:
             self._follow(ca.fmin(holds, s.left), floor)
@@ -199,13 +241,17 @@ class SoundTube:
                     inflated=self.metric.inflated(self._now, before, ball).packed(n),
                     before=self._now.packed(n),
                     last_guess=s.guess,
+                    counted=ca.vertcat(counts, s.assumed),
                 )
                 with m.when(rounds >= s.settling):
                     self._take(inflated)
-                    self._follow(given.round, ca.fmin(m["floor"], m["lowest"]))
+                    self._follow(given.round, ca.fmin(floor, m["lowest"]))
                     inside = self.metric.holds(inflated, self._now)
-                    s.closed = all_of(s.bounded, negation(s.stopped), inside)
-                    s.guess = s.last_guess
+                    counted, assumed = ca.vertsplit(
+                        s.counted, [0, counts.numel(), s.counted.numel()]
+                    )
+                    s.closed = all_of(s.bounded, negation(s.stopped), inside, counts == counted)
+                    s.set(guess=s.last_guess, assumed=assumed, z=counted if counts.numel() else s.z)
                     self._take(_either(s.closed, inflated, before))
                     m.return_if(s.closed)
             s.bounded = 0
@@ -218,11 +264,16 @@ class SoundTube:
             lows[k] += widths[k] * ca.fmod(number, count)
             number = ca.floor(number / count)
         halves = ca.vertcat(ca.SX(0, 1), *widths) / 2
-        y = ca.vertcat(origin.x, origin.z)[list(model.rows)]
+        y = model.projected(self._rows_of(origin.x, origin.z))
         factor = ca.diag(ca.sqrt(ca.diag(self.metric.around([], given.errors))))
-        self._take(Section(y, factor, ca.SX(self.n, model.constants)))
+        slopes = ca.SX(self.n, model.constants)
+        if model.observe:
+            spread = Section.unpacked(origin.spread, count := model.states)
+            factor = ca.diagcat(spread.factor, factor[count:, count:])
+            slopes = ca.vertcat(spread.slopes, slopes[count:, :])
+        self._take(Section(y, factor, slopes))
         s.set(middles=ca.vertcat(ca.SX(0, 1), *lows) + halves, halves=halves, left=s.age)
-        s.set(guess=0, z=origin.z, r=origin.r, moved=0, first=1, closed=0)
+        s.set(guess=0, z=origin.z, r=origin.r, moved=0, first=1, closed=0, assumed=origin.assumed)
 
     def _write_cells(self) -> None:
         m, s, given = self.m, self.s, self.settings
@@ -243,7 +294,6 @@ class SoundTube:
             )
             m.set(ending=ending)
 
-        y = ca.vertcat(m["x"], m["z"])[list(self.model.rows)]
         with m.procedure("locate"):
             m.set(lowest=ca.inf, tube_distance=ca.inf)
             with m.repeat(cells) as k:
@@ -251,14 +301,60 @@ class SoundTube:
                 m.run("enclose_cell")
                 with m.when(s.closed):
                     self._follow(ca.fmod(s.left, given.round), -ca.inf)
-                # The tube takes a move of the reference into the memory only at its next sample.
-                unsure = ca.DM([k >= m["x"].numel() for k in self.model.rows]) * s.moved
-                errors = given.errors + ca.if_else(unsure, 1e6 * self.metric.sizes, 0)
-                errors += 8 * given.epsilon * ca.fabs(y)
-                distance = self.metric.distance(self._now, y, errors)
+                distance = self._narrow() if self.model.observe else self._distance()
                 s.distance = ca.if_else(s.bounded, ca.fmin(s.distance, distance), s.distance)
                 m.stop_loop_if(s.distance <= INSIDE)
             s.likeliest = s.cell
+
+    def _distance(self) -> Expression:
+        m, s, given, model, now = self.m, self.s, self.settings, self.model, self._now
+        y = self._rows_of(m["x"], m["z"])
+        # The tube takes a move of the reference into the memory only at its next sample.
+        unsure = ca.DM([k >= m["x"].numel() for k in model.rows]) * s.moved
+        errors = given.errors + ca.if_else(unsure, 1e6 * self.metric.sizes, 0)
+        errors += 8 * given.epsilon * ca.fabs(y)
+        if model.projection:  # shift it to where the tube is, which is known to within its radius
+            kept, radii = np.array(model.projection), ca.sum2(ca.fabs(now.columns[:, 1:]))
+            y = now.centre + model.projected(y - now.centre)
+            errors = np.abs(kept) @ errors + np.abs(np.eye(self.n) - kept) @ radii
+        return self.metric.distance(now, y, errors)
+
+    def _narrow(self) -> Expression:
+        """Put in `known` what the tube and the estimate together tell. It returns the distance."""
+        m, s, model = self.m, self.s, self.model
+        y = self._rows_of(m["x"], m["z"])
+        packed, distance = narrowing(model)(*self._given, model.projected(y)[list(model.known), 0])
+        # A move of the reference may have changed the memory, but not yet that of the tube.
+        unsure = all_of(s.moved, model.retargets)
+        found = _either(
+            unsure, self._now.leading(model.states), Section.unpacked(packed, model.states)
+        )
+        shift = (y - model.projected(y))[: model.states] * negation(unsure)
+        found = replace(found, centre=found.centre + shift)
+        distance = ca.if_else(unsure, 0, distance)
+        holds = all_of(s.bounded, distance <= INSIDE, not model.projection or negation(unsure))
+        m.declare(tube_miss="the distance in this cell")
+        m.set(tube_miss=distance, tube_known=ca.if_else(holds, found.packed(model.states), s.known))
+        return m["tube_miss"]
+
+    def assume_estimate(self, first: Expression) -> None:
+        """Until `locate` knows better, the state is in a box about its estimate."""
+        if self.model.observe:
+            count, given = self.model.states, self.settings
+            errors = ca.if_else(first, given.first_errors, given.later_errors)
+            factor = ca.diag(ca.sqrt(ca.diag(self.metric.leading(count).around([], errors))))
+            centre = self._rows_of(self.m["x"], self.m["z"])[:count]
+            self.s.known = Section(centre, factor, ca.SX(count, self.model.constants)).packed(count)
+
+    def from_known(self, x: Expression) -> dict[str, Expression]:
+        """The `x` and the `spread` of an origin, where `x` is the sensed or the estimated state."""
+        if not self.model.observe:
+            return {"x": x, "spread": 0}
+        centre = self.s.known[: self.model.states]
+        return {
+            "x": with_entries(x, list(self.model.rows[: self.model.states]), centre),
+            "spread": self.s.known,
+        }
 
     def within_last_round(self, age: Expression, delay: Expression) -> Expression:
         """An age at which every cell's tube is the same, and which a float can always hold."""
@@ -266,12 +362,18 @@ class SoundTube:
         return ca.if_else(age > closed, closed + ca.fmod(age - closed, self.settings.round), age)
 
 
-def settings_for(model: TubeModel, bounds: Bounds) -> dict[str, list[float]]:
+def settings_for(model: TubeModel, bounds: Bounds, first_input: Array) -> dict[str, list[float]]:
+    """`first_input` is the most by which each input from before the start may be other than told."""
     values = [*bounds.of_kind("constant"), *bounds.of_kind("varying")]
-    errors = {unknown.place: unknown.high for unknown in bounds.of_kind("sensing")}
+    sensing, errors = bounds.of_kind("sensing"), dict[int, float]()
+    if model.values > len(values) + model.assumed:
+        values += sensing
+    else:
+        errors = {unknown.place: unknown.high for unknown in sensing}
+    unsent = first_input[: model.assumed]
     return {
-        "tube_lows": [unknown.low for unknown in values],
-        "tube_highs": [unknown.high for unknown in values],
+        "tube_lows": [*(unknown.low for unknown in values), *-unsent],
+        "tube_highs": [*(unknown.high for unknown in values), *unsent],
         "tube_errors": [errors.get(row, 0.0) for row in model.rows],
     }
 

@@ -47,7 +47,7 @@ def _symbols(model: TubeModel) -> Given:
     return Given(*map(ca.SX.sym, Given._fields, lengths))
 
 
-class _Step:
+class Step:
     """The symbols are those of the ball, then one for each constant, and then `more`."""
 
     def __init__(self, model: TubeModel, ball: int, more: int) -> None:
@@ -118,7 +118,7 @@ def _row_sizes(matrix: Expression) -> Expression:
     return ca.fabs(matrix) @ ca.SX.ones(matrix.size2(), 1)
 
 
-def _by_reach(errors: list[Error], rows: int) -> tuple[list[Error], Expression]:
+def by_reach(errors: list[Error], rows: int) -> tuple[list[Error], Expression]:
     """A plain error that reaches only one row goes into a box. It returns the others, and that."""
     alone = [error.sector is None and error.columns.nnz() <= 1 for error in errors]
     box = sum((ca.fabs(e.columns) for e in compress(errors, alone)), ca.SX(rows, 1))
@@ -129,7 +129,7 @@ def _matrix(errors: list[Error], rows: int) -> Expression:
     return ca.horzcat(ca.SX(rows, 0), *(error.columns for error in errors))
 
 
-def _function(name: str, inputs: list[Expression], outputs: list[Expression]) -> ca.Function:
+def step_function(name: str, inputs: list[Expression], outputs: list[Expression]) -> ca.Function:
     return ca.Function(name, inputs, list(map(ca.densify, outputs)), {"cse": True})
 
 
@@ -140,7 +140,7 @@ def sample_step(model: TubeModel) -> ca.Function:
     The `first` command of a tube is worked out from the very state that was sensed.
     """
     assert model.sample
-    step, moved, first = _Step(model, len(model.rows), 0), ca.SX.sym("moved"), ca.SX.sym("first")
+    step, moved, first = Step(model, len(model.rows), 0), ca.SX.sym("moved"), ca.SX.sym("first")
     inputs, y = model.sample.sx_in()[:3], forms_of(step.section.columns)
     values = ca.vertcat(*model.sample(*inputs, step.given.fixed, moved))
     forms = step.arithmetic.evaluate(
@@ -148,12 +148,12 @@ def sample_step(model: TubeModel) -> ca.Function:
     )
     after, margins = forms[: step.rows], forms[step.rows :]
     old, _, new = step.split(after)
-    errors, box = _by_reach(new, step.rows)
+    errors, box = by_reach(new, step.rows)
     section = step.metric.merged(old, errors, box + step.allowance(after))
     bounds = ca.vertcat(*(form.centre - step.arithmetic.radius(form) for form in margins))
     packed = section.packed(step.rows)
     outputs = [packed, step.least(margins, bounds), finite(packed)]
-    return _function("sample_step", [*step.given, moved, first], outputs)
+    return step_function("sample_step", [*step.given, moved, first], outputs)
 
 
 @per_structure
@@ -168,7 +168,7 @@ def flow_step(model: TubeModel) -> ca.Function:
     """
     assert model.flow
     n, h, guess = len(model.rows), ca.SX.sym("h"), ca.SX.sym("guess", len(model.rows))
-    step = _Step(model, n + model.held, n)
+    step = Step(model, n + model.held, n)
     given, inputs = step.given, model.flow.sx_in()[:4]
     rate, margins = model.flow(*inputs, given.fixed)
     moves = [k for k in range(n) if not rate[k].is_zero()]
@@ -188,7 +188,7 @@ def flow_step(model: TubeModel) -> ca.Function:
         return forms, middle - slopes @ half, slopes, remainders
 
     rates, g, A, errors = over_the_box(rate)
-    errors, alone = _by_reach(errors, n)
+    errors, alone = by_reach(errors, n)
     alone = ca.diag(alone + step.allowance(rates))
     errors += [Error(alone[:, k]) for k in moves]
     E, mean = _matrix(errors, n), g + A @ half
@@ -228,11 +228,11 @@ def flow_step(model: TubeModel) -> ca.Function:
     section = step.metric.merged(columns, errors, ca.vertcat(rest, below[:, 0]))
     packed = section.packed(step.rows)
     outputs = [packed, step.least(limits, bounds), all_of(finite(packed), finite(excess)), excess]
-    return _function("flow_step", [*given, h, guess], outputs)
+    return step_function("flow_step", [*given, h, guess], outputs)
 
 
 def _linearised_rate(
-    model: TubeModel, step: _Step, symbols: Expression, rate: Expression
+    model: TubeModel, step: Step, symbols: Expression, rate: Expression
 ) -> Expression:
     """In the section's columns. It is only a guess, so where there is no slope, 0 will do."""
     given, columns = step.given, step.section.columns

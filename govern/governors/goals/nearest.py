@@ -1,6 +1,6 @@
 """The goal of a governor: the target if it is admissible, or else the nearest reference that is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import casadi as ca
@@ -10,10 +10,11 @@ from ...engine.prediction_program import Ending
 from ...engine.sound_tube.program import SETTLING
 from ...loop.equations import least
 from ...loop.logic import all_of, any_of, negation
-from ...loop.signals import Expression
+from ...loop.signals import Array, Expression
 from ...loop.tracing import Point
 from ..equilibrium import INSIDE
 from ..parts import Goal
+from ..trim import with_anchor
 from ..update_program import UpdateProgram
 from .projection import write_projection
 
@@ -48,19 +49,20 @@ class NearestAdmissible(TheTarget):
 
     margins: ca.Function  # at rest, of a Point
     rest: ca.Function
+    anchor: Array = field(compare=False)  # with which the p of both ends
     time_invariant: bool
     reads_target: bool  # the goal is then the target: under another, the loop is another loop
     takes_any_target: ClassVar[bool] = True
 
     def is_reachable(self, at: Point) -> Expression:
         floor, needed = (ca.DM(self.settings[name]) for name in ("goal_floor", "goal_needed"))
-        slack = self.margins(*at) - floor * (1 + needed)
+        slack = self.margins(*with_anchor(at, self.anchor)) - floor * (1 + needed)
         return all_of(least(slack) >= 0, super().is_reachable(at))
 
     def write(self, m: UpdateProgram) -> None:
         v, size, limits = m.v, m.v.r.numel(), self.margins.numel_out(0)
         robust = m.prediction.has_tube
-        read = ca.which_depends(self.margins(*m.now), v.p, 1, False)
+        read = ca.which_depends(m.at_rest(self.margins, m.now), v.p, 1, False)
         p = v.p if robust else v.p[[k for k, used in enumerate(read) if used], 0]
         s = m.state(
             "goal",
@@ -167,7 +169,7 @@ class NearestAdmissible(TheTarget):
         v = m.v
         with m.procedure("find_reserve"):
             at = m.now._replace(r=v.candidate, target=v.candidate, z=0)
-            x, z = ca.vertsplit(self.rest(*at), [0, v.x.numel(), self.rest.numel_out(0)])
+            x, z = ca.vertsplit(m.at_rest(self.rest, at), [0, v.x.numel(), self.rest.numel_out(0)])
             v.set(span=v.horizon, floor=-ca.inf, delay=0, ending=Ending.FAILED)
             if not m.tube:
                 v.trusted_until = v.t

@@ -55,7 +55,7 @@ def write_projection(m: UpdateProgram, goal: State, margins: ca.Function) -> Non
     at = m.now._replace(r=s.about, target=s.about)
     try:  # forward, so that a margin with no slope does not spoil the others
         slopes = ca.horzcat(
-            *(ca.jtimes(margins(*at), s.about, e) for e in ca.horzsplit(ca.SX.eye(size)))
+            *(ca.jtimes(m.at_rest(margins, at), s.about, e) for e in ca.horzsplit(ca.SX.eye(size)))
         )
     except RuntimeError:
         return  # the model has no derivatives, so the goal stays on the line to the target

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+import casadi as ca
 from numpy.typing import ArrayLike
 
 from ...engine.prediction_program import PredictionModel
@@ -51,10 +52,23 @@ def exactly(
     )
 
 
+def suits_set(specification: Specification) -> bool:
+    """A set has no way back from outside it, no phases, and no room for an estimate's error."""
+    loop, unseen = specification.loop, specification.unseen
+    eq, at = loop.equations, loop.scope.point
+    if unseen.first_input.any() and eq.dead_time:  # nor for a law that is told the wrong inputs
+        own = at.z.numel() - eq.dead_time.size
+        if ca.depends_on(ca.vertcat(eq.command(*at), eq.update(*at)[:own, 0]), at.z[own:]):
+            return False
+    return unseen.exact and not (specification.has_soft_limits or loop._running.counters.places)
+
+
 def exactly_if_possible(specification: Specification, choices: Choices) -> Recipe | None:
     """For a linear loop with only added uncertainty, if its set is not too large or empty."""
     if specification.bounds and specification.delay:
         return None  # the set does not cover what the uncertainty does meanwhile
+    if not suits_set(specification):
+        return None
     try:
         return exactly(specification, choices)
     except (ModelError, InfeasibleError):

@@ -38,7 +38,9 @@ class ExplicitGovernor(Governor):
 
     It keeps the state inside a sublevel set of a Lyapunov function that fits within the limits.
     Each update moves the reference in proportion to the room that is left in that set. Under an
-    `Uncertainty` the sets are no longer invariant, so a step must then pass a prediction too.
+    `Uncertainty` the sets are no longer invariant, so a step must then pass a prediction too. So
+    it must with a soft limit or an inexact estimate. If the function leaves out the loop's dead time,
+    observer or rate divider, the prediction alone decides.
 
     Args:
         lyapunov: A formula of the state and the reference that does not rise while the reference is
@@ -78,6 +80,9 @@ class ExplicitGovernor(Governor):
     def _routine(self, specification: Specification) -> Routine:
         loop, period = specification.loop, update_period(specification.loop, self.period)
         equilibrium = equilibrium_for(specification, self.steady_margin)
+        counts = equilibrium.dynamics.linear_in_each_phase and loop._running.counters.places
+        if specification.outgrows(self.lyapunov) if self.lyapunov else counts:
+            return assemble(by_prediction(specification, self, equilibrium))
         # A held command's limits must hold through the hold, which a linear model can express.
         held = loop.sampled and not loop.discrete and self.level is None
         linear = equilibrium.dynamics.linear and (held or not self.lyapunov)
@@ -89,7 +94,10 @@ class ExplicitGovernor(Governor):
         frozen = unmeasured(specification) if fixed or model else ()
         tuned_to = frozenset({"parameters"})
 
-        if specification.bounds or (specification.measured and (fixed or not follows)):
+        unfit = (
+            specification.bounds or specification.has_soft_limits or not specification.unseen.exact
+        )
+        if unfit or (specification.measured and (fixed or not follows)):
             recipe = by_prediction(specification, self, equilibrium)
             at_rest, predicted = recipe.tests
             tests = at_rest, Level(lyapunov=lyapunov, level=level, when_held=False), predicted
@@ -97,7 +105,10 @@ class ExplicitGovernor(Governor):
                 replace(recipe, tests=tests, frozen=frozen, tuned_to=recipe.tuned_to | tuned_to)
             )
         search = ShareOfRoom(
-            lyapunov=lyapunov, level=level, rest=equilibrium.rest, settings={"room_gain": self.gain}
+            lyapunov=lyapunov,
+            level=level,
+            rest=equilibrium.found.anchored,
+            settings={"room_gain": self.gain},
         )
         in_set = Level(lyapunov=lyapunov, level=level, when_held=True)
         return assemble(
@@ -144,7 +155,8 @@ def _linear_lyapunov(loop: ClosedLoop, model: LinearModel) -> Expression:
     weight = directions.T @ directions / len(directions) + 1e-2 * np.eye(size)
     P = solve_discrete_lyapunov(step.T, weight)
     rest = ca.DM(model.rest) @ ca.vertcat(at.r, at.p[model.measured, 0], 1)
-    error = (ca.vertcat(at.x, at.z) - rest[:size]) / units
+    shifted = ca.sparsify(ca.DM(loop._running.projection)) @ ca.vertcat(at.x, at.z)
+    error = (shifted - rest[:size]) / units
     return ca.dot(error, P @ error) / 2
 
 
@@ -152,7 +164,14 @@ def _closed_form_level(
     equilibrium: Equilibrium, value: Expression, model: LinearModel | None
 ) -> Expression:
     loop, at = equilibrium.loop, equilibrium.loop.scope.point
-    y, rest = ca.vertcat(at.x, at.z), equilibrium.rest(*at)
+    whole, running = ca.vertcat(at.x, at.z), loop._running
+    kept, others = (np.flatnonzero(flags).tolist() for flags in (running.resting, ~running.resting))
+
+    def shifted(expression: Expression) -> Expression:
+        """What runs on changes neither the function nor the limits, so it is taken to be 0."""
+        return ca.substitute(expression, whole[others, 0], ca.SX.zeros(len(others)))
+
+    y, rest, value = whole[kept], shifted(equilibrium.rest(*at))[kept], shifted(value)
     advice = "Give the explicit governor its level: LevelSolver.tabulated finds it ahead of time."
     gradient = ca.gradient(value, y)
     if not is_quadratic(value, y) or ca.depends_on(rest, y):
@@ -162,7 +181,7 @@ def _closed_form_level(
         raise ModelError("The Lyapunov function is not positive definite in the whole state.")
     if model:
         w, spare = (
-            ca.vertcat(y, at.r, at.p[model.measured, 0], 1),
+            ca.vertcat(whole, at.r, at.p[model.measured, 0], 1),
             equilibrium.clearance[model.entries] + model.allowances,
         )
         margins = ca.DM(model.rows) @ w - spare
@@ -172,6 +191,7 @@ def _closed_form_level(
         pieces = margin_pieces(loop, loop.equations.sample(at), y, advice)
         cleared = zip(pieces, equilibrium.clearance, strict=True)
         margins = ca.vertcat(*(piece - spare for entry, spare in cleared for piece in entry))
+    margins = shifted(margins)
     # The set lies about the function's own least point, wherever the loop rests.
     covariance = ca.ldl_solve(ca.densify(ca.SX.eye(y.numel())), *ca.ldl(P, False))
     centre = rest - covariance @ ca.substitute(gradient, y, rest)

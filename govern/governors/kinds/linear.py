@@ -16,7 +16,7 @@ from ..routine import Routine, RoutinePilot
 from ..sets.linear_model import ANY_LOOP, is_added, linear_model
 from ..specification import Specification, specification_for
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
-from .exact_set import exactly, exactly_if_possible
+from .exact_set import exactly, exactly_if_possible, suits_set
 from .reference import by_prediction
 
 
@@ -28,7 +28,8 @@ class LinearGovernor(Governor):
     target that stays in the set, in one pass over its rows, and the limits hold for all time.
 
     It allows exactly for an `Uncertainty` that is added to the loop. For any other, such as an
-    unknown mass, or one with a delay, it predicts each step as a `ReferenceGovernor` does.
+    unknown mass, or one with a delay, it predicts each step as a `ReferenceGovernor` does. So it
+    does with a soft limit, a rate divider, or an estimate that is not exact.
 
     Args:
         period: The time between updates, in s, as for a `ReferenceGovernor`.
@@ -64,16 +65,24 @@ class LinearGovernor(Governor):
         if specification.bounds and (exact := exactly_if_possible(specification, self)):
             return exact
         plain = is_added(loop, specification.measured) or self.disturbance is not None
-        if plain and not specification.bounds:
+        if plain and suits_set(specification) and not specification.bounds:
             return exactly(specification, self, self.disturbance, advice)
         equilibrium = equilibrium_for(specification, self.steady_margin)
-        linear_model(loop, update_period(loop, self.period), equilibrium.floor, advice)  # or raise
+        if equilibrium.dynamics.linear or not equilibrium.dynamics.linear_in_each_phase:
+            linear_model(
+                loop, update_period(loop, self.period), equilibrium.floor, advice
+            )  # or raise
         return by_prediction(specification, self, equilibrium)
 
     def _routine(self, specification: Specification) -> Routine:
         return assemble(self._recipe(specification))
 
     def _require_meaning(self, specification: Specification) -> None:
+        if self.disturbance is not None and not suits_set(specification):
+            raise InputError(
+                "The governor's disturbance needs an admissible set, which takes no soft limit, "
+                "counter or inexact estimate. Make it a varying parameter of an uncertainty."
+            )
         if specification.bounds and self.disturbance is not None:
             raise InputError(
                 "Give the governor's disturbance or the design's uncertainty, not both. A "

@@ -63,6 +63,11 @@ class ReferenceGovernor(ScalarGovernor):
                 "The horizon is shorter than the period, so part of the flight is never predicted. "
                 "Make it outlast the loop's transient."
             )
+        if self.horizon and self.horizon <= loop.plant.input_delay and not self.terminal:
+            raise InputError(
+                "The horizon is no longer than the plant's input_delay, so a prediction would never "
+                "see a new reference act. Make it outlast the delay and the loop's transient."
+            )
         exact = (specification.bounds or not self.horizon) and not self.terminal
         if exact and (recipe := exactly_if_possible(specification, self)):
             return recipe

@@ -151,6 +151,8 @@ def unmeasured(specification: Specification) -> tuple[str, ...]:
 def holds_as_given(terminal: TerminalSet, specification: Specification) -> bool:
     """Whether the set can be relied on. It is for the nominal plant, and may be for one p."""
     loop, level = specification.loop, terminal.level
+    if specification.has_soft_limits or specification.outgrows(terminal.lyapunov):
+        return False
     if isinstance(level, LevelSolver):
         return not (specification.bounds or _reads_measured(loop, terminal, specification.measured))
     return not (specification.bounds or (isinstance(level, LevelTable) and specification.measured))

@@ -44,10 +44,8 @@ class Fleet:
     name: str = "member"
 
     def __post_init__(self) -> None:
-        if not self.member.discrete or self.member.law.memory.size:
-            raise ModelError(
-                "A parameter governor needs a discrete plant and a law with no memory."
-            )
+        if not self.member.discrete:
+            raise ModelError("A parameter governor needs a discrete plant.")
         if not (isinstance(self.count, int) and 1 <= self.count <= MOST_MEMBERS):
             raise InputError(f"A fleet has 1 to {MOST_MEMBERS} members, not {self.count!r}.")
         known = set(self.member.all_parameters) - {"period"}
@@ -152,6 +150,8 @@ class Fleet:
         members.
         """
         member, members = self.member, range(self.count)
+        if member._memory.size or member.equations.sensing:
+            raise ModelError("A fleet needs a law with no memory, and no sensors or input_delay.")
         plant, law = member.plant, member.law
         assert plant.step is not None
 

@@ -40,6 +40,7 @@ MOST_HORIZON = 2000
 MOST_OPTIONS = 10_000  # of one member
 MOST_ENTRIES = 3  # of one member's reference
 MOST_PREDICTED = 10_000_000  # members x options x steps
+_WAIVED = 1e30
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,7 +105,8 @@ class ParameterGovernor(Governor):
 
     def _routine(self, specification: Specification) -> Routine:
         loop, problem = specification.loop, self._problem(specification)
-        fleet, places, robust = problem.fleet, problem.fleet.places, bool(specification.bounds)
+        fleet, places = problem.fleet, problem.fleet.places
+        robust = bool(specification.bounds) or specification.has_soft_limits
         model = RotationModel(
             problem.model,
             tuple(map(tuple, places[:, fleet.private].tolist())),
@@ -133,6 +135,7 @@ class ParameterGovernor(Governor):
             keeps_limits=False,
             start_searches=(Seeking(members=fleet.count),),
             record=record,
+            least_moves=tuple(2 * grid.step for grid in self.grids) * fleet.count,
             settings={
                 "seeking_turns": 2 * fleet.count * sum(grid.count for grid in self.grids),
                 "lookahead": problem.horizon,
@@ -147,8 +150,9 @@ class ParameterGovernor(Governor):
             optimum = Optimum(members=fleet.count, answers={"optimum": searches.answer})
             recipe = replace(recipe, search=optimum)
         rest = known_equilibrium(specification) if loop.equilibrium and not self.fleet else None
-        margins = rest.margins if rest and rest.dynamics.time_invariant else None
-        goal = NearestOnGrid(axes=[Axis(*row) for row in rows], margins=margins)
+        margins = rest.anchored_margins if rest and rest.dynamics.time_invariant else None
+        anchor = {"rest_anchor": rest.found.anchor} if rest and margins and rest.found.trim else {}
+        goal = NearestOnGrid(axes=[Axis(*row) for row in rows], margins=margins, settings=anchor)
         return assemble(recipe, goal, searches)
 
     def _problem(self, specification: Specification) -> Problem:
@@ -159,6 +163,8 @@ class ParameterGovernor(Governor):
         if len(self.grids) != fleet.member.law.reference.size:
             names = ", ".join(fleet.member.law.reference.labels)
             raise ModelError(f"The governor needs one grid for each of: {names}.")
+        if loop.law.retarget:
+            raise ModelError("A parameter governor takes no law with a retarget.")
         backoff = {}
         if specification.single:
             backoff = dict(
@@ -207,11 +213,22 @@ class TableSearches(Preparation):
         if answer.picks is not None:
             self.record = {"gap": answer.gap} if optimal else {}
             return self._reference(answer.picks)
+        if (eased := self._with_soft_limits_waived()) is not None:
+            return eased.first_reference(runner, now)
         raise InfeasibleError(
             why_infeasible(tables, seconds)
             if answer.settled
             else f"The search stopped at its limit of {seconds:g} s or of memory with no feasible "
             "reference, though one may exist. Allow more time, or coarsen the grid."
+        )
+
+    def _with_soft_limits_waived(self) -> "TableSearches | None":
+        problem = self.problem
+        waived = {c.name: -_WAIVED for c in problem.limits if c.soft}
+        if waived.items() <= problem.backoff.items():
+            return None
+        return TableSearches(
+            self.recipe, self.governor, replace(problem, backoff={**problem.backoff, **waived})
         )
 
     def answer(self, runner: Runner) -> None:

@@ -29,12 +29,15 @@ class NearestOnGrid(Goal):
     def is_reachable(self, at: Point) -> Expression:
         return _on_grid(self.axes, at.r)
 
+    def allowed(self, m: UpdateProgram, reference: Expression) -> Expression:
+        entries = zip(cycle(axes_of(m)), ca.vertsplit(reference))
+        return ca.vertcat(*(axis.nearest(value) for axis, value in entries))
+
     def write(self, m: UpdateProgram) -> None:
-        entries = zip(cycle(axes_of(m)), ca.vertsplit(m.v.target))
-        m.v.target = ca.vertcat(*(axis.nearest(value) for axis, value in entries))
+        m.v.target = self.allowed(m, m.v.target)
         m.v.blocked = any_of(m.v.target != m.v.asked)
         if self.margins:  # the cost then stops the reference short of the target
-            at_rest = self.margins(*m.now._replace(r=m.v.target))
+            at_rest = m.at_rest(self.margins, m.now._replace(r=m.v.target))
             m.v.blocked = any_of(m.v.blocked, at_rest < 0)
 
 
@@ -51,7 +54,8 @@ class FeasibleOnGrid(SafetyTest):
         trial.passed = all_of(trial.passed, _on_grid(axes, v.candidate), known_target)
         m.set(free=0, seeking=0)
         with m.repeat(max(math.ceil((len(self.model.own) - 1) / WATCHED), 1)) as number:
-            m.stop_loop_if(negation(trial.passed))
+            # The test by prediction, which then comes next, can waive a soft limit.
+            m.stop_loop_if(any_of(negation(trial.passed), v.waiving))
             m.set(turn=number * WATCHED)
             m.run("turn")
             trial.passed = m["found"]

@@ -110,7 +110,7 @@ class Axis:
 class MemberModel:
     """One step, with no numbers in it.
 
-    A member is a column: its state, reference, target and own parameters. `common` is a column too:
+    A member is a column: its state and memory, reference, target and own parameters. `common` is a column too:
     the time, the shared parameters, the schedule's row, and a floor for each constraint. A slack is
     a margin less its floor.
     """
@@ -161,31 +161,31 @@ class Problem:
         own = [entry for entry, flag in zip(p, private, strict=False) if flag]
         shared = [entry for entry, flag in zip(p, private, strict=False) if not flag]
         common = ca.vertcat(at.t, *shared, *p[private.size :], floors)
-        other, fresh = ca.SX.sym("other", at.x.numel()), eq.sample(at)
+        y, fresh = ca.vertcat(at.x, at.z), eq.sample(at)
+        other = ca.SX.sym("other", y.numel())
         pairs = dict(zip((c.name for c in fleet.pairs), fleet.pair_margins, strict=True))
         slacks: dict[bool, list[tuple[Constraint, Expression]]] = {False: [], True: []}
         for limit, floor in zip(self.limits, ca.vertsplit(floors), strict=False):
             if limit.name in pairs:
                 margin = pairs[limit.name](at.x, other, at.p)
             else:
-                margin = member.trace(limit.margin, limit.name)(*fresh)
+                margin = member._margin_of(limit)(*fresh)
             entries = ca.vertsplit(margin + limit.tolerance - floor)
             slacks[limit.name in pairs] += [(limit, entry) for entry in entries]
         cost = member.trace(self.cost, "The governor's cost", 1)(*fresh)
-        inside = finite(ca.vertcat(at.x, cost))
+        inside = finite(ca.vertcat(y, cost))
         for edge in ca.vertsplit(eq.domain(*fresh)) if member.boundaries else []:
             inside = all_of(inside, edge > 0)
         slacks[False].append((Constraint("domain", lambda s: 0), ca.if_else(inside, 1, -ca.inf)))
         alone, paired = (ca.vertcat(ca.SX(0, 1), *(e for _, e in slacks[k])) for k in (False, True))
-        column = ca.vertcat(at.x, at.r, at.target, *own)
-        results = [ca.densify(value) for value in (eq.advance(*fresh), cost, alone)]
+        column = ca.vertcat(y, at.r, at.target, *own)
+        after = ca.vertcat(eq.advance(*fresh), eq.update(*fresh))
+        results = [ca.densify(value) for value in (after, cost, alone)]
         model = MemberModel(
-            at.x.numel(),
+            y.numel(),
             at.r.numel(),
             ca.Function("member", [column, common], results, {"cse": True}),
-            ca.Function(
-                "pair", [at.x, other, common], [paired if fleet.count > 1 else ca.SX(0, 1)]
-            ),
+            ca.Function("pair", [y, other, common], [paired if fleet.count > 1 else ca.SX(0, 1)]),
             len(self.limits),
         )
         return model, [c for c, _ in slacks[False]], [c for c, _ in slacks[True]]
@@ -280,15 +280,16 @@ class Problem:
         return (own if now.p is None else now.p)[fleet.places]
 
     def members(self, now: Situation) -> Array:
-        """Each member's column, as a row."""
-        parts = [np.reshape(v, (self.fleet.count, -1)) for v in (now.x, now.r, now.target)]
+        """Each member's column, as a row. Only a lone loop can have a memory."""
+        y = np.append(now.x, now.z)
+        parts = [np.reshape(v, (self.fleet.count, -1)) for v in (y, now.r, now.target)]
         return np.hstack([*parts, self._parameters(now)[:, self.fleet.private]])
 
 
 def unpacked(model: MemberModel, fleet_point: Point, own: Sequence[Sequence[int]]) -> Expression:
     """Each member's column, side by side. `own` says where its parameters lie in p."""
     at, count = fleet_point, len(own)
-    parts = [ca.reshape(v, -1, count) for v in (at.x, at.r, at.target)]
+    parts = [ca.reshape(v, -1, count) for v in (ca.vertcat(at.x, at.z), at.r, at.target)]
     private = ca.horzcat(*(ca.vertcat(ca.SX(0, 1), *(at.p[k] for k in row)) for row in own))
     return ca.vertcat(
         *parts, ca.reshape(private, model.width - sum(p.size1() for p in parts), count)

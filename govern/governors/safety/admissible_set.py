@@ -28,7 +28,8 @@ class Table:
 
     A reference in force may use a row's `clearance`. The true point is known to be inside the set,
     so the sensed one may also lie outside by `doubt`. For each sample of a delay, a disturbance can
-    take `drift` more from the predicted point.
+    take `drift` more from the predicted point. The commands from before the start, which are only
+    assumed, can take `assumed`.
     """
 
     normals: Array
@@ -36,11 +37,21 @@ class Table:
     clearance: Array
     doubt: Array
     drift: Array
+    assumed: Array
 
     @classmethod
-    def of(cls, model: LinearModel, found: MaximalSet, disturbed: bool) -> "Table":
+    def of(
+        cls, model: LinearModel, found: MaximalSet, disturbed: bool, specification: Specification
+    ) -> "Table":
         safe = found.safe
-        within = np.diag(1 / safe.reach)[model.known]
+        loop, shifted, unsent = specification.loop, np.eye(safe.reach.size), 0 * safe.reach
+        size = len(loop._running.projection)
+        shifted[:size, :size] = loop._running.projection
+        if delay := loop.equations.dead_time:
+            unsent[size - delay.size : size] = np.tile(
+                specification.unseen.first_input, delay.samples
+            )
+        within = (shifted / safe.reach[:, None])[model.known]
         normals = np.vstack([safe.normals, within, -within])
         taken, clearance, drift = (
             np.append(column, np.zeros(2 * len(within)))
@@ -51,7 +62,8 @@ class Table:
             )
         )
         offsets = np.append(safe.offsets, np.ones(2 * len(within)))
-        return cls(normals[:, model.known], offsets - taken, clearance, 2 * taken, drift)
+        assumed = np.abs(normals) @ unsent
+        return cls(normals[:, model.known], offsets - taken, clearance, 2 * taken, drift, assumed)
 
 
 def _largest_push(model: LinearModel, found: MaximalSet) -> Array:
@@ -71,6 +83,7 @@ class InAdmissibleSet(SafetyTest):
 
     measured: tuple[int, ...]  # the entries of p that the rows read
     disturbed: bool  # whether the rows have a `drift`
+    assumes: bool  # and an `assumed`
     specification: Specification = field(compare=False)
     period: float = field(compare=False)
     model: LinearModel = field(compare=False)
@@ -91,13 +104,16 @@ class InAdmissibleSet(SafetyTest):
         model = linear_model(loop, period, floor, advice, bounds, specification.measured)
         found = maximal_set(loop, model, floor, equilibrium.clearance, disturbance)
         if bounds:
-            equilibrium.margins = _worst_margins_at_rest(loop, model, found)
+            equilibrium.margins = equilibrium.anchored_margins = _worst_margins_at_rest(
+                loop, model, found
+            )
         else:
             equilibrium.floor = found.floor
-        table = Table.of(model, found, disturbance is not None)
+        table = Table.of(model, found, disturbance is not None, specification)
         return cls(
             measured=tuple(model.measured),
             disturbed=disturbance is not None,
+            assumes=bool(table.assumed.any()),
             specification=specification,
             period=period,
             model=model,
@@ -115,7 +131,9 @@ class InAdmissibleSet(SafetyTest):
         """For the Machine's table."""
         table = self.table
         columns = [table.normals, table.offsets, table.clearance, table.doubt]
-        return np.column_stack(columns + [table.drift] * self.disturbed)
+        return np.column_stack(
+            columns + [table.drift] * self.disturbed + [table.assumed] * self.assumes
+        )
 
     def write(self, m: UpdateProgram) -> Expression:
         v, trial = m.v, m.trial
@@ -124,7 +142,7 @@ class InAdmissibleSet(SafetyTest):
         s = m.state(
             "set",
             rows="how many rows the table has",
-            row=("one of them", size + 3 + self.disturbed),
+            row=("one of them", size + 3 + self.disturbed + self.assumes),
             trusted="whether the true point is known to be inside the set",
             distance="that of the candidate from the nearest row that it can affect",
         )
@@ -132,6 +150,9 @@ class InAdmissibleSet(SafetyTest):
         slack = offset - ca.dot(normal, point)
         if self.disturbed:
             unseen = drift[0] * m.snapshot.delay / m.equations.period(*m.now)
+            slack, doubt = slack - unseen, doubt + 2 * unseen
+        if self.assumes:
+            unseen = drift[-1] * (v.assumed > 0)
             slack, doubt = slack - unseen, doubt + 2 * unseen
         of_reference = normal[first : first + v.r.numel()]
         rounding = 1e-12 * (ca.fabs(offset) + ca.dot(ca.fabs(normal), ca.fabs(point)))

@@ -11,7 +11,7 @@ from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
 from ..update_program import UpdateProgram
 
-_ORIGIN = ("x", "z", "r", "delay", "candidate", "lead")
+_ORIGIN = ("x", "z", "r", "delay", "candidate", "lead", "assumed", "spread")
 
 
 class Certificate:
@@ -32,12 +32,15 @@ class Certificate:
     def consult(self) -> None:
         """Set `certified`, unless a parameter has changed or the state has left the tube."""
         m, v, s, tube = self.m, self.m.v, self.s, self.tube
+        tube.assume_estimate(first=negation(s.issued))
         with m.when(all_of(s.issued, m.snapshot.known, v.r == s.candidate)):
             s.age = tube.within_last_round(s.age + m.in_holds(v.elapsed), s.delay)
             tube.origin.set(**{name: getattr(s, name) for name in _ORIGIN})
             tube.s.set(age=s.age, settling=0)
-            v.set(floor=-m["leeway"], stop_on_violation=1)
+            v.waiving = v.eased  # as it was when the certificate was issued
+            v.set(floor=ca.if_else(m.waived, -ca.inf, -m["leeway"]), stop_on_violation=1)
             m.run("locate")
+            v.waiving = 0
             v.certified = tube.s.distance <= INSIDE
             s.refuted = all_of(tube.s.distance > s.alarm, tube.s.distance < ca.inf)
 

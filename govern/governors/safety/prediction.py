@@ -103,7 +103,8 @@ class Prediction(SafetyTest):
         )
         may_stop = negation(trial.thorough)
         completed = any_of(*(v.ending == int(e) for e in (Ending.COMPLETED, Ending.ENTERED)))
-        slacks = [v.lowest - s.clearance]
+        slacks = [ca.if_else(m.waived, ca.inf, v.lowest - s.clearance)]
+        floor = ca.if_else(any_of(trial.holding, trial.starting), -s.leeway, s.clearance)
 
         def predict(nominal: bool) -> None:
             v.span = v.horizon
@@ -122,7 +123,7 @@ class Prediction(SafetyTest):
             # must keep them itself goes on to the horizon, or to its safe set.
             stops_early = bool(model.safe_set or (self.terminal and not limits))
             v.set(
-                floor=ca.if_else(any_of(trial.holding, trial.starting), -s.leeway, s.clearance),
+                floor=ca.if_else(m.waived, -ca.inf, floor),
                 stop_in_terminal_set=all_of(stops_early, may_stop),
                 # If the reference in force fails, a recovery starts from its whole violation.
                 stop_on_violation=all_of(may_stop, negation(all_of(limits > 0, trial.holding))),
@@ -142,6 +143,6 @@ class Prediction(SafetyTest):
             if self.terminal and not self.robust:
                 require_terminal()
             if model.robust and self.settles:  # or else the next check could fail
-                slacks.append(v.end_margins - s.room_at_rest)
+                slacks.append(ca.if_else(m.waived, ca.inf, v.end_margins - s.room_at_rest))
                 trial.passed = all_of(trial.passed, any_of(trial.holding, least(slacks[-1]) >= 0))
         return ca.if_else(v.ending <= int(Ending.VIOLATED), ca.vertcat(*slacks), -ca.inf)

@@ -61,7 +61,8 @@ def robust_prediction(
         "nominal_values": [
             u.nominal for u in (*bounds.of_kind("constant"), *bounds.of_kind("varying"))
         ],
-        "half_widths": [source.half_width for source in sources],
+        "half_widths": [source.half_width for source in sources]
+        + specification.unseen.later_estimate.tolist() * bool(loop.equations.sensing),
     }
     legs = 1
     if not loop.sampled:
@@ -73,7 +74,9 @@ def robust_prediction(
             "The plant oscillates too fast within one hold to bound what uncertainty does to it. "
             "Shorten the hold, or leave that mode out of the model."
         )
-    return Robustness(deviation_of(loop, bounds), len(plants), legs), settings
+    return Robustness(
+        deviation_of(loop, bounds), len(plants), legs * len(loop.equations.legs(at))
+    ), settings
 
 
 def settling_time(equilibrium: Equilibrium, start: Situation | None, period: float) -> float:
@@ -86,7 +89,8 @@ def settling_time(equilibrium: Equilibrium, start: Situation | None, period: flo
             "parameters. So it must predict until the loop has settled, and it cannot tell when "
             "that is. Use a ReferenceGovernor, with a horizon and no terminal set."
         )
-    return period * math.ceil(max(_SETTLING / decay / period, 4))
+    span = _SETTLING / decay + equilibrium.loop.plant.input_delay
+    return period * math.ceil(max(span / period, 4))
 
 
 def own_horizon(equilibrium: Equilibrium, specification: Specification, period: float) -> float:

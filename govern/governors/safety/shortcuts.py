@@ -52,6 +52,7 @@ def _is_smooth(equilibrium: Equilibrium) -> bool:
     return not (
         loop.schedule
         or loop.law.guard
+        or eq.dead_time
         or any(limit.tolerance for limit in equilibrium.entries)
         or has_jumps(ca.vertcat(eq.advance(*at), eq.update(*at)), ca.vertcat(at.t, y))
         or switches(eq.advance(*at), at.t, y)

@@ -32,7 +32,7 @@ class SteadyState(Inequality):
     @classmethod
     def of(cls, equilibrium: Equilibrium, when_held: bool) -> "SteadyState":
         return cls(
-            margins=equilibrium.margins,
+            margins=equilibrium.anchored_margins,
             reads_target=equilibrium.dynamics.reads_target,
             when_held=when_held,
             settings={"steady_floor": equilibrium.floor},
@@ -40,7 +40,8 @@ class SteadyState(Inequality):
 
     def write(self, m: UpdateProgram) -> Expression:
         s = m.state("steady", floor=("the least margins at rest", self.margins.numel_out(0)))
-        return self._require(m, m.steady_margins(self.margins, self.reads_target) - s.floor)
+        slacks = m.steady_margins(self.margins, self.reads_target) - s.floor
+        return self._require(m, ca.if_else(m.waived, ca.inf, slacks))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,4 +55,4 @@ class Level(Inequality):
         s, at = m.state("level", slack="the level, less the function"), m.under_candidate
         m.v.set(level=self.level(*at), end_value=self.lyapunov(*at))  # which the self-test compares
         s.slack = m.v.level - m.v.end_value
-        return self._require(m, s.slack)
+        return self._require(m, ca.if_else(any_of(m.v.waiving), ca.inf, s.slack))

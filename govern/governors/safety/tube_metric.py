@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _OWN_WEIGHT = 0.01  # of each state, beside what the limits give it
 
 @dataclass(frozen=True)
 class Linearised:
-    step: Array  # of y over one hold
+    step: Array  # of y over one hold, or over the cycle of any counters
     midway: Array  # from y and what is held, to y half a hold later
     held: Array  # from y, to what is held
     normals: Array  # the weight on y that the margins give
@@ -69,10 +70,22 @@ def linearised(
     with np.errstate(all="ignore"):
         tried = []
         for share in _DIFFERENCES:
-            tried.append(found := _by_differences(model, y, given, hold, share * sizes, room))
+            tried.append(found := _over_cycle(model, y, given, hold, share * sizes, room))
             if found.settles and hold * found.fastest <= FASTEST:
                 return found
     return next((found for found in tried if found.settles), tried[0])
+
+
+def _over_cycle(
+    model: TubeModel, y: Array, given: tuple[Array, Array], hold: float, steps: Array, room: Array
+) -> Linearised:
+    (values, fixed), holds = given, []
+    for _ in range(model.cycle):
+        holds.append(_by_differences(model, y, (values, fixed), hold, steps, room))
+        memory = model.count(fixed).full().ravel() if model.count else fixed[:0]
+        fixed = np.append(memory, fixed[memory.size :])
+    step = reduce(lambda before, after: after @ before, (each.step for each in holds))
+    return replace(max(holds, key=lambda each: np.abs(each.held).sum()), step=step)
 
 
 def _by_differences(

@@ -35,7 +35,12 @@ class Probes:
         self.model, self.machine, self._loop, self._start = model, machine, loop, start
         self.bounds = tube_bounds(specification.bounds)
         self._equilibrium = recipe.equilibrium or known_equilibrium(specification)
-        self.hold = _hold_of(recipe)
+        self.hold, self.unseen = _hold_of(recipe), specification.unseen
+        estimated = list(model.rows[: model.states * bool(model.observe)])
+        self.errors_of_estimate = {
+            "tube_first_errors": self.unseen.first_estimate[estimated],
+            "tube_later_errors": self.unseen.later_estimate[estimated],
+        }
         self.sizes = loop._sizes[list(model.rows)]
         self.epsilon = float(np.finfo(np.float32 if specification.single else float).eps)
         self._p = loop.p if start.p is None else start.p
@@ -90,7 +95,7 @@ class Probes:
         r, start = self._near + fraction * self._way, self._start
         if not self._equilibrium:
             return restarted(self._loop, start, r)
-        at = self._equilibrium._resting_point(r, start)
+        at = self._equilibrium.found.point(r, start)
         return replace(start, x=at.x, z=at.z, r=r)
 
     def _margins(self, fraction: float) -> Array:
@@ -101,6 +106,8 @@ class Probes:
     def _linearised(self) -> tuple[list[Linearised], int]:
         """The middle plant wherever it is stable on the way, and the holds in a round."""
         middles = [unknown.middle for unknown in self.bounds.of_kind("varying")]
+        middles += [0.0] * (self.model.values - self.model.constants - len(middles))
+        late = [1 - self.model.arrival] * bool(self.model.arrival)  # on average
         ends = [(c.low, c.high) for c in self.bounds.of_kind("constant")]
         plants = [[np.mean(end) for end in ends], *(itertools.product(*ends) if ends else ())]
         places, poles = list[Linearised](), list[float]()
@@ -108,7 +115,7 @@ class Probes:
             now = self._at_rest(fraction)
             y = np.concatenate([now.x, now.z])[list(self.model.rows)]
             fixed, more = (
-                np.concatenate([now.z, now.r, self._p]),
+                np.concatenate([now.z, now.r, self._p, late]),
                 (self.hold, self.sizes, self.room),
             )
             found = [
@@ -120,7 +127,8 @@ class Probes:
                 names = ", ".join(c.label for c in self.bounds.of_kind("constant"))
                 whose = f" for some values of {names}" * found[0].settles
                 raise NoCertificateError(f"the linearised loop does not settle{whose}")
-        return places, math.ceil(_ROUND / -math.log(max(*poles, 0.1)))
+        cycles = math.ceil(_ROUND / -math.log(max(*poles, 0.1)))
+        return places, cycles * self.model.cycle
 
 
 def _hold_of(recipe: Recipe) -> float:

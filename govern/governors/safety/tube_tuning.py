@@ -110,7 +110,8 @@ class _Tuning:
             "tube_round": self._probes.round,
             "tube_rounds": _ROUNDS,
             "tube_cells": choice.cells,
-            **settings_for(self._probes.model, bounds),
+            **settings_for(self._probes.model, bounds, self._probes.unseen.first_input),
+            **self._probes.errors_of_estimate,
             "tube_epsilon": self._probes.epsilon,
         }
 
@@ -121,7 +122,7 @@ class _Tuning:
         )
         return (
             self._probes.fewest_substeps <= choice.substeps <= most_substeps
-            and 0 < math.prod(choice.cells) <= _MOST_CELLS
+            and 0 < math.prod(choice.cells) <= (1 if self._probes.model.observe else _MOST_CELLS)
             and choice.work <= most_work
         )
 

@@ -35,7 +35,7 @@ class ShareOfRoom(Search):
     def write(self, m: UpdateProgram) -> None:
         s = m.state("room", gain="the fraction of the room that a step takes")
         now, end = m.now, m.now._replace(r=m.line.end)
-        x, z = ca.vertsplit(self.rest(*now), [0, now.x.numel(), self.rest.numel_out(0)])
+        x, z = ca.vertsplit(m.at_rest(self.rest, now), [0, now.x.numel(), self.rest.numel_out(0)])
         radius = ca.sqrt(self.level(*now))
         way = ca.sqrt(ca.fabs(self.lyapunov(*end._replace(x=x, z=z))))
         way += ca.fmax(0, radius - ca.sqrt(self.level(*end)))

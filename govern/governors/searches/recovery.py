@@ -19,8 +19,8 @@ from ...engine.flow import State
 from ...engine.work import PAUSES
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
-from ..equilibrium import resting_step
 from ..parts import Part, StartSearch
+from ..rest import resting_step
 from ..update_program import UpdateProgram
 
 _BEYOND = 0.1  # of each violation: how far past it the next try aims
@@ -29,7 +29,7 @@ _HUGE = 1e15  # a slack beyond this tells nothing of its slope
 _BUDGET = "recovery_tries_left"
 
 
-def _most_tries(m: UpdateProgram) -> int:
+def most_tries(m: UpdateProgram) -> int:
     return int(12 * (m.v.r.numel() + 1))
 
 
@@ -56,7 +56,8 @@ class Recovery(Part):
             s.resting = m.v.r
             with m.repeat(_NEWTON_STEPS * bool(self.rest)):
                 if self.rest:
-                    s.resting += resting_step(self.rest, m.now._replace(r=s.resting), m.v.scale)
+                    at = m.now._replace(r=s.resting)
+                    s.resting += resting_step(m.at_rest(self.rest, at), at, m.v.scale)
         with m.procedure("note_slacks"):
             s.slacks = ca.fmin(slacks, _HUGE)
         with m.procedure("probe"):
@@ -77,7 +78,7 @@ class Recovery(Part):
         """In an update. If a recheck is more `lenient` than a try, its slacks are no base."""
         each = m.most("test", PAUSES)
         left = ca.if_else(each > 0, ca.floor(m.v.predictions_left / each), ca.inf)
-        with m.allowing(_BUDGET, _most_tries(m), left):
+        with m.allowing(_BUDGET, most_tries(m), left):
             if lenient:
                 m.set(recovery_base=m.v.r, recovery_move=0)
             m.run("probe" if lenient else "note_slacks")
@@ -90,7 +91,7 @@ class FromRest(StartSearch):
     """Try the reference that rests nearest to the state, and then recover from there."""
 
     def write(self, m: UpdateProgram) -> None:
-        with m.allowing(_BUDGET, _most_tries(m)):
+        with m.allowing(_BUDGET, most_tries(m)):
             m.v.r = m["first_guess"]
             m.run("find_resting")
             m.set(recovery_base=m["recovery_resting"], recovery_move=0)
@@ -130,7 +131,7 @@ def _write_search(m: UpdateProgram, s: State) -> None:
         probe(0)
         s.base_slacks = s.slacks
 
-    with m.repeat(2 * _most_tries(m)):  # at least every other round makes a try
+    with m.repeat(2 * most_tries(m)):  # at least every other round makes a try
         with m.when(s.stale), m.repeat(size) as entry:
             unit = ca.vertcat(*(entry == k for k in range(size)))
             probe(unit)
@@ -139,7 +140,7 @@ def _write_search(m: UpdateProgram, s: State) -> None:
             s.jacobian = jacobian @ ca.diag(1 - unit) + change @ unit.T
         _write_move(m, s, jacobian)
         with m.when(any_of(s.move)):
-            with m.repeat(_most_tries(m)):
+            with m.repeat(most_tries(m)):
                 probe(s.move)
                 m.stop_loop_if(_known(s.slacks))
                 s.move /= 4

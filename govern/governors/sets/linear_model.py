@@ -8,7 +8,7 @@ parameters, that is (state, memory, reference, 1).
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import accumulate, repeat
+from itertools import accumulate, cycle, repeat
 from typing import NamedTuple
 
 import casadi as ca
@@ -75,6 +75,23 @@ class Motion(NamedTuple):
     generator: Array
     pushes: Array
     margins: Array  # their rows in v
+    arrival: float  # the time at which a delayed command arrives; or infinity
+    jump: Array  # of v, then
+
+    def legs(self, period: float) -> list[tuple[float, float, Array]]:
+        """The parts of a period with no jump: when each begins and ends, and from w to v then."""
+        if self.arrival >= period:
+            return [(0.0, period, self.sample)]
+        later = self.jump @ _transitions(self.generator, np.array([self.arrival]))[0] @ self.sample
+        return [(0.0, self.arrival * (1 - 1e-13), self.sample), (self.arrival, period, later)]
+
+    def moved(self, times: Array) -> Array:
+        """For each time, the matrix from w to v."""
+        found = _transitions(self.generator, times) @ self.sample
+        if (late := times >= self.arrival).any():
+            begun, _, later = self.legs(np.inf)[-1]
+            found[late] = _transitions(self.generator, times[late] - begun) @ later
+        return np.asarray(found)
 
 
 def margin_pieces(
@@ -87,7 +104,7 @@ def margin_pieces(
 
     found = []
     for constraint in loop.constraints:
-        margins = loop.trace(constraint.margin, constraint.name)(*at) + constraint.tolerance
+        margins = loop._margin_of(constraint)(*at) + constraint.tolerance
         for margin in [] if constraint.advisory else ca.vertsplit(margins):
             if not (pieces := affine_pieces(margin, symbols, nominal)):
                 raise ModelError(
@@ -170,13 +187,22 @@ def _linear_model(
     dynamics, eq, at = LoopDynamics(loop), loop.equations, loop.scope.point
     held, own = dynamics.held, _Unknowns(loop, bounds or Bounds(()), measured)
     signals = ca.vertcat(at.x, at.z, at.r, at.u)
-    if not (dynamics.linear and is_affine(ca.vertcat(eq.command(*at), eq.advance(*at)), signals)):
+    running, nx = loop._running, at.x.numel()
+
+    def read(values: Expression) -> Expression:
+        """What runs on unread is left where it is."""
+        places = [k for k in running.unread if k < values.numel()]
+        return with_entries(values, places, ca.SX.zeros(len(places)))
+
+    if not (
+        dynamics.linear and is_affine(ca.vertcat(read(eq.advance(*at)), eq.command(*at)), signals)
+    ):
         raise ModelError(f"The loop is not linear and time-invariant. {advice}")
     dynamics.require_stable(loop.point())
     seen = eq.sample(own.seen)
     true = own.true if held else own.true._replace(u=seen.u)
     memory = eq.update(*seen) if loop.sampled else (eq.memory_rate or eq.update)(*seen)
-    motion = ca.vertcat(eq.advance(*true), memory)
+    motion = read(ca.vertcat(eq.advance(*true), memory))
     if not is_affine(ca.vertcat(motion, seen.u), ca.vertcat(signals, own.symbols)):
         raise ModelError(
             f"A parameter that changes in flight is not simply added to the loop. {advice}"
@@ -199,7 +225,7 @@ def _linear_model(
     margins = ca.vertcat(*(piece for entry in pieces for piece in entry))
     rows, entries = matrix(margins), np.array([k for k, entry in enumerate(pieces) for _ in entry])
     rows[:, -1] -= np.abs(value(ca.jacobian(margins, sources))).sum(axis=1)
-    nx, ny, size = at.x.numel(), dynamics.y.numel(), symbols.numel() + 1
+    ny, size = dynamics.y.numel(), symbols.numel() + 1
     span = loop.sample_period or period
     if span is None:
         raise ModelError("Under continuous feedback, give the period of the governor's updates.")
@@ -215,24 +241,30 @@ def _linear_model(
         sample[kept[-2] + 1 : -1] = matrix(seen.u)
     sample, moving = sample[:, kept], nx if held else ny
     pushes[:moving] = value(ca.jacobian(motion[:moving], sources))
-    over = None
+    over, jump = None, np.eye(size)
+    if eq.arrival:
+        jump[nx:ny] = matrix(eq.legs(at)[-1][1].z)
+    if not loop.discrete:
+        generator[:moving] = matrix(motion[:moving])
+    inside = Motion(sample, generator, pushes, rows, eq.arrival * span or np.inf, jump)
     if loop.discrete:
         step, disturbance = np.eye(size), Disturbance.at_steps(pushes)
         step[:ny] += matrix(motion - dynamics.y)
     else:
-        generator[:moving] = matrix(motion[:moving])
-        step = _transitions(generator, np.array([span]))[0]
+        step = inside._replace(sample=np.eye(size)).moved(np.array([span]))[0]
         over = cache(continuous_disturbance(generator, pushes, span)) if pushes.any() else None
         disturbance = over(span) if over else Disturbance.at_steps(pushes[:, :0])
     if held:
-        step[nx:ny] = matrix(memory)
+        step[nx:ny] = matrix(motion[nx:, 0])
     step[ny : (ns := states.numel())] = 0  # the next sample has errors of its own
     disturbance += Disturbance.at_steps(np.eye(size)[:, ny:ns])
-    step, disturbance = (step @ sample)[kept], disturbance.moved(np.eye(size)[kept])
+    shifted = np.eye(size)  # after each period, so that what runs on stays near 0
+    shifted[:ny, :ny] = running.projection
+    step, disturbance = shifted[kept] @ step @ sample, disturbance.moved(shifted[kept])
 
     @cache
     def undisturbed(times: tuple[float, ...]) -> Array:
-        return rows @ (_transitions(generator, np.array(times)) @ sample)
+        return rows @ inside.moved(np.array(times))
 
     def taken(times: Array) -> Array:
         """What the disturbance can take from each row, between the period's start and each time."""
@@ -250,20 +282,25 @@ def _linear_model(
     if loop.discrete:
         parts = [PeriodRows(row[None], np.empty((0, size)), 0.0) for row in rows]
     else:
-        shared = (span, np.linalg.matrix_power(step, 4), np.append(scale, 1), REACH)
+        shared = (np.linalg.matrix_power(step, 4), np.append(scale, 1), REACH)
+        legs = [(begun, end - begun) for begun, end, _ in inside.legs(span)]
         parts = [
             period_rows(
-                partial(lambda k, times: undisturbed(tuple(times))[:, k], k),
+                partial(lambda k, begun, times: undisturbed(tuple(begun + times))[:, k], k, begun),
+                length,
                 *shared,
                 _ALLOWANCE * floor[entry],
-                partial(lambda k, times: taken(times)[:, k], k) if over else None,
+                partial(lambda k, begun, times: taken(begun + times)[:, k], k, begun)
+                if over
+                else None,
             )
+            for begun, length in legs
             for k, entry in enumerate(entries)
         ]
     table = np.vstack(
         [
             np.column_stack([part.rows, np.tile([part.allowance, entry], (len(part.rows), 1))])
-            for part, entry in zip(parts, entries, strict=True)
+            for part, entry in zip(parts, cycle(entries))
         ]
     )
     table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])]
@@ -283,7 +320,7 @@ def _linear_model(
         own.places,
         [*range(ny), *range(ns, first_constant)],
         np.hstack([errors, unit[:, first_constant:]]),
-        Motion(sample, generator, pushes, rows),
+        inside,
         span,
         entries,
     )

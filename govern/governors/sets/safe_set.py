@@ -42,6 +42,7 @@ def safe_set(
     plain = (
         dynamics.time_invariant and not dynamics.reads_target and y.numel() == dynamics.y.numel()
     )
+    plain = plain and not (loop._running or loop.equations.arrival or equilibrium.found.trim)
     if not plain or y.numel() > _MOST_STATES or solver.substeps > _MOST_SUBSTEPS:
         return None
     path, margins = _path(equilibrium, solver.substeps), _margins(equilibrium)

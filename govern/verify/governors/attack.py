@@ -48,6 +48,7 @@ class Attack:
         self._constants, self._varying, self._sensing = (
             np.flatnonzero(kinds == kind) for kind in ("constant", "varying", "sensing")
         )
+        self._fixed = np.flatnonzero([unknown.is_fixed for unknown in bounds.unknowns])
         self.worst: dict[str, Flight] = {}
         """For each limit, the flight on which its margin was least."""
         self.runs, self.refused = 0, 0
@@ -62,14 +63,14 @@ class Attack:
 
     def search(self, runs: int, thorough: bool = True) -> None:
         """Unless `thorough`, it stops at the first broken limit or unsafe update."""
-        random, corners = self._random, 2 ** len(self._constants)
+        random, corners = self._random, 2 ** len(self._fixed)
         order = random.permutation(min(corners, 2**20))
         while self.runs < runs:
             if (self.runs < max(runs // 3, 1) and not self.broken) or not self.worst:
                 fractions = self._plants.drawn(random)
                 if self.runs < corners:
-                    bits = order[self.runs] >> np.arange(len(self._constants)) & 1
-                    fractions[:, self._constants] = 2 * bits - 1
+                    bits = order[self.runs] >> np.arange(len(self._fixed)) & 1
+                    fractions[:, self._fixed] = 2 * bits - 1
             else:
                 limits = self.broken or self.tightest()[:_MOST_LIMITS]
                 fractions = self._improved(limits[self.runs % len(limits)])
@@ -106,10 +107,10 @@ class Attack:
 
     def _improved(self, limit: str) -> Array:
         random, flight = self._random, self.worst[limit]
-        fractions, has_signals = flight.fractions.copy(), len(self._deviation.first)
-        if len(self._constants) and (not has_signals or random.random() < 0.3):
-            step = random.normal(size=len(self._constants)) * random.choice([0.1, 0.4, 1.5])
-            fractions[:, self._constants] = np.clip(fractions[0, self._constants] + step, -1, 1)
+        fractions, has_signals = flight.fractions.copy(), len(self._varying) + len(self._sensing)
+        if len(self._fixed) and (not has_signals or random.random() < 0.3):
+            step = random.normal(size=len(self._fixed)) * random.choice([0.1, 0.4, 1.5])
+            fractions[:, self._fixed] = np.clip(fractions[0, self._fixed] + step, -1, 1)
             return fractions
         run, period = flight.run, self._plants.period
         rows = np.minimum(
@@ -140,6 +141,7 @@ class Attack:
         p = np.hstack([known, values, np.zeros((count, deviation.radii + 1))])
         unknowns = self._plants.bounds.unknowns
         widths = [unknowns[k].half_width for k in (*self._varying, *self._sensing)]
+        signals, widths = len(widths), widths + [0.0] * (len(deviation.first) - len(widths))
         at = (run.t[None, rows], *(v[rows].T for v in (run.x, run.z, run.r, run.r, run.u)), p.T)
 
         def along_run(matrices: list[Array]) -> list[Array]:
@@ -168,4 +170,4 @@ class Attack:
             if loop.sampled:
                 influence[k] += adjoint @ kick[k]
                 adjoint = adjoint @ jump[k]
-        return influence
+        return influence[:, :signals]

@@ -32,7 +32,7 @@ def long_enough(design: Design, run: Trajectory, pilot: RoutinePilot, budget: Bu
     linear = None
     with suppress(ModelError):  # it is not linear
         linear = LinearHorizon(replay, run, equilibrium)
-    if linear and (finding := _decided(linear, run, horizon)) is not None:
+    if linear and (finding := _decided(linear, run, horizon, budget)) is not None:
         longer = None if finding.passed else _shortest_that_holds(linear, horizon)
         if finding.passed and design.plants:
             return finding.noting("This is for the nominal plant. The claim robust covers others.")
@@ -63,8 +63,8 @@ def long_enough(design: Design, run: Trajectory, pilot: RoutinePilot, budget: Bu
     return _with_remedy(finding, None)
 
 
-def _decided(linear: LinearHorizon, run: Trajectory, horizon: float) -> Finding | None:
-    finding = linear.decide(horizon)
+def _decided(linear: LinearHorizon, run: Trajectory, horizon: float, budget: Budget) -> Finding | None:
+    finding = linear.decide(horizon, 2 * budget.evaluations)
     if finding is None or not finding.passed:
         return finding
     # The programs take the prediction to be exact. The run shows whether the real one is.

@@ -38,6 +38,7 @@ def along_the_run(replay: Replay, run: Trajectory, span: float) -> Finding:
     rows = sorted({*used_references(run, _MOST_UPDATES), *spread.tolist()})
     # A reference in force has passed already, unless a true plant has moved the state.
     passed = span == replay.pilot.routine.recipe.horizon and not (design.truth or design.measured)
+    passed &= not (design.specification.has_soft_limits or design.loop.equations.sensing)
     flights = []
     for row in paced(rows, 0.1):
         t, r = float(run.t[row]), run.r[row]
@@ -103,7 +104,7 @@ class AroundTheRun:
     def _case(self, point: Array, p: Array | None) -> Situation:
         x, z, r = np.split(point, [self.loop.plant.state.size, self.size])
         case = Situation(0.0, x, z, r, r, p)
-        return case if z.size == self.loop.law.memory.size else restarted(self.loop, case, r)
+        return case if z.size == self.loop._memory.size else restarted(self.loop, case, r)
 
     def _point(self, case: Situation) -> Array:
         return np.append(np.append(case.x, case.z)[: self.size], case.r)

@@ -131,7 +131,7 @@ class LevelSets:
         if not (rows and np.all(np.isfinite(rows))):
             return None
 
-        labels = (self.loop.plant.state + self.loop.law.memory).labels
+        labels = (self.loop.plant.state + self.loop._memory).labels
         references = self.loop.law.reference.labels
         names = ["time_s", *references, *(f"target {name}" for name in references), "level"]
         names += ["reach of its cover", *(f"centre {name}" for name in labels)]
@@ -166,7 +166,7 @@ class LevelSets:
                 replace(
                     Claim(
                         c.name,
-                        self.loop.trace(c.margin, c.name)(*self.at) + c.tolerance,
+                        self.loop._margin_of(c)(*self.at) + c.tolerance,
                         region,
                         unit=c.unit,
                         statement=f"The sets keep {c.name}.",

@@ -61,7 +61,7 @@ def worst_of_limits(name: str, statement: str, parts: Iterable[Finding], ranges:
 
 def point_labels(loop: ClosedLoop, measured: Iterable[str] = ()) -> list[str]:
     """Of the state, the law's memory, the reference and the measured parameters."""
-    labels = list((loop.plant.state + loop.law.memory + loop.law.reference).labels)
+    labels = list((loop.plant.state + loop._memory + loop.law.reference).labels)
     for name in measured:
         size = len(loop.places_of(name, ""))
         labels += [name] if size == 1 else [f"{name}[{k}]" for k in range(size)]

@@ -29,7 +29,6 @@ STATEMENT = "Whatever passes the governor's prediction keeps the limits for ever
 _TURN, _MOST_NODES = 0.1, 16  # rad of the fastest mode between two times of the grid; in a period
 _REFINEMENTS = (1, 4, 16)
 _MOST_ENTRIES = 4_000_000  # of a polytope's rows
-_MOST_BETWEEN = 300  # programs, for the proof between the times of the grid
 _MODEST = 100.0  # scales, within which the worst margin of a horizon that holds is sought
 _INWARD = (0.02, 1e-3, 1e-5, 0.2)  # how far a witness moves toward rest, to pass clearly
 
@@ -64,8 +63,11 @@ class LinearHorizon:
         # Of the period after the horizon. One that is all but long enough fails just after its end.
         self._fractions = np.r_[0.02, np.linspace(0, 1, min(max(self._nodes, 4), 8) + 1)[1:]]
 
-    def decide(self, span: float) -> Finding | None:
-        """None if the programs would be too large, or the governor refuses all that they find."""
+    def decide(self, span: float, most: int) -> Finding | None:
+        """None if the programs would be too large, or the governor refuses all that they find.
+
+        The proof between the times of their grid may take about `most` more.
+        """
         for finer in _REFINEMENTS[: 1 if self.loop.discrete else None]:
             if (rows := self._passing(span, finer)) is None:
                 break
@@ -73,7 +75,7 @@ class LinearHorizon:
             if self._holds(polytope, span):
                 period, before = Period(True), polytope.programs
                 if not self.loop.discrete:
-                    period = through_period(polytope, self.model, self._moved(span), _MOST_BETWEEN)
+                    period = through_period(polytope, self.model, self._moved(span), most)
                 self.programs += polytope.programs - before
                 if period.dip is None:
                     return self._counted(self._upheld(rows, span, period.holds))
@@ -209,6 +211,6 @@ class LinearHorizon:
 
     def _case(self, w: Array) -> Situation:
         loop, p = self.loop, self.loop.p.copy()
-        sizes = [loop.plant.state.size, loop.law.memory.size, loop.law.reference.size]
+        sizes = [loop.plant.state.size, loop._memory.size, loop.law.reference.size]
         x, z, r, p[self.model.measured] = np.split(w[:-1], np.cumsum(sizes))
         return Situation(0.0, x, z, r, r, p)

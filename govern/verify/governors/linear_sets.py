@@ -161,12 +161,19 @@ def through_period(polytope: Polytope, model: LinearModel, moved: Array, most: i
     """
     from scipy.linalg import expm
 
-    sample, generator, pushes, margins = model.motion
-    rates = [
-        max(-polytope.least(row).bound, -polytope.least(-row).bound)
-        for row in paced(generator @ sample @ moved)
-    ]
-    speeds = np.abs(rates) + np.abs(pushes).sum(axis=1)
+    _, generator, pushes, margins, _, _ = model.motion
+    legs, pushed = model.motion.legs(model.period), np.abs(pushes).sum(axis=1)
+    if (most := most - 2 * len(generator) * len(legs)) <= 0:  # those that bound the rates
+        return Period(False)
+    speeds = {
+        begun: np.abs(
+            [
+                max(-polytope.least(row).bound, -polytope.least(-row).bound)
+                for row in paced(generator @ sample @ moved)
+            ]
+        )
+        for begun, _, sample in legs
+    }
     # No entry of exp(generator t) grows faster than in this matrix, whose decay is left out.
     growth = np.abs(generator) + np.diag(np.minimum(np.diag(generator), 0))
 
@@ -175,7 +182,7 @@ def through_period(polytope: Polytope, model: LinearModel, moved: Array, most: i
         row = model.margins_at(np.array([t]))[0, k] @ moved
         return polytope.least(row).bound + float(tolerance_of(row, model.scale))
 
-    waiting = [(k, 0.0, model.period) for k in range(len(margins))]
+    waiting = [(k, begun, end) for k in range(len(margins)) for begun, end, _ in legs]
     for _ in paced(range(2 * most)):
         if not waiting:
             break
@@ -184,8 +191,11 @@ def through_period(polytope: Polytope, model: LinearModel, moved: Array, most: i
         if not ends >= 0:
             return Period(False, min(start, end, key=partial(worst, k)))
         with np.errstate(all="ignore"):
-            slopes = np.abs(margins[k] @ generator @ expm(start * generator))
-            bend = slopes @ expm((end - start) * growth) @ speeds
+            begun, grown = max(t for t in speeds if t <= start), expm((end - start) * growth)
+            bend = sum(
+                np.abs(margins[k] @ generator @ expm(since * generator)) @ grown @ speed
+                for since, speed in ((start - begun, speeds[begun]), (start, pushed))
+            )
         if not ends >= (end - start) ** 2 / 8 * bend:
             waiting += [(k, start, (start + end) / 2), (k, (start + end) / 2, end)]
     return Period(not waiting)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,9 @@ class Replay:
 
     def passes(self, case: Situation, span: float) -> bool:
         """By the Program that is exported, with this horizon in place of its own."""
-        checked = self.pilot.runner.aside("check", case, horizon=span, max_steps=self._steps(span))
+        settings: dict[str, Any] = {"horizon": span, "max_steps": self._steps(span)}
+        settings |= {"may_ease": 0} if self.design.specification.has_soft_limits else {}
+        checked = self.pilot.runner.aside("check", case, **settings)
         return bool(checked.scalar("keep"))
 
     def predicted(self, case: Situation, span: float) -> Array:

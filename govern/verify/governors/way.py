@@ -87,9 +87,9 @@ class _Lines:
             budget = replace(budget, boxes=min(boxes, 10**12), samples=samples)
         equilibrium, loop = self.equilibrium, self.design.loop
         for c in paced(dict.fromkeys(equilibrium.entries), 0.8):
-            margin = ca.SX(loop.trace(c.margin, c.name)(*self.at) + c.tolerance)
+            margin = ca.SX(loop._margin_of(c)(*self.at) + c.tolerance)
             text = f"At rest on the way, {c.name} is kept."
-            exact = self.steady and not c.tolerance
+            exact = self.steady and not (c.tolerance or equilibrium.found.trim)
             finding = self._checked(c.name, text, margin, c.unit, exact, budget)
             floor = min(
                 f for e, f in zip(equilibrium.entries, equilibrium.floor, strict=True) if e is c
@@ -103,6 +103,28 @@ class _Lines:
             yield replace(finding, limit=c.name)
         if self.steady:
             yield self._rests_there(budget)
+            yield from self._unstable_rests()
+
+    def _unstable_rests(self) -> Iterator[Finding]:
+        """Where the rest folds, or loses its stability. A linear loop's is the same everywhere."""
+        equilibrium, legs = self.equilibrium, self.legs
+        ends = np.hstack([legs.start, legs.end, legs.p])
+        # A course is continuous, so lines from its start to its extremes cover most of it.
+        extremes = {*ends.argmin(axis=0), *ends.argmax(axis=0)}
+        for k in () if equilibrium.dynamics.linear else sorted(extremes):
+            now = Situation(
+                legs.t[k], legs.x[k], np.empty(0), legs.start[0], legs.end[k], legs.p[k]
+            )
+            if trouble := equilibrium.trouble_on_way(now, legs.end[k]):
+                text, labels = (
+                    "On the way, the loop has a stable rest.",
+                    equilibrium.loop.law.reference.labels,
+                )
+                witness = dict(zip(labels, trouble.reference.tolist(), strict=True))
+                yield Finding(
+                    "stable", Verdict.REFUTED, text, witness=witness, notes=[trouble.message]
+                )
+                return
 
     def _checked(
         self, name: str, text: str, margin: ca.SX, unit: str, prove: bool, budget: Budget
@@ -127,10 +149,13 @@ class _Lines:
         for k in {*spread, *legs.end.argmin(axis=0), *legs.end.argmax(axis=0)}:
             start, end = legs.start[k], legs.end[k]
             now = Situation(legs.t[k], legs.x[k], np.empty(0), start, end, legs.p[k])
-            drifts += [equilibrium.allowed_drift(r, now) for r in (start, (start + end) / 2, end)]
+            drifts += [
+                equilibrium.dynamics.allowed_drift(equilibrium.found.point(r, now), now)
+                for r in (start, (start + end) / 2, end)
+            ]
         text = "On the way, the loop rests at the state that its equilibrium formula gives."
         margin = 1 - ca.mmax(ca.vertcat(drift, -drift) / np.tile(np.max(drifts, axis=0), 2))
-        for prove in (True, False):
+        for prove in (False,) if equilibrium.found.trim else (True, False):
             finding = self._checked("rest", text, margin, "of the allowed drift", prove, budget)
             if finding.verdict != Verdict.UNKNOWN:
                 break

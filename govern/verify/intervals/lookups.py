@@ -38,7 +38,9 @@ def table_rule(table: Table) -> Rule:
         errors[~(lo <= hi).all(axis=1)] = np.nan
         least, most = (found[:, ::2] - errors).T, (found[:, 1::2] + errors).T
         shape = ends[0].shape
-        return [Interval(a.reshape(shape), b.reshape(shape)) for a, b in zip(least, most, strict=True)]
+        return [
+            Interval(a.reshape(shape), b.reshape(shape)) for a, b in zip(least, most, strict=True)
+        ]
 
     def slopes(_: Interval, *arguments: Interval) -> list[Interval]:
         along = (slope.only(np.isfinite(slope.magnitude)) for slope in bounds(*arguments)[1:])

@@ -105,7 +105,8 @@ def test_verify_proves_a_certified_design_and_asks_nothing_of_its_horizon():
 
 
 def tabulated(design):
-    drag = ca.interpolant("drag_table", "linear", [[-2, 0, 2]], [0.2, 0, -0.2])
+    speed = ca.SX.sym("speed")
+    drag = ca.Function("drag_table", [speed], [-0.1 * ca.tanh(speed)], {"never_inline": True})
     rate = design.loop.plant.rate
     plant = replace(design.loop.plant, rate=lambda s: rate(s) + ca.vertcat(0, drag(s.speed)))
     return replace(design, loop=replace(design.loop, plant=plant))

@@ -122,7 +122,8 @@ def test_a_spike_on_a_saturated_input_is_found():
 
 
 def test_a_margin_with_no_interval_form_is_reported_as_sampled(tmp_path):
-    table = ca.interpolant("table", "linear", [[-1, 1, 9]], [0.8, 0.5, 0.5])
+    x = ca.SX.sym("x")
+    table = ca.Function("table", [x], [ca.fmax(0.65 - 0.15 * x, 0.5)], {"never_inline": True})
     loop = mass()
     loop = replace(loop, constraints=[Constraint("zone", lambda s: table(s.position) - s.speed)])
     result = govern.export_c(
