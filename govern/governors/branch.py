@@ -1,19 +1,20 @@
 """Follow a loop's rest as its reference moves, and find where that ends or becomes unstable."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..loop.closed_loop import once
 from ..loop.numeric import evaluated
 from ..loop.signals import Array
+from ..loop.structure import fingerprint
 from .base import Situation
 from .dynamics import LoopDynamics
 from .rest import Rest
 
 _POINTS, _BISECTIONS = 100, 20
-_SAME = 1e-4  # of each size
+_ADVICE = "Retune the law, or add a limit that keeps the reference short of it."
 
 
 class Trouble(NamedTuple):
@@ -22,58 +23,54 @@ class Trouble(NamedTuple):
 
 
 def trouble_on_way(rest: Rest, now: Situation, end: Array, floor: Array) -> Trouble | None:
-    """The first on the line from `now.r`, before any margin at rest falls below its floor."""
-    loop, trim, dynamics = rest.loop, rest.trim, LoopDynamics(rest.loop)
+    """The first on the line from `now.r`, unless a limit has stopped the reference by then."""
+    p = rest.loop.p if now.p is None else now.p
+    numbers = np.concatenate([now.r, end, p, rest.anchor, floor]).tobytes()
+    key = ("trouble", fingerprint(rest.anchored), numbers)
+    return once(rest.loop, key, lambda: _Line(now, end, floor).walk(rest))
 
-    def reference(fraction: float) -> Array:
-        return np.array(now.r + fraction * (end - now.r))
 
-    def followed(rest: Rest, fraction: float) -> Rest:
-        """In short steps a fold cannot be jumped, as it might be in one."""
-        return (
-            replace(rest, anchor=trim.moved(rest.anchor, reference(fraction), now))
-            if trim
-            else rest
-        )
+@dataclass(frozen=True, eq=False)
+class _Line:
+    now: Situation
+    end: Array
+    floor: Array
 
-    def folds(near: Rest, fraction: float) -> bool:
-        if not trim:
-            return False
-        x, own = (np.append(*each.point(reference(fraction), now)[1:3]) for each in (near, rest))
-        return not np.all(np.abs(x - own) <= _SAME * np.maximum(np.abs(x), loop._sizes[: x.size]))
+    def _reference(self, fraction: float) -> Array:
+        return np.array(self.now.r + fraction * (self.end - self.now.r))
 
-    def is_unstable(near: Rest, fraction: float) -> bool:
-        return dynamics.is_unstable(near.point(reference(fraction), now))
+    def _step(self, rest: Rest, fraction: float) -> tuple[Rest, str, bool]:
+        """The rest, anchored there; what is wrong with it; and whether it keeps the limits."""
+        r, loop = self._reference(fraction), rest.loop
+        if rest.trim:  # in short steps a fold cannot be jumped, as it might be in one
+            rest = replace(rest, anchor=rest.trim.moved(rest.anchor, r, self.now))
+        at = rest.point(r, self.now)
+        inside = bool(np.all(evaluated(loop.enforced, at) >= self.floor))
+        if rest.trim and not np.isfinite(np.append(at.x, at.z)).all():
+            return rest, "folds, or ends, at the reference {}, and the loop would jump", inside
+        unstable = LoopDynamics(loop).is_unstable(at)
+        return rest, "is not stable from the reference {} on" * unstable, inside
 
-    def located(is_bad: Callable[[Rest, float], bool], near: Rest, a: float, b: float) -> str:
-        nonlocal found
-        for _ in range(_BISECTIONS):
-            if is_bad(near, middle := (a + b) / 2):
-                b = middle
-            else:
-                a, near = middle, followed(near, middle)
-        found = reference(b)
-        named = zip(loop.law.reference.labels, found, loop.law.reference.units, strict=True)
-        return ", ".join(f"{name} = {value:.5g} {unit}".strip() for name, value, unit in named)
-
-    near, last, found, was_inside = followed(rest, 0), 0.0, now.r, False
-    for fraction in np.linspace(0, 1, _POINTS + 1):
-        if folds(near, fraction):
-            where = located(folds, near, last, fraction)
-            text = f"The loop's equilibrium folds at the reference {where}: beyond it, that rest"
-            message = f"{text} no longer exists, and the loop would jump or run away."
-        elif is_unstable(near, fraction):
-            where = located(is_unstable, near, last, fraction)
-            message = f"The loop's rest is not stable from the reference {where} on."
-        else:
-            near, last = followed(near, fraction), fraction
-            inside = np.all(evaluated(loop.enforced, near.point(reference(fraction), now)) >= floor)
+    def walk(self, rest: Rest) -> Trouble | None:
+        last, was_inside, first = 0.0, False, rest
+        for fraction in np.linspace(0, 1, _POINTS + 1).tolist():
+            moved, wrong, inside = self._step(rest, fraction)
+            if wrong and rest.trim and not last:  # the line may begin where the branch does
+                moved, wrong, inside = self._step(first, fraction)
+            if wrong:
+                return self._located(rest, last, fraction, wrong) if was_inside else None
             if was_inside and not inside:
+                break
+            rest, last, was_inside = moved, fraction, inside
+        return None
+
+    def _located(self, rest: Rest, good: float, bad: float, wrong: str) -> Trouble | None:
+        for _ in range(_BISECTIONS):
+            moved, found, inside = self._step(rest, middle := (good + bad) / 2)
+            if not (found or inside):
                 return None
-            was_inside = bool(inside)
-            continue
-        there = rest.point(found - (end - now.r) * 1e-3 / _POINTS, now)
-        if np.any(evaluated(loop.enforced, there) < floor):
-            return None
-        return Trouble(found, f"{message} Retune the law, or keep the reference short by a limit.")
-    return None
+            rest, good, bad = (rest, good, middle) if found else (moved, middle, bad)
+        r, signals = self._reference(bad), rest.loop.law.reference
+        named = zip(signals.labels, r, signals.units, strict=True)
+        where = ", ".join(f"{name} = {value:.5g} {unit}".strip() for name, value, unit in named)
+        return Trouble(r, f"The loop's equilibrium {wrong.format(where)}. {_ADVICE}")

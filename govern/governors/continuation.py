@@ -1,12 +1,12 @@
 """Follow a root of F(w, q) as q moves along a line, with bounded work. In plain Python:
 
-    for at most 64 rounds, until the end of the line is reached:
+    for at most 216 rounds, until the end of the line is reached:
         take a Newton step at the point that is being tried
         if it has converged:      accept it, and try twice as far on along the tangent
         elif it is going astray:  try a quarter as far from the last that was accepted
 
-A step goes astray if it does not contract, or if the Jacobian's determinant has changed its sign.
-So the root stays on its branch, and beyond a fold the answer is NaN.
+A step goes astray if it does not contract, if the Jacobian's determinant has changed its sign, or
+if the tangent is much unlike the last. So the root stays on its branch, and beyond a fold the answer is NaN.
 """
 
 import casadi as ca
@@ -17,7 +17,8 @@ from ..loop.equations import finite
 from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.signals import Expression
 
-_ROUNDS = 8  # times as many again
+_ROUNDS, _LEVELS = 6, 3  # each level repeats the one below
+_SHORTEST = 1e-7  # of the way
 _ON_THE_WAY, _AT_THE_END = 3e-3, 1e-4  # of each size. Two more steps then polish the root
 _CONTRACTION = 0.6
 _CALLED = {"never_inline": True, "cse": True}
@@ -47,20 +48,23 @@ def continuation(newton: ca.Function) -> ca.Function:
     q, anchor = ca.SX.sym("q", m), ca.SX.sym("anchor", 2 * n + m)
     first, origin, sizes = ca.vertsplit(anchor, [0, n, n + m, 2 * n + m])
     fixed = ca.vertcat(origin, q - origin, sizes)
-    rounds = _unless_done(_round(newton))
-    several = _unless_done(_repeated(rounds))
+    rounds = _round(newton)
+    for _ in range(_LEVELS):
+        rounds = _repeated(_unless_done(rounds))
     begun = ca.vertcat(0, 0, 0, 1, 0, ca.inf, first, 0 * first, first)
-    carried = _repeated(several)(begun, fixed)
-    w = ca.if_else(carried[0], carried[6 : 6 + n], np.nan)
+    carried = rounds(begun, fixed)
+    w = ca.if_else(carried[0] > 0, carried[6 : 6 + n], np.nan)
     for _ in range(2):
-        step, _, slopes, _ = newton(w, q, 0, sizes)
+        step, _, slopes, sign = newton(w, q, 0, sizes)
         w = w + step
+    settled = all_of(ca.fabs(step) <= _AT_THE_END / 4 * ca.fmax(sizes, ca.fabs(w)))
+    w = ca.if_else(all_of(settled, sign == carried[4]), w, np.nan)  # which at a fold it has not
     options = {"never_inline": True, "is_diff_in": [False, False]}
     return ca.Function("trim", [q, anchor], [w, slopes, q], options)
 
 
 def _round(newton: ca.Function) -> ca.Function:
-    """It carries six numbers, and then the accepted root, its tangent and the one being tried."""
+    """It carries six numbers, the first of which says how it ended, and then the accepted root, its tangent and the one being tried."""
     n, m = newton.numel_in(0), newton.numel_in(1)
     carried, fixed = ca.SX.sym("carried", 6 + 3 * n), ca.SX.sym("fixed", 2 * m + n)
     _, accepted, tried, stride, sign, allowed = carried[:6].nonzeros()  # fractions of the way
@@ -71,7 +75,10 @@ def _round(newton: ca.Function) -> ca.Function:
     def length(change: Expression) -> Expression:
         return ca.mmax(ca.fabs(change) / ca.fmax(sizes, ca.fabs(root)))
 
-    on_branch = all_of(finite(ca.vertcat(step, slope)), any_of(sign == 0, own_sign == sign))
+    turn = stride * length(slope - tangent)
+    alike = turn <= _CONTRACTION * stride * ca.fmax(length(slope), length(tangent)) + _ON_THE_WAY
+    same_side = any_of(sign == 0, all_of(own_sign == sign, alike))
+    on_branch = all_of(finite(ca.vertcat(step, slope)), same_side)
     converged = all_of(on_branch, length(step) <= ca.if_else(tried < 1, _ON_THE_WAY, _AT_THE_END))
     astray = negation(all_of(on_branch, length(step) <= allowed))
 
@@ -81,7 +88,8 @@ def _round(newton: ca.Function) -> ca.Function:
         move = (end - start) * along
         most = _CONTRACTION / 2 * length(move) + _ON_THE_WAY
         known = ca.if_else(converged, own_sign, sign)
-        return ca.vertcat(start == 1, start, end, end - start, known, most, at, along, at + move)
+        done = first_of((start == 1, 1), (by < _SHORTEST, -1), otherwise=0)
+        return ca.vertcat(done, start, end, end - start, known, most, at, along, at + move)
 
     further = ca.vertcat(carried[:5], _CONTRACTION * length(step), root, tangent, w + step)
     after = first_of(

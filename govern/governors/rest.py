@@ -22,6 +22,7 @@ from .trim import Trim, whole_rest, with_anchor
 NEARLY = 0.05  # of an entry's size: by how much a formula that is only nearly right may be off
 _BESIDE = (0.0, -0.0713, 0.0371)  # of a reference's size, so as to miss the rows of any table
 _SLIDES = 8
+_ROOM = (1e-3, -1e-3)  # of the way to the target, that an anchor needs on each side
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,30 +202,32 @@ def _in_part(loop: ClosedLoop, start: Situation) -> Rest | None:
 def _solved(loop: ClosedLoop, trim: Trim, start: Situation) -> Rest | None:
     """On the branch that passes nearest to the start, if that is stable."""
 
-    def anchor() -> Array | None:
-        unstable = None
+    def candidates() -> Iterator[Array]:
         for r, guess in _guesses(loop, start):
             for found in trim.anchors(loop._sizes, guess, r, start):
-                rest = Rest(loop, trim.anchored, trim, found)
                 if any(trim.unknown[: start.x.size]):
-                    nearer = trim.moved(found, rest.nearest(trim.reference_of(found), start), start)
-                    rest = replace(rest, anchor=_well_inside(trim, nearer, found))
-                at = rest.point(trim.reference_of(rest.anchor), start)
-                if not LoopDynamics(loop).is_unstable(at):
-                    return rest.anchor
-                unstable = rest.anchor if unstable is None else unstable
+                    rest = Rest(loop, trim.anchored, trim, found)
+                    yield trim.moved(found, rest.nearest(trim.reference_of(found), start), start)
+                yield found
+
+    def anchor() -> Array | None:
+        unstable = None
+        for found in candidates():
+            rest, r = Rest(loop, trim.anchored, trim, found), trim.reference_of(found)
+            # At the very end of a branch, as in an empty tank, the Jacobian is no guide to the rest.
+            way = np.where(start.target != r, start.target - r, np.abs(r) + loop._sizes[-r.size :])
+            if not all(
+                np.isfinite(trim.moved(found, r + side * way, start)).all() for side in _ROOM
+            ):
+                continue
+            if not LoopDynamics(loop).is_unstable(rest.point(r, start)):
+                return found
+            unstable = found if unstable is None else unstable
         return unstable
 
     numbers = np.concatenate([start.x, trim.q(start.target, start), loop._sizes]).tobytes()
     found = once(loop, ("anchor", trim.unknown, numbers), anchor)
     return None if found is None else Rest(loop, trim.anchored, trim, found)
-
-
-def _well_inside(trim: Trim, anchor: Array, otherwise: Array) -> Array:
-    """At the very end of a branch, the Jacobian is no guide to the rest of it."""
-    count = len(trim.places)
-    checked = trim.anchor_at(anchor[:count], anchor[count:-count], anchor[-count:])
-    return otherwise if checked is None else checked
 
 
 def _guesses(loop: ClosedLoop, start: Situation) -> Iterator[tuple[Array, Array]]:

@@ -306,7 +306,11 @@ class ClosedLoop:
     @cached_property
     def state_limits(self) -> list[Constraint]:
         """The hard constraints that neither the law nor the reference can affect at once."""
-        return [c for c, f in self._kept_limits if not c.soft and _reads_state_alone(self.scope, f)]
+        return [limit for limit in self._limits_on_state if not limit.soft]
+
+    @property
+    def _limits_on_state(self) -> list[Constraint]:
+        return [c for c, margin in self._kept_limits if _reads_state_alone(self.scope, margin)]
 
     @cached_property
     def _derived(self) -> Recent:

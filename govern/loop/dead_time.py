@@ -8,17 +8,19 @@ import math
 from dataclasses import dataclass
 
 import casadi as ca
+import numpy as np
 
 from ..errors import ModelError
 from .algebra import least_squares
+from .parts import Plant
 from .signals import Expression
 from .structure import per_structure
 from .tracing import Scope
 
 _MOST_SAMPLES = 1000
 _WHOLE = 1e-9  # of a sample
-_STEPS_IF_LINEAR, _STEPS, _SHORTENINGS = 3, 24, 12
-_DAMPING, _SIDE_EFFECT = 1e-3, 1e-2
+_STEPS_IF_LINEAR, _STEPS, _SHORTENINGS = 4, 24, 12
+_DAMPING, _SIDE_EFFECT = 1e-4, 1e-3
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,18 @@ def with_acting_input(scope: Scope, formula: ca.Function, delay: DeadTime | None
     return scope.function(ca.vertcat(*(b if of_state else a for a, b, of_state in entries)))
 
 
+def scale_of(plant: Plant) -> tuple[float, ...]:
+    given = np.ones(plant.state.size) if plant.scale is None else plant.scale
+    return tuple(plant.state.pack(given, "The plant's scale").tolist())
+
+
 @per_structure
 def resting_input(
-    scope: Scope, advance: ca.Function, discrete: bool, guess: tuple[float, ...]
+    scope: Scope,
+    advance: ca.Function,
+    discrete: bool,
+    guess: tuple[float, ...],
+    scale: tuple[float, ...],
 ) -> ca.Function:
     """Of a Point: the input that holds its state at rest, or comes nearest. By Gauss-Newton steps.
 
@@ -94,9 +105,7 @@ def resting_input(
         return scope.function(ca.DM(guess))
     drift, slopes = drift[rows], slopes[rows, :]
     known = ca.if_else(ca.fabs(slopes) < ca.inf, slopes, 0)
-    lengths = ca.sqrt(ca.sum2(known**2))
-    weights = ca.DM([1 if read[k] else _SIDE_EFFECT for k in rows])
-    weights = weights / ca.if_else(lengths > 0, lengths, 1)
+    weights = ca.DM([(1 if read[k] else _SIDE_EFFECT) / scale[k] for k in rows])
     scaled = ca.diag(weights) @ known
     gains = ca.sqrt(ca.sum1(scaled**2)).T
     damping = ca.diag(ca.if_else(gains > 0, _DAMPING * gains, 1))

@@ -15,7 +15,7 @@ from .assembly import (
     trace_plant,
     with_guard,
 )
-from .dead_time import DeadTime, resting_input, with_acting_input
+from .dead_time import DeadTime, resting_input, scale_of, with_acting_input
 from .equations import OF_PLANT, Equations
 from .parts import Formula, Law, Output, Plant
 from .sensors import SensorScope, readings, sensors_of, through_sensors
@@ -81,7 +81,7 @@ def equations_of(
     if delay:
         safe = law.safe_command
         guess = [0.0] * delay.inputs if safe is None else plant.input.pack(safe, "The safe command")
-        eq = _delayed(scope, own, eq, delay, estimate, tuple(map(float, guess)))
+        eq = _delayed(scope, own, eq, delay, estimate, tuple(map(float, guess)), scale_of(plant))
     if not sensors:
         return eq
     measure = scope.trace(readings(plant), "The plant's sensors", sensors_of(plant).size, "zru")
@@ -102,13 +102,14 @@ def _delayed(
     delay: DeadTime,
     estimate: ca.Function | None,
     guess: tuple[float, ...],
+    scale: tuple[float, ...],
 ) -> Equations:
     """The law's formulas, which are traced on `of_law`, give only its own memory so far."""
     at, sensed = scope.point, of_law.point
     own = sensed.z.numel() - delay.size
     fresh = sensed._replace(z=ca.vertcat(eq.initial(*sensed), *guess * delay.samples), u=0)
     fresh = fresh._replace(x=estimate(*fresh)) if estimate else fresh
-    resting = resting_input(scope, eq.advance, eq.discrete, guess)
+    resting = resting_input(scope, eq.advance, eq.discrete, guess, scale)
     before = resting(*fresh)
     sent = delay.pushed(sensed.z, sensed.u)[own:]
     judged = {name: with_acting_input(scope, getattr(eq, name), delay) for name in OF_PLANT[2:]}

@@ -15,7 +15,7 @@ from .assembly import (
     unchanged,
 )
 from .closed_loop import ClosedLoop, merge_parameters, parameter_vector
-from .dead_time import DeadTime, resting_input
+from .dead_time import DeadTime, resting_input, scale_of
 from .equations import OF_LAW, Equations
 from .parts import Boundary, Constraint, Output, Plant, Schedule, Truth
 from .signals import Array, Expression, Signals, finite_array
@@ -64,6 +64,7 @@ class _TracedTruth:
     actual: tuple[tuple[tuple[int, ...], ca.Function], ...]  # entries of p, and their true values
     dead_time: DeadTime | None
     safe_command: tuple[float, ...]
+    scale: tuple[float, ...]
     observe: ca.Function
     sense: ca.Function | None
     advance: ca.Function
@@ -137,6 +138,7 @@ def _traced(
         tuple(actual),
         delay,
         tuple(loop.safe_command.tolist()),
+        scale_of(plant) if delay else (),
         scope.trace(truth.observe, "The truth's observe", states, ["u"]),
         truth.sense and scope.trace(truth.sense, "The truth's sense", loop._sensors.size, ["u"]),
         trace_plant(scope, plant),
@@ -205,7 +207,7 @@ def _on_truth(
     arrival, sense = scope.function(arrival(*really)), scope.function(sensed)
     if not delay:
         return TrueEquations(equations, truth.noisy, arrival, truth.observe, sense, truth.applied)
-    resting = resting_input(scope, truth.advance, truth.discrete, truth.safe_command)
+    resting = resting_input(scope, truth.advance, truth.discrete, truth.safe_command, truth.scale)
     applied, first = (scope.function(f(*acted)) for f in (truth.applied, resting))
     return TrueEquations(
         equations, truth.noisy, arrival, truth.observe, sense, applied, delay, first

@@ -41,6 +41,7 @@ class LawModel:
     equations: Equations
     enforced: tuple[int, ...]  # the places of the constraints that are not advisory
     on_state: tuple[int, ...]  # and of those among them that read the state alone
+    soft: tuple[int, ...]  # and of those that do, but are soft, and so are not among them
     bridging_steps: int  # of the integrator, in one hold; 0 if no lost sample is bridged
     stiff: bool
     unsure: tuple[int, ...]  # the places in x, followed by p, that have enforced bounds
@@ -54,6 +55,9 @@ class LawModel:
             loop.equations,
             tuple(k for k, c in enumerate(loop.constraints) if not c.advisory),
             tuple(k for k, c in enumerate(loop.constraints) if c in loop.state_limits),
+            tuple(
+                k for k, c in enumerate(loop.constraints) if c.soft and c in loop._limits_on_state
+            ),
             bridges * (_STIFF_STEPS if stiff else max(substeps, _FEWEST_STEPS)),
             stiff,
             tuple(doubts(specification)),
@@ -139,6 +143,7 @@ class Law:
             margins=("the least entry of each constraint", eq.margins.numel_out(0)),
             broken="whether one of those that are enforced is broken",
             state_broken="whether one of those on the state alone is",
+            soft_broken=("and whether a soft one on the state is", int(bool(model.soft))),
             bridged="whether the state is the model's",
         )
         v = self.v
@@ -177,6 +182,7 @@ class Law:
             call.set(
                 broken=any_of(*(below[k] for k in self.model.enforced)),
                 state_broken=any_of(*(below[k] for k in self.model.on_state)),
+                soft_broken=any_of(*(below[k] for k in self.model.soft)),
             )
         with m.procedure("fresh_memory"):
             v.z = eq.fresh_memory(self.at)
@@ -317,7 +323,7 @@ class Law:
             update.set(
                 pending=_PENDING,
                 delay=call.samples * given.sample,
-                began_broken=call.state_broken,
+                began_broken=any_of(call.state_broken, call.soft_broken),
                 streaming=any_of(update.streaming == 1, all_of(self.is_pending, update.retargets)),
                 stepped=0,
                 spoiled=0,

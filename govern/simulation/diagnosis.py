@@ -12,24 +12,29 @@ from ..governors.kinds.linear import LinearGovernor
 from ..governors.kinds.reference import ReferenceGovernor
 from ..loop.signals import Array
 from .design import Design
-from .trajectory import Margin, Trajectory
+from .trajectory import Trajectory
 
 _WITH_STEADY_MARGIN = (ReferenceGovernor, LinearGovernor, CommandGovernor, ExplicitGovernor)
 LAST_PART, STILL = 0.2, 0.01  # of the run; of the way that is left
 
 
-def broken_limits(design: Design, margins: Mapping[str, Margin]) -> str:
+def broken_limits(design: Design, run: Trajectory) -> str:
     """The limits that a run broke, and what would help."""
+    margins = {name: margin for name, margin in run.constraints.items() if margin.violated}
+    soft = {c.name for c in design.true_loop.constraints if c.soft}
     broken = [
-        f"{name} by {-m.worst_margin:.3g} {m.unit}".strip() + f" at {m.time_s:.6g} s"
+        f"{name} by {-m.worst_margin:.3g} {m.unit}".strip()
+        + f" at {m.time_s:.6g} s"
+        + (f", for {run.metrics[f'{name}_violated_s']:.3g} s in all" if name in soft else "")
         if np.isfinite(m.worst_margin)
         else f"{name}, whose margin was not a number at {m.time_s:.6g} s"
         for name, m in margins.items()
-        if m.violated
     ]
     enforced = {c.name for c in design.loop.constraints if not c.advisory}
     remedy = "Nothing enforces it in flight: change the start, the target or the law, or the limit."
-    if any(m.violated and name in enforced for name, m in margins.items()):
+    if design.governor and set(margins) <= soft & enforced:
+        remedy = "A soft limit may break after such a start or a kick. The hard ones were kept."
+    elif not enforced.isdisjoint(margins):
         remedy = _remedy(design)
     limits = "limits" if len(broken) > 1 else "limit"
     return f"The run broke the {limits} {', and '.join(broken)}. {remedy}"
@@ -52,6 +57,11 @@ def _remedy(design: Design) -> str:
         return (
             "The true plant differs from the model that the governor predicts with, so the design "
             f"must leave room for that.{more}"
+        )
+    if not design.specification.unseen.exact and not design.specification.bounds:
+        return (
+            "The governor took the law's estimate for the state, and it is not exact. Give the "
+            "design an uncertainty, or the governor no horizon: the tube then holds that error."
         )
     if isinstance(governor, ConvergenceGovernor):
         return "This governor leaves the limits to the law: retune it, or use a ReferenceGovernor."

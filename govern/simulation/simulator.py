@@ -74,7 +74,7 @@ def simulate(design: Design, progress: Progress | None = None) -> Trajectory:
     if alarm := wrong_bounds(design, trajectory):
         trajectory = replace(trajectory, message=f"{trajectory.message} {alarm}")
     if trajectory.violations and trajectory.status != Status.INFEASIBLE:
-        broken = broken_limits(design, trajectory.constraints)
+        broken = broken_limits(design, trajectory)
         trajectory = replace(trajectory, message=f"{broken} {trajectory.message}")
     if design.metrics and trajectory.status != Status.INFEASIBLE:
         with explained("The design's metrics"):

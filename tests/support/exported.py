@@ -290,7 +290,7 @@ class Controller:
     def _from_hold(self):
         loop, names = self.export.design.loop, self.export.manifest["parameters"]
         parameters = sum(np.size(loop.all_parameters[name].value) for name in names)
-        return self.memory[2 * self.target.size + loop.law.memory.size + max(1, parameters) :]
+        return self.memory[2 * self.target.size + loop._memory.size + max(1, parameters) :]
 
     def parameter(self, name):
         """A view of one member of `parameters`."""

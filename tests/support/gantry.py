@@ -1,11 +1,11 @@
 """A gantry, with every governor and every feature, and a NumPy model that shares no code with it.
 
 Its trolley is a mass on a rail, and its hoist is told a speed. It comes as a nonlinear sampled loop
-and as a linear discrete one.
+and as a linear discrete one. The features of the `PLANT` change the loop itself.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import casadi as ca
 import numpy as np
@@ -20,37 +20,97 @@ HOLD, SAMPLES = 0.1, 200
 LOOPS = ("nonlinear", "linear")
 WALL, SPEED, FASTER, GUST, SENSING = 1.2, 0.4, 0.6, 0.02, 0.001
 TARGET, BEYOND_WALL, WAYPOINT = np.array([1.0, 0.4]), np.array([1.6, 0.4]), np.array([0.4, -0.3])
-RESET, DELAY, RIDE_THROUGH = 20, 2, 2  # in samples
+RESET, LATE, DELAY, RIDE_THROUGH = 20, 180, 2, 2  # in samples
+
+
+PLANT = ("map", "trim", "running", "dead time", "sensors", "soft")
+DEAD_TIME, DOCK = {"linear": HOLD}, 0.05  # or else one and a half samples
+SPEEDS = np.array([-1, -0.5, -0.2, 0, 0.15, 0.3, 0.45, 1])
+
+
+def dead_time(kind, features):
+    return DEAD_TIME.get(kind, 1.5 * HOLD) * ("dead time" in features)
 
 
 @cache
-def gantry(kind):
-    def rate(s):
-        drag = 0.2 * s.speed**3 if kind != "linear" else 0
-        return ca.vertcat(s.speed, s.force + s.gust - drag, s.winch)
+def gantry(kind, features=()):
+    linear, running, sensors = kind == "linear", "running" in features, "sensors" in features
 
-    motion = {"rate": rate}
-    if kind == "linear":
-        motion = {"step": lambda s: s.x + HOLD * rate(s), "period": HOLD}
+    def rate(x, u, gust=0):
+        drag = govern.Map([SPEEDS], 0.2 * SPEEDS**3, "spline") if "map" in features else None
+        drag = 0 if linear else drag(x[1]) if drag else 0.2 * x[1] ** 3
+        return ca.vertcat(x[1], u[0] + gust - drag, u[1], *[x[1] ** 2] * running)
+
+    def speed(s):
+        return s.guess[1] if sensors else s.speed
+
+    def winch(s):
+        """If it is `running`, a counter works it out at every other sample."""
+        fresh = 2 * (s.up - s.height)
+        return ca.if_else(s.tick == 0, fresh, s.last_winch) if running else fresh
+
+    def observed(s):
+        x, share = ca.vertcat(s.guess, 0, *[0] * running), 0.5 if not linear else 1
+        legs = [(1, s.u)]
+        if "dead time" in features:
+            legs = [(share, sent.T) for sent in ca.vertsplit(s.sent)[::-1]]
+        for share, u in legs:
+            slope = rate(x, u)
+            for fraction in () if linear else (1 / 4, 1 / 3, 1 / 2):  # of Taylor's series, nearly
+                slope = rate(x + fraction * share * HOLD * slope, u)
+            x += share * HOLD * slope
+        return x[:2] + ca.DM([1, 2.5]) * (s.position - s.guess[0])
+
+    def top_speed(s):
+        return govern.Map([[0, 1]], [0, 1])(s.max_speed) if "map" in features else s.max_speed
+
+    motion = {"rate": lambda s: rate(s.x, s.u, s.gust)}
+    if linear:
+        motion = {"step": lambda s: s.x + HOLD * rate(s.x, s.u, s.gust), "period": HOLD}
+    law = {}
+    if running or sensors:
+        law["memory"] = govern.Signals(
+            **{"guess": ("", 2)} if sensors else {},
+            **{"last_winch": "m/s", "tick": ""} if running else {},
+        )
+        law["update"] = lambda s: [
+            *([observed(s)] if sensors else []),
+            *([s.winch, 1 - ca.ceil(s.tick)] if running else []),
+        ]
+    if sensors:
+        law["initial"] = lambda s: [s.position, 0, *[0, 0] * running]
+        law["estimate"] = lambda s: [s.position, speed(s), s.height, *[0] * running]
+    limits = [
+        govern.Constraint("force", lambda s: 1 - ca.fabs(s.force), "N"),
+        govern.Constraint("speed", lambda s: top_speed(s) - ca.fabs(s.speed), "m/s"),
+        govern.Constraint("wall", lambda s: WALL - s.position, "m"),
+    ]
+    if "soft" in features:
+        limits.append(govern.Constraint("dock", lambda s: s.position - DOCK, "m", soft=True))
     return govern.ClosedLoop(
         govern.Plant(
-            govern.Signals(position="m", speed="m/s", height="m"),
+            govern.Signals(
+                position="m", speed="m/s", height="m", **{"wear": ""} if running else {}
+            ),
             govern.Signals(force="N", winch="m/s"),
+            input_delay=dead_time(kind, features),
+            sensors=["height", "position"] if sensors else None,
             **motion,
         ),
         govern.Law(
             govern.Signals(along="m", up="m"),
-            lambda s: [4 * (s.along - s.position) - 3 * s.speed, 2 * (s.up - s.height)],
-            hold=None if kind == "linear" else HOLD,
+            lambda s: [4 * (s.along - s.position) - 3 * speed(s), winch(s)],
+            hold=None if linear else HOLD,
+            **law,
         ),
-        [
-            govern.Constraint("force", lambda s: 1 - ca.fabs(s.force), "N"),
-            govern.Constraint("speed", lambda s: s.max_speed - ca.fabs(s.speed), "m/s"),
-            govern.Constraint("wall", lambda s: WALL - s.position, "m"),
-        ],
+        limits,
         parameters={"max_speed": SPEED, "gust": 0.0},
-        equilibrium=lambda s: [s.along, 0, s.up],
+        equilibrium=None if "trim" in features else lambda s: [s.along, 0, s.up, *[None] * running],
     )
+
+
+def sensed(x, features):
+    return x[..., [2, 0]] if "sensors" in features else x
 
 
 def energy(s):
@@ -108,7 +168,8 @@ class OwnPilot(govern.Governor, govern.Pilot):
         way = now.target - now.r
         for stride in (0.16, 0.04, 0.01, 0.0025, 0):
             trial = now.r + way * min(stride / max(np.linalg.norm(way), 1e-300), 1)
-            if self.predictor(now.x, trial, 4, p=now.p).lowest.min() > 1e-5 * (stride > 0):
+            lowest = self.predictor(now.x, trial, 4, z=now.z, p=now.p).lowest
+            if lowest[:3].min() > 1e-5 * (stride > 0):
                 return govern.Decision(trial, Outcome.MOVED)
         return govern.Decision(now.r, Outcome.UNSAFE)
 
@@ -161,7 +222,14 @@ FEATURES = (
 )
 
 
+def reset_at(features):
+    """A controller that has forgotten its observer or its commands can only start again at rest."""
+    return LATE if {"sensors", "dead time"} & set(features) else RESET
+
+
 def lost_samples(features):
+    if {"lost samples", "sensors"} <= set(features):
+        return LATE - 9, LATE - 8  # at rest, since its observer misses them
     if {"lost samples", "uncertainty"} <= set(features):
         return 3, 4  # before full speed, where no controller could stop a gust with no command
     return (14, 15) if {"lost samples", "ride-through"} & set(features) else ()
@@ -188,13 +256,13 @@ def design_with(kind, governor, features):
         options["faults"] = govern.Faults(
             delay=DELAY * ("delay" in features),
             lost_samples=[HOLD * k for k in lost_samples(features)],
-            resets=[HOLD * RESET] * ("resets" in features),
+            resets=[HOLD * reset_at(features)] * ("resets" in features),
         )
     if "ride-through" in features:  # with "lost samples" too, it bridges only the first of them
         options["ride_through"] = RIDE_THROUGH - ("lost samples" in features)
     return govern.Design(
-        gantry(kind),
-        start=[0, 0, 0],
+        gantry(kind, tuple(f for f in PLANT if f in features)),
+        start=[0] * (3 + ("running" in features)),
         target=target,
         duration=HOLD * SAMPLES,
         output_step=HOLD,
@@ -207,17 +275,26 @@ def replay(command, kind, features):
     """The least margin, and the states at the samples, under `command(sample, sensed state)`."""
     random, uncertain = np.random.default_rng(3), "uncertainty" in features
     gusts, errors = (size * uncertain * wild_signal(random, SAMPLES) for size in (GUST, SENSING))
-    states, least = [np.zeros(3)], np.inf
+    states, least, sent = [np.zeros(3 + ("running" in features))], np.inf, [np.zeros(2)] * 2
+    late = round(2 * dead_time(kind, features) / HOLD)  # in half samples
     for k in range(SAMPLES):
         x = states[-1]
-        sensed = np.full(3, np.nan) if k in lost_samples(features) else x + errors[k] * np.eye(3)[0]
-        force, winch = command(k, sensed)
+        seen = sensed(x + errors[k] * np.eye(x.size)[0], features)
+        sent.append(command(k, seen + (np.nan if k in lost_samples(features) else 0)))
 
-        def rate(x, push=force + gusts[k], winch=winch):
-            return np.array([x[1], push - 0.2 * x[1] ** 3 * (kind != "linear"), winch])
+        def rate(x, u, gust=gusts[k]):
+            return np.array(
+                [x[1], u[0] + gust - 0.2 * x[1] ** 3 * (kind != "linear"), u[1], x[1] ** 2]
+            )[: x.size]
 
-        path = np.array([x + HOLD * rate(x)]) if kind == "linear" else runge_kutta(rate, x, HOLD, 4)
+        if kind == "linear":
+            path = np.array([x + HOLD * rate(x, sent[-1 - late // 2])])
+        else:
+            path = runge_kutta(partial(rate, u=sent[-1 - (late + 1) // 2]), x, HOLD / 2, 2)
+            path = np.vstack(
+                [path, runge_kutta(partial(rate, u=sent[-1 - late // 2]), path[-1], HOLD / 2, 2)]
+            )
         fastest = speed_limit(features, HOLD * k) - np.abs(path[:, 1]).max()
-        least = min(least, 1 - abs(force), fastest, WALL - path[:, 0].max())
+        least = min(least, 1 - abs(sent[-1][0]), fastest, WALL - path[:, 0].max())
         states.append(path[-1])
     return least, np.array(states)

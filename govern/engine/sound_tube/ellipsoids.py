@@ -11,6 +11,7 @@ from ...loop.signals import Expression
 from .forms import TINY, Form
 
 _INFLATION = 0.02  # of its own size, the least by which a section grows to try closing
+_SCALING = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,12 +122,22 @@ class Metric:
         plain = (_shape(error.columns) for error in errors if error.sector is None)
         return Section(centre, ca.chol(self.around([old + growth * own, *plain], box)).T, slopes)
 
-    def inflated(self, now: Section, before: Section, ball: Expression) -> Section:
-        """With room for as much change again as there has been since `before`."""
+    def inflated(
+        self, now: Section, before: Section, ball: Expression, alike: Expression
+    ) -> Section:
+        """With room for as much change again as there has been since `before`, and a little more.
+
+        That is a ball too, or if `alike` has the section's own shape. The ball suits a section that
+        is still turning. But in many rows it spills over into the section's longest axes.
+        """
         size = self.length(now.factor)
-        room = ca.fmax(size - self.length(before.factor), 0) + _INFLATION * size
+        room = ca.fmax(size - self.length(before.factor), 0) + ca.if_else(
+            alike, 0, _INFLATION * size
+        )
         room += sum(map(self.length, _shifts(now, before))) + self.epsilon**0.55
-        return self.merged(now.columns, [Error(room * ball)], 0 * self.sizes)
+        scaled = replace(now, factor=ca.if_else(alike, 1 + _SCALING, 1) * now.factor)
+        room /= ca.if_else(alike, self.length(ball), 1)
+        return self.merged(scaled.columns, [Error(room * ball)], 0 * self.sizes)
 
     def holds(self, outer: Section, inner: Section) -> Expression:
         """Whether `inner` is shown to lie in `outer`, for each value of the constants."""

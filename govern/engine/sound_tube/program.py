@@ -37,6 +37,7 @@ from .steps import Given, flow_step, sample_step
 INSIDE = 1e-6  # of each state's size: a state no further out than this is in the tube
 SETTLING = 3  # rounds, after which a tube is about as thin as it will get
 SLIVER = 1e-6  # of a hold, which rounding of the time may leave
+_FEW_ROWS = 8
 _GUESSES = 5  # at the box that one substep sweeps
 
 
@@ -238,7 +239,9 @@ class SoundTube:
                 judge(given.round)
                 ball = ca.tril(ca.reshape(given.ball, n, n))
                 s.set(
-                    inflated=self.metric.inflated(self._now, before, ball).packed(n),
+                    inflated=self.metric.inflated(
+                        self._now, before, ball, self.n > _FEW_ROWS
+                    ).packed(n),
                     before=self._now.packed(n),
                     last_guess=s.guess,
                     counted=ca.vertcat(counts, s.assumed),

@@ -127,7 +127,9 @@ class Probes:
                 names = ", ".join(c.label for c in self.bounds.of_kind("constant"))
                 whose = f" for some values of {names}" * found[0].settles
                 raise NoCertificateError(f"the linearised loop does not settle{whose}")
-        cycles = math.ceil(_ROUND / -math.log(max(*poles, 0.1)))
+        # The metric suits one phase of a cycle, and a round may begin at any.
+        span = _ROUND * (3 if self.model.cycle > 1 else 1)
+        cycles = math.ceil(span / -math.log(max(*poles, 0.1)))
         return places, cycles * self.model.cycle
 
 

@@ -23,6 +23,7 @@ from ...simulation.design import Design
 from ...simulation.trajectory import Trajectory
 from ..claims import Checkable, CustomClaim
 from ..findings import Budget, Finding, Verdict
+from .estimate import good_enough
 from .horizon import long_enough
 from .level_sets import LevelSets
 from .limits import Ranges, limit_ranges, worst_of_limits
@@ -78,6 +79,8 @@ def _assumptions(case: _Case) -> Iterator[Checkable]:
         yield CustomClaim(
             "admissible_way", partial(admissible_way, case.design, case.run, case.pilot)
         )
+    if case.design.loop.equations.sensing and not case.pilot.routine.prediction.has_tube:
+        yield CustomClaim("estimate", partial(good_enough, case.design, case.run, case.pilot))
     for test in recipe.tests:
         yield from _claims_of(test, case)
 

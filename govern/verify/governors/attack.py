@@ -52,6 +52,7 @@ class Attack:
         self.worst: dict[str, Flight] = {}
         """For each limit, the flight on which its margin was least."""
         self.runs, self.refused = 0, 0
+        self.eased = 0  # the runs in which the governor let a soft limit go
         self.cut_short: Flight | None = None  # one that ended early, with no limit broken
         self.unsafe: Flight | None = None  # that with the most unsafe updates, if any had one
 
@@ -93,6 +94,7 @@ class Attack:
         truth = self._plants.truth(self._plants.table(fractions), design.x0)
         flight = Flight(fractions, run := simulate(replace(design, truth=truth)))
         self.runs += 1
+        self.eased += bool(np.any(run.decisions.get("eased", 0)))
         if run.status == Status.INFEASIBLE:
             self.refused += 1
             return

@@ -63,7 +63,9 @@ def long_enough(design: Design, run: Trajectory, pilot: RoutinePilot, budget: Bu
     return _with_remedy(finding, None)
 
 
-def _decided(linear: LinearHorizon, run: Trajectory, horizon: float, budget: Budget) -> Finding | None:
+def _decided(
+    linear: LinearHorizon, run: Trajectory, horizon: float, budget: Budget
+) -> Finding | None:
     finding = linear.decide(horizon, 2 * budget.evaluations)
     if finding is None or not finding.passed:
         return finding

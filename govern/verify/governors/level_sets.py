@@ -14,8 +14,10 @@ from ...governors.base import Situation
 from ...governors.dynamics import LoopDynamics
 from ...governors.routine import RoutinePilot
 from ...loop.affine import is_quadratic
+from ...loop.shifts import idle_shifts
 from ...loop.signals import Array, Expression
 from ...loop.tracing import Point
+from ...loop.uncertainty import with_entries
 from ...simulation.design import Design
 from ...simulation.trajectory import Trajectory
 from ..claims import Checkable, Claim, CustomClaim, NumericClaim
@@ -65,6 +67,18 @@ class LevelSets:
         self._sizes = np.array([self.ranges[c.name] for c in self.loop.enforced_entries])
         read = ca.vertcat(*(formula(*own) for formula in (lyapunov, *formulas)))
         self.reads_time, self.reads_target = (ca.depends_on(read, v) for v in (own.t, own.target))
+        # What runs on is taken to be 0, unless the function reads it otherwise than the loop does.
+        running, y = self.loop._running, ca.vertcat(own.x, own.z)
+        kept, shifts = np.flatnonzero(running.resting).tolist(), running.directions.shape[1]
+        moved = np.flatnonzero(running.directions.any(axis=1)).tolist()
+        alike = idle_shifts(lyapunov(*own), y, moved, [None])
+        same = (
+            np.linalg.matrix_rank(np.hstack([alike, running.directions])) == alike.shape[1]
+            if shifts
+            else False
+        )
+        self._shift = running.projection if same else np.eye(y.numel())
+        self._kept = kept if same and not running.counters.places else list(range(y.numel()))
         self.keys, self.states, self.complete = self._used(run)
         self.y, self.key = (
             ca.SX.sym("y", self.states.shape[1]),
@@ -92,7 +106,7 @@ class LevelSets:
                 now = Situation(t, run.x[row], run.z[row], r, design.target_at(t))
                 target = self.pilot.runner.goal(now)
             keys.append([t if self.reads_time else 0.0, *r, *target])
-            states.append([*run.x[row], *run.z[row]])
+            states.append((self._shift @ np.append(run.x[row], run.z[row]))[self._kept])
         first = np.sort(np.unique(keys, axis=0, return_index=True)[1])
         return np.array(keys)[first], np.array(states)[first], len(every) <= _MOST_REFERENCES
 
@@ -101,7 +115,11 @@ class LevelSets:
         t, r, target = key[0], key[1 : 1 + size], key[1 + size : 1 + 2 * size]
         return self.loop.point()._replace(t=t, r=r, target=target, **given)
 
+    def _whole(self, y: Array) -> Array:
+        return np.array(np.eye(len(self._shift))[:, self._kept] @ y)
+
     def point(self, y: ca.SX, key: ca.SX) -> Point:
+        y = with_entries(ca.SX.zeros(len(self._shift)), self._kept, y)
         x, z = ca.vertsplit(y, [0, self.loop.plant.state.size, y.numel()])
         return self.loop.equations.sample(self._keyed(key, x=x, z=z))
 
@@ -131,7 +149,7 @@ class LevelSets:
         if not (rows and np.all(np.isfinite(rows))):
             return None
 
-        labels = (self.loop.plant.state + self.loop._memory).labels
+        labels = [(self.loop.plant.state + self.loop._memory).labels[k] for k in self._kept]
         references = self.loop.law.reference.labels
         names = ["time_s", *references, *(f"target {name}" for name in references), "level"]
         names += ["reach of its cover", *(f"centre {name}" for name in labels)]
@@ -197,6 +215,7 @@ class LevelSets:
         limits, sizes = self.loop.enforced_entries, self._sizes
 
         def shares(key: Array, y: Array) -> Array:
+            y = self._whole(y)
             end = predict(y[:states], self._keyed(key).r, hold, z=y[states:])
             return np.where(end.ending <= Ending.VIOLATED, end.lowest / sizes, np.nan)
 
@@ -222,7 +241,7 @@ class LevelSets:
             falls = [self.value - self.lyapunov(*after)]
         else:
             rates = ca.vertcat(eq.rates(at), ca.SX.zeros(0 if eq.memory_rate else at.z.numel()))
-            falls = [-ca.jtimes(self.value, self.y, rates)]
+            falls = [-ca.jtimes(self.value, self.y, (ca.DM(self._shift) @ rates)[self._kept])]
             if self.loop.law.update:
                 falls.append(self.value - self.lyapunov(*at._replace(z=eq.update(*at))))
         # At rest the fall is 0 but for rounding.
@@ -243,7 +262,7 @@ class LevelSets:
         length = _SMALL_STEP * np.linalg.norm(target - self._keyed(self.keys[0]).r)
 
         def margin(key: Array, y: Array) -> float:
-            way = target - self._keyed(key).r
+            y, way = self._whole(y), target - self._keyed(key).r
             r = target - way * max(0, 1 - length / max(np.linalg.norm(way), 1e-300))
             at = self._keyed(key, x=y[:states], z=y[states:])._replace(r=r, target=target)
             level, z = self.level(at), loop.equations.retarget(*at).full().ravel()

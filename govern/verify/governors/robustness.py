@@ -38,7 +38,7 @@ def robust(design: Design, run: Trajectory, budget: Budget) -> Finding:
     else:
         proof = _proof(design)
         finding = _attacked(design, budget.seed, max(runs // 8, 4) if proof else runs)
-        if proof and finding.passed and "refused starts" not in finding.effort:
+        if proof and finding.passed and not {"refused starts", "eased runs"} & set(finding.effort):
             return replace(finding, verdict=Verdict.PROVED).noting(proof)
     if finding.verdict != Verdict.REFUTED:
         return finding
@@ -76,6 +76,7 @@ def _attacked(design: Design, seed: int, runs: int, thorough: bool = True) -> Fi
     attack.search(runs, thorough)
     notes = [f"On {attack.refused} plants the governor refused to start."] * bool(attack.refused)
     effort = {"runs": attack.runs} | ({"refused starts": attack.refused} if attack.refused else {})
+    effort |= {"eased runs": attack.eased} if attack.eased else {}
     finding = Finding("robust", Verdict.UNKNOWN, _STATEMENT, effort=effort, notes=notes)
     if not attack.worst:
         return finding

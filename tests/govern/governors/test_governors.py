@@ -147,7 +147,9 @@ def test_a_wrong_or_missing_equilibrium_is_named():
         simulate(move(GOVERNORS["reference"], mass(equilibrium=lambda s: [2 * s.goal, 0])))
     pendulum = govern.load_study("pendulum").design
     varying = replace(pendulum.loop.plant, rate=lambda s: [s.x[1], s.u * ca.cos(s.t) - s.x[0]])
-    with pytest.raises(govern.ModelError, match=r"varies with time.*Give ClosedLoop an equilibrium"):
+    with pytest.raises(
+        govern.ModelError, match=r"varies with time.*Give ClosedLoop an equilibrium"
+    ):
         simulate(replace(pendulum, loop=replace(pendulum.loop, plant=varying, equilibrium=None)))
     with pytest.raises(govern.InputError, match="whole number"):
         simulate(move(LinearGovernor(period=0.25)))

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import exported, gantry
-from support.exported import BUSY, NOT_READY, OK, Export
-from support.gantry import FEATURES, GOVERNORS, HOLD, LOOPS, SAMPLES
+from support.exported import BUSY, INFEASIBLE, NOT_READY, OK, Export
+from support.gantry import FEATURES, GOVERNORS, HOLD, LOOPS, PLANT, SAMPLES
 
 import govern
 from govern.embed.controller import controller_of
@@ -30,16 +30,37 @@ QUICK = [
     ("linear", "linear", ("route", "ride-through")),
 ]
 
+# A case covers every pair that it holds, so the features of the plant come together. These leave a
+# linear loop its admissible set, which the other two take away.
+WITH_SETS = ("map", "trim", "dead time", "sensors")
+
 
 def cases():
     for kind in LOOPS:
         for governor in GOVERNORS:
             if gantry.ONLY_ON.get(governor, kind) == kind:
                 yield from ((kind, governor, one) for one in [(), *zip(FEATURES, strict=True)])
+                yield kind, governor, PLANT
+        yield from (
+            (kind, "reference", (*PLANT, feature)) for feature in FEATURES[kind == "linear" :: 2]
+        )
         yield from ((kind, "reference", two) for two in itertools.combinations(FEATURES, 2))
     for other in ("delay", "inadmissible target", "resets", "single"):
         yield "uncertified", "reference", ("uncertainty", other)
     yield "uncertified", "program", ("uncertainty",)
+    yield "uncertified", "reference", (*PLANT, "uncertainty")
+    for governor in ("linear", "quadratic", "explicit"):
+        yield "linear", governor, WITH_SETS
+    for governor in ("linear", "rotate", "program"):
+        yield "linear", governor, (*PLANT, "uncertainty")
+    yield "linear", "linear", ("dead time", "uncertainty")
+    import os
+
+    if os.environ.get("MORE"):
+        for kind in LOOPS:
+            for governor in GOVERNORS:
+                if gantry.ONLY_ON.get(governor, "nonlinear") == kind:
+                    yield from ((kind, governor, (f,)) for f in PLANT)
 
 
 def as_parameter(kind, governor, features, *marks):
@@ -56,7 +77,7 @@ class PythonFlight:
         self.references, self.statuses = [], []
 
     def __call__(self, k, x):
-        if k == gantry.RESET and "resets" in self.features:
+        if k == gantry.reset_at(self.features) and "resets" in self.features:
             self.controller = self.make()
         command = self.controller.step(HOLD * k, x)
         self.references.append(self.controller.reference)
@@ -76,7 +97,7 @@ class CFlight:
         c.target[:] = self.design.target_at(t)
         if "measured" in features:
             c.parameter("max_speed")[:] = gantry.speed_limit(features, t)
-        if k == 0 or (k == gantry.RESET and "resets" in features):
+        if k == 0 or (k == gantry.reset_at(self.features) and "resets" in features):
             c.memory[:], c.workspace[:] = np.nan, np.nan
             assert c.init(t, x) == OK
         if "moving target" in features:
@@ -86,7 +107,8 @@ class CFlight:
         updated = self.update(t, np.array(x))
         stepped = c.step(t, x)
         self.references.append(c.reference)
-        self.statuses.append(stepped or updated)
+        broken = not stepped and min(c.margins) < 0 and "soft" in features
+        self.statuses.append(INFEASIBLE if broken else stepped or updated)
         return c.command.copy()
 
     def update(self, t, x):
@@ -161,7 +183,11 @@ def assert_feature_acted(governor, features, run, statuses):
     bridged = ("ride-through" in features) * (2 - ("lost samples" in features))
     assert statuses.count(CStatus.BRIDGED) == run.metrics.get("bridged_samples", 0) == bridged
     assert statuses.count(CStatus.BAD_INPUT) == len(gantry.lost_samples(features)) - bridged
-    assert CStatus.INFEASIBLE not in statuses
+    outside = round(run.metrics.get("dock_violated_s", 0) / HOLD)
+    assert (0 < outside < 25) == ("soft" in features) == (CStatus.INFEASIBLE in statuses)
+    assert CStatus.INFEASIBLE not in statuses[outside + 6 :] and not run.metrics["unsafe_updates"]
+    assert (run.x.shape[1] > 3 and run.x[-1, 3] > 0.01) == ("running" in features)
+    assert ("applied_force" in run.signals) == ("dead time" in features)
     if "delay" in features:
         assert (run.r[: gantry.DELAY] == run.r[0]).all()
 
@@ -181,7 +207,9 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
         gantry.DELAY * ("delay" in features),
     )
     run = govern.simulate(design)
-    assert run.ok, run.message
+    assert run.status == "completed" and run.violations == ["dock"] * ("soft" in features), (
+        run.message
+    )
     if "uncertainty" in features or governor == "endless":
         assert (run.effort["guarantee"] == "first order") == (kind == "uncertified")
     batch = govern.simulate_many(design, starts=[design.x0], workers=1)
@@ -190,7 +218,7 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
     for name, margin in run.constraints.items():
         assert batch.margins[name][0] == pytest.approx(margin.worst_margin, abs=1e-9)
 
-    sensed = run.x[:SAMPLES].copy()
+    sensed = gantry.sensed(run.x[:SAMPLES], features).copy()
     sensed[list(gantry.lost_samples(features))] = np.nan
     python = PythonFlight(lambda: govern.Controller(design, delay=delay), features)
     commands = fed(python, sensed)

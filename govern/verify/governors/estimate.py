@@ -1,0 +1,42 @@
+"""The claim `estimate`. With no tube, a governor takes the law's estimate for the state."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...governors.base import Situation
+from ...governors.routine import RoutinePilot
+from ...simulation.design import Design
+from ...simulation.trajectory import Trajectory
+from ..findings import Budget, Finding, Verdict
+from ..pace import paced
+from .level_sets import used_references
+from .limits import limit_ranges
+from .replay import Replay
+
+_STATEMENT = (
+    "Each reference that passed from the estimate keeps the limits from the true state too."
+)
+_MOST_UPDATES = 100
+
+
+def good_enough(design: Design, run: Trajectory, pilot: RoutinePilot, _: Budget) -> Finding:
+    replay, hold = Replay(design, pilot, limit_ranges(design, run)), design.loop.sample_period
+    span, flights = pilot.routine.recipe.horizon or design.duration, []
+    for row in paced(used_references(run, _MOST_UPDATES)):
+        t, r = float(run.t[row]), run.r[row]
+        if not hold or abs(math.remainder(t, hold)) < 1e-6 * hold:
+            case = Situation(t, run.x[row], run.z[row], r, r, design.parameters_at(t))
+            flights.append(replay.flown(case, span))
+    if not (flights and design.loop.enforced_entries):
+        return Finding("estimate", Verdict.UNKNOWN, _STATEMENT, notes=["No case was tried."])
+    worst = min(flights, key=lambda flight: (flight.safe, replay.share(flight)))
+    least = np.minimum(worst.within, worst.after)
+    finding = replay.finding("estimate", _STATEMENT, worst._replace(after=least))
+    finding = replace(finding, effort={"samples": len(flights)})
+    if finding.passed:
+        return finding
+    return finding.noting(
+        "Improve the estimate, or give the design an uncertainty, whose tube holds its error."
+    )
