@@ -391,6 +391,14 @@ class Supervisor:
             v.outcome = first_of((safe, Outcome.HELD), otherwise=Outcome.INFEASIBLE)
             self._report()
 
+        with m.procedure("find_start"):
+            m.run("test_start")
+            s.start_searched = negation(trial.passed)
+            for search in parts.start_searches:
+                with m.when(negation(trial.passed)):
+                    search.write(m)
+            v.r = ca.if_else(trial.passed, v.r, s.first_guess)
+
         with m.entry("check"):
             self._take_snapshot(starting=True)
             self._consult()
@@ -410,14 +418,11 @@ class Supervisor:
                 s.first_guess = parts.first_guess(*m.now._replace(z=0, r=0))
             v.r, s.start_searched = s.first_guess, 0
             with m.when(parts.must_start_safely or bool(parts.start_searches)):
-                m.run("test_start")
-                s.start_searched = negation(trial.passed)
-                for search in parts.start_searches:
-                    with m.when(negation(trial.passed)):
-                        search.write(m)
-                v.r = ca.if_else(trial.passed, v.r, s.first_guess)
+                m.run("find_start")
                 if parts.easing:
                     with m.when(negation(trial.passed)):
+                        v.waiving = 1
+                        m.run("find_start")
                         m.run("ease")
                         v.eased = 1
             v.attained = v.r
