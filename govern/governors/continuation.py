@@ -6,7 +6,8 @@
         elif it is going astray:  try a quarter as far from the last that was accepted
 
 A step goes astray if it does not contract, if the Jacobian's determinant has changed its sign, or
-if the tangent is much unlike the last. So the root stays on its branch, and beyond a fold the answer is NaN.
+if the tangent is much unlike the last. So the root stays on its branch, and beyond a fold the
+answer is NaN.
 """
 
 import casadi as ca
@@ -64,7 +65,9 @@ def continuation(newton: ca.Function) -> ca.Function:
 
 
 def _round(newton: ca.Function) -> ca.Function:
-    """It carries six numbers, the first of which says how it ended, and then the accepted root, its tangent and the one being tried."""
+    """It carries six numbers, the first of which says how it ended, and then the accepted root,
+    its tangent, and the root that is being tried.
+    """
     n, m = newton.numel_in(0), newton.numel_in(1)
     carried, fixed = ca.SX.sym("carried", 6 + 3 * n), ca.SX.sym("fixed", 2 * m + n)
     _, accepted, tried, stride, sign, allowed = carried[:6].nonzeros()  # fractions of the way

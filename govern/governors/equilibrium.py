@@ -276,8 +276,8 @@ class Equilibrium:
             raise ModelError(
                 f"The loop does not rest at its equilibrium: under the reference {r}, {labels[k]} "
                 f"still moves, by {abs(dynamics.drift_at(at)[k]):.3g} where "
-                f"{dynamics.allowed_drift(at, now)[k]:.3g} is allowed, and no rest was found within "
-                f"{NEARLY:.0%} of it. Correct the formula."
+                f"{dynamics.allowed_drift(at, now)[k]:.3g} is allowed, and no rest was found "
+                f"within {NEARLY:.0%} of it. Correct the formula."
             )
         if not self.found.by_formula and (errors := errors_of(self.found, r, now)).max() > NEARLY:
             raise ModelError(

@@ -183,7 +183,7 @@ def errors_of(rest: Rest, r: Array, now: Situation) -> Array:
     loop, at, given = rest.loop, rest.point(r, now), rest.loop._given_rest
     y = np.append(at.x, at.z)
     if not given:
-        return 0 * y
+        return np.zeros(y.size)
     said, running = evaluated(given.value, at), loop._running
     judged = np.array(given.given) & running.resting & ~running.directions.any(axis=1)
     sizes = np.maximum.reduce(
@@ -214,7 +214,7 @@ def _solved(loop: ClosedLoop, trim: Trim, start: Situation) -> Rest | None:
         unstable = None
         for found in candidates():
             rest, r = Rest(loop, trim.anchored, trim, found), trim.reference_of(found)
-            # At the very end of a branch, as in an empty tank, the Jacobian is no guide to the rest.
+            # At the very end of a branch, as in an empty tank, the Jacobian is no guide.
             way = np.where(start.target != r, start.target - r, np.abs(r) + loop._sizes[-r.size :])
             if not all(
                 np.isfinite(trim.moved(found, r + side * way, start)).all() for side in _ROOM

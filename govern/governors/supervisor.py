@@ -13,7 +13,7 @@ is an `if`, and `m.run("name")` calls a procedure. In plain Python it is:
     elif the reference in force still passes:  keep it
     elif any step passed:                      apply the best
     else:                                      look nearby for any safe reference, or say UNSAFE
-    if that is UNSAFE, and there are soft limits: let them break, as little as can be  # searches/easing.py
+    if that is UNSAFE:                         let soft limits break, as little as can be
 
 Nothing is applied that the tests did not pass. A governor with an update of its own takes the place
 of the search and the choice. Its word is taken, except under uncertainty.

@@ -172,7 +172,7 @@ class Trim:
 
         def linearised(v: Array) -> Array:
             found = self._linearised(*np.split(np.append(v * units, parameters), [count]))
-            return found * np.append(1, units)
+            return np.asarray(found * np.append(1, units))
 
         with np.errstate(all="ignore"):
             for nudge in (0, 1e-3, -1e-3):  # off an edge of the model, such as an empty tank

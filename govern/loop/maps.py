@@ -83,8 +83,8 @@ class Map:
         rows = max(column.numel() for column in columns)
         if any(column.numel() not in (1, rows) for column in columns):
             raise ModelError("The arguments of a Map must be scalars, or vectors of one length.")
-        points = ([c[k % c.numel()] for c in columns] for k in range(rows))
-        return ca.vertcat(*(function(ca.vertcat(*point, self._given)) for point in points))
+        each = ([c[k % c.numel()] for c in columns] for k in range(rows))
+        return ca.vertcat(*(function(ca.vertcat(*point, self._given)) for point in each))
 
 
 def _grids(axes: Sequence[ArrayLike]) -> list[Array]:

@@ -143,7 +143,8 @@ class Plant:
 
     Raises:
         ModelError: Both or neither of `rate` and `step` are given, `period` does not go with them,
-            an angle is not a state in "rad" or "deg", the delay is negative, or a sensor is unknown.
+            an angle is not a state in "rad" or "deg", the delay is negative, or a sensor is
+            unknown.
     """
 
     state: Signals
@@ -276,7 +277,8 @@ class Truth:
         observe: A formula for the model's state, shape (states,), from the true one. The limits and
             the arrival test are judged on this. By default the two states are the same.
         sense: A formula for the state that the law and the governor see, shape (states,). By
-            default it is `observe`, with no error. If the model has `sensors`, it is what they give.
+            default it is `observe`, with no error. If the model has `sensors`, it is what they
+            give.
         applied: A formula for the input that really acts, shape (inputs,). It is only recorded:
             write an error of the input into the true plant's own rate as well.
         noise: A table of signals, such as random draws, that these formulas may read by name.

@@ -95,7 +95,7 @@ def running_in(eq: Equations, enforced: ca.Function, p: Array) -> Running:
     )
     links = _reads(motion, y)
     links[states:] |= _reads(jumps, y).reshape(2, -1, y.numel()).any(axis=0)
-    read = _closure(_reads(judged, y).any(axis=0), links.T)
+    read = _closure(np.asarray(_reads(judged, y).any(axis=0)), links.T)
 
     stepping = steps & moves & eq.sampled
     counted = _counted(at, y, motion, stepping & read, links)

@@ -68,7 +68,7 @@ def _picked(values: Expression, places: Expression) -> Expression:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """With no `coefficients`, they are the last arguments of each call. The last axis is fastest."""
+    """With no `coefficients`, they are the last arguments of a call. The last axis is fastest."""
 
     axes: tuple[Axis, ...]
     outside: Outside
@@ -279,7 +279,7 @@ def _with_0(bounds: Expression) -> Expression:
 
 
 def _blossom(knots: Sequence[Expression], at: Sequence[Expression]) -> Expression:
-    """The weights on a cell's coefficients, by de Boor's algorithm with one point for each round."""
+    """The weights on a cell's coefficients, by de Boor's algorithm with one point in each round."""
     degree = len(at)
     rows = ca.vertsplit(ca.SX.eye(degree + 1))
     for done, x in enumerate(at):
@@ -290,7 +290,7 @@ def _blossom(knots: Sequence[Expression], at: Sequence[Expression]) -> Expressio
 
 
 def _piece(knots: list[Expression], a: Expression, b: Expression, of_slope: bool) -> Expression:
-    """The weights for each Bezier control point of a cell's polynomial, or its slope, from a to b."""
+    """The weights for each Bezier point of a cell's polynomial, or its slope, from a to b."""
     degree = len(knots) // 2
     if not of_slope:
         return ca.vertcat(

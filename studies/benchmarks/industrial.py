@@ -1,4 +1,4 @@
-"""What a Map and a solved rest cost beside doing both by hand, and a quadrotor under worst noise."""
+"""What a Map and a solved rest cost beside doing both by hand, and a quadrotor in noise."""
 
 import time
 from dataclasses import replace

@@ -21,7 +21,8 @@ def against_time(
     axes: Any, runs: Runs, signal: str, label: str, *limits: float, scale: float = 1, **style: Any
 ) -> None:
     for run, own in zip(runs, STYLES, strict=True):
-        run.curve(axes, scale * run[signal], **own, **style)
+        values = run[signal] if run[signal].ndim == 1 else np.linalg.norm(run[signal], axis=1)
+        run.curve(axes, scale * values, **own, **style)
     for limit in limits:
         axes.axhline(limit, **LIMIT)
     axes.set_ylabel(label)
@@ -57,11 +58,45 @@ def draw_pi_delay(figure: Figure, runs: Runs) -> None:
     against_time(right, runs, "power", "heater power (%)", 100, drawstyle="steps-post")
 
 
+def draw_fuel_cell(figure: Figure, runs: Runs) -> None:
+    cells = figure.subplots(1, 3)
+    against_time(cells[0], runs, "current", "current (A)")
+    against_time(cells[1], runs, "voltage", "compressor's voltage (V)", 250)
+    against_time(cells[2], runs, "excess", "oxygen supplied over used", 1.9)
+
+
+def draw_drive(figure: Figure, runs: Runs) -> None:
+    speed, current, voltage = figure.subplots(1, 3)
+    against_time(speed, runs, "speed", "speed (rad/s)")
+    against_time(current, runs, "current", "size of the current (A)", 10)
+    against_time(voltage, runs, "voltage", "size of the voltage (V)", 52.5)
+
+
+def draw_quadrotor(figure: Figure, runs: Runs) -> None:
+    path, tilt = figure.subplots(1, 2)
+    for run, style in zip(runs, STYLES, strict=True):
+        path.plot(*run["position"].T, **style)
+    path.axhline(3.1, **LIMIT)
+    path.set(xlabel="across (m)", ylabel="height (m)")
+    against_time(tilt, runs, "tilt", "tilt (rad)", -0.35, 0.35)
+
+
+def draw_heater(figure: Figure, runs: Runs) -> None:
+    cells = figure.subplots(1, 3)
+    against_time(cells[0], runs, "water", "the water's rise (K)", 45)
+    against_time(cells[1], runs, "element", "the element's rise (K)", 76)
+    against_time(cells[2], runs, "power", "power (%)", 100, drawstyle="steps-post")
+
+
 DRAWINGS: dict[str, Callable[[Figure, Runs], None]] = {
     "battery": draw_battery,
     "rollover": draw_rollover,
     "crane": draw_crane,
     "pi-delay": draw_pi_delay,
+    "fuel-cell": draw_fuel_cell,
+    "drive": draw_drive,
+    "quadrotor": draw_quadrotor,
+    "heater": draw_heater,
 }
 
 

@@ -93,7 +93,7 @@ def build(scenario: Scenario) -> govern.Design:
     return govern.Design(
         closed_loop(govern.Map([SPEEDS, RATIOS], FLOWS), scenario.least_excess),
         start=[14_600, 100_000, 5_400, 140_000],
-        target=CYCLE,
+        target=np.array(CYCLE),
         duration=14,
         governor=govern.ReferenceGovernor(horizon=2, period=0.1) if scenario.governed else None,
         title="The air path of a fuel cell",

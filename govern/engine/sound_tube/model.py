@@ -217,7 +217,7 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
     results = [after, *map(shifted, (hold.sampled[carried, 0], hold.at_sample))]
     sample = [y[rows], *given, hold.moved], results
     ticking = [k - states for k in counters.places]
-    count = [fixed], [with_entries(fixed[: at.z.numel(), 0], ticking, eq.update(*at)[ticking, 0])]
+    tick = [fixed], [with_entries(fixed[: at.z.numel(), 0], ticking, eq.update(*at)[ticking, 0])]
     of_state = [k for k in rows if k < states]
     seen = ca.vertcat(ca.vertcat(hold.estimate, at.z)[known, 0], at.x[of_state, 0])
     observe = [y[rows], hold.values, fixed], [shifted(seen)]
@@ -236,7 +236,7 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
         flow=None if eq.discrete else ca.Function("flow", *flow),
         retarget=ca.Function("retarget", *retarget),
         retargets=bool(loop.law.retarget),
-        count=ca.Function("count", *count) if ticking else None,
+        count=ca.Function("count", *tick) if ticking else None,
         cycle=len(counters.cycle),
         arrival=eq.arrival,
         assumed=_assumed(loop, bounds),

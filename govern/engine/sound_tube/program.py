@@ -366,7 +366,7 @@ class SoundTube:
 
 
 def settings_for(model: TubeModel, bounds: Bounds, first_input: Array) -> dict[str, list[float]]:
-    """`first_input` is the most by which each input from before the start may be other than told."""
+    """`first_input` bounds the error of each input from before the start."""
     values = [*bounds.of_kind("constant"), *bounds.of_kind("varying")]
     sensing, errors = bounds.of_kind("sensing"), dict[int, float]()
     if model.values > len(values) + model.assumed:

@@ -39,8 +39,8 @@ class ExplicitGovernor(Governor):
     It keeps the state inside a sublevel set of a Lyapunov function that fits within the limits.
     Each update moves the reference in proportion to the room that is left in that set. Under an
     `Uncertainty` the sets are no longer invariant, so a step must then pass a prediction too. So
-    it must with a soft limit or an inexact estimate. If the function leaves out the loop's dead time,
-    observer or rate divider, the prediction alone decides.
+    it must with a soft limit or an inexact estimate. If the function leaves out the loop's dead
+    time, observer or rate divider, the prediction alone decides.
 
     Args:
         lyapunov: A formula of the state and the reference that does not rise while the reference is

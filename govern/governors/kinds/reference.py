@@ -65,8 +65,8 @@ class ReferenceGovernor(ScalarGovernor):
             )
         if self.horizon and self.horizon <= loop.plant.input_delay and not self.terminal:
             raise InputError(
-                "The horizon is no longer than the plant's input_delay, so a prediction would never "
-                "see a new reference act. Make it outlast the delay and the loop's transient."
+                "The horizon is no longer than the plant's input_delay, so a prediction would "
+                "never see a new reference act. Make it outlast the delay and the loop's transient."
             )
         exact = (specification.bounds or not self.horizon) and not self.terminal
         if exact and (recipe := exactly_if_possible(specification, self)):

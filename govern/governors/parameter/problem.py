@@ -110,9 +110,9 @@ class Axis:
 class MemberModel:
     """One step, with no numbers in it.
 
-    A member is a column: its state and memory, reference, target and own parameters. `common` is a column too:
-    the time, the shared parameters, the schedule's row, and a floor for each constraint. A slack is
-    a margin less its floor.
+    A member is a column: its state and memory, reference, target and own parameters. `common` is a
+    column too: the time, the shared parameters, the schedule's row, and a floor for each
+    constraint. A slack is a margin less its floor.
     """
 
     states: int

@@ -13,7 +13,7 @@ from ..findings import Budget, Finding, Verdict
 from ..pace import paced
 from .level_sets import used_references
 from .limits import limit_ranges
-from .replay import Replay
+from .replay import Flight, Replay
 
 _STATEMENT = (
     "Each reference that passed from the estimate keeps the limits from the true state too."
@@ -28,7 +28,7 @@ def good_enough(design: Design, run: Trajectory, pilot: RoutinePilot, _: Budget)
         t, r = float(run.t[row]), run.r[row]
         if not hold or abs(math.remainder(t, hold)) < 1e-6 * hold:
             case = Situation(t, run.x[row], run.z[row], r, r, design.parameters_at(t))
-            flights.append(replay.flown(case, span))
+            flights.append(_without_eased(replay.flown(case, span), design, run))
     if not (flights and design.loop.enforced_entries):
         return Finding("estimate", Verdict.UNKNOWN, _STATEMENT, notes=["No case was tried."])
     worst = min(flights, key=lambda flight: (flight.safe, replay.share(flight)))
@@ -40,3 +40,13 @@ def good_enough(design: Design, run: Trajectory, pilot: RoutinePilot, _: Budget)
     return finding.noting(
         "Improve the estimate, or give the design an uncertainty, whose tube holds its error."
     )
+
+
+def _without_eased(flight: Flight, design: Design, run: Trajectory) -> Flight:
+    """An update that let the soft limits break made no promise about them."""
+    update = np.searchsorted(run.decisions["t"], flight.case.t, side="right") - 1
+    if "eased" not in run.decisions or not run.decisions["eased"][max(update, 0)]:
+        return flight
+    soft = [limit.soft for limit in design.loop.enforced_entries]
+    within, after = (np.where(soft, np.inf, margins) for margins in (flight.within, flight.after))
+    return flight._replace(within=within, after=after)

@@ -15,7 +15,7 @@ from govern.governors.recipe import equilibrium_for
 
 
 def tanks(equilibrium=None, start=(0.5, 0.25), target=1.2, unit=1.0, **options):
-    """Two in a row under a PI law. At rest the first is twice as full, and the pump is the integral."""
+    """Two in a row under a PI law. At rest the first is twice as full as the second."""
 
     def rate(s):
         first, second = (ca.sqrt(level / unit) for level in (s.upper, s.lower))

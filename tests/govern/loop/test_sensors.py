@@ -132,3 +132,12 @@ def test_the_c_and_the_fmu_take_only_the_sensors(tmp_path):
     header = (export.folder / "include" / "loop_controller.h").read_text()
     assert "speed" not in header.split("} loop_state;")[0].rsplit("typedef struct", 1)[1]
     govern.export_fmu(cart(), out=tmp_path / "unit")
+
+
+def test_a_soft_limit_that_starts_broken_is_not_blamed_on_the_estimate():
+    loop = cart().loop
+    wall = Constraint("wall", lambda s: s.position - 0.5, "m", soft=True)
+    design = replace(cart(), loop=replace(loop, constraints=[loop.constraints[0], wall]))
+    claims = govern.verify_design(design, budget=govern.verify.Budget(samples=8, starts=0))
+    assert claims.summary["claims"]["run_constraints"]["verdict"] == "refuted"
+    assert claims.summary["claims"]["estimate"]["limit"] == "force"

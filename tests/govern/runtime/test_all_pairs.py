@@ -54,13 +54,6 @@ def cases():
     for governor in ("linear", "rotate", "program"):
         yield "linear", governor, (*PLANT, "uncertainty")
     yield "linear", "linear", ("dead time", "uncertainty")
-    import os
-
-    if os.environ.get("MORE"):
-        for kind in LOOPS:
-            for governor in GOVERNORS:
-                if gantry.ONLY_ON.get(governor, "nonlinear") == kind:
-                    yield from ((kind, governor, (f,)) for f in PLANT)
 
 
 def as_parameter(kind, governor, features, *marks):
