@@ -22,7 +22,7 @@ from ..governors.routine import Routine
 from ..runtime.law import Request
 from ..runtime.law_program import target_status
 from ..runtime.programs import Programs
-from ..runtime.updates import ENTRIES
+from ..runtime.updates import ENTRIES, given_beside
 from ..simulation.design import Design
 from ..simulation.progress import Progress
 from ..simulation.trajectory import Trajectory
@@ -213,7 +213,7 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
             "kept": (kept[0].start, kept[-1].stop - kept[0].start),
             "update": (update[0].start, update[-1].stop),
         },
-        "governor": routine and _governor_context(routine),
+        "governor": routine and _governor_context(routine, law),
         "ride_through": design.ride_through,
         "private_reals": reals + reals % 2,  # so that no struct needs padding
         "conversions": None,
@@ -224,12 +224,16 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
     }
 
 
-def _governor_context(routine: Routine) -> dict[str, Any]:
+def _governor_context(routine: Routine, law: Program) -> dict[str, Any]:
     specification, program = routine.recipe.specification, routine.code.program
     assert specification.loop.sample_period
     return _layout(program) | {
         "memory": routine.machine().memory,
         "table": routine.table,
+        "given": [
+            (theirs, program.span(theirs).start, law.span(ours).start, law[ours].numel())
+            for ours, theirs in given_beside(law, program, "x").items()
+        ],
         "every": round(routine.period / specification.loop.sample_period),
         "work_bounds": routine.work,
         "waypoints": specification.route.rows if specification.route else 0,

@@ -381,9 +381,9 @@ class Supervisor:
 
     def _start(self) -> None:
         m, v, s, trial, parts = self.m, self.m.v, self.s, self.m.trial, self.parts
+        fresh = m.equations.law.fresh_memory(m.as_sensed)
         with m.procedure("test_start"):  # whether a run could start under `r`
-            v.candidate = v.r
-            v.z = ca.if_else(trial.restarting, m.equations.fresh_memory(m.now), v.z)
+            v.set(candidate=v.r, z=ca.if_else(trial.restarting, fresh, v.z))
             m.run("test")
 
         def report() -> None:
@@ -414,6 +414,7 @@ class Supervisor:
             trial.restarting, v.aim = 1, v.target
             if m.tube:
                 m.tube.assume_estimate(first=1)
+                m.tube.beginning.bound_first_input()
             if parts.first_guess:
                 s.first_guess = parts.first_guess(*m.now._replace(z=0, r=0))
             v.r, s.start_searched = s.first_guess, 0
@@ -424,7 +425,7 @@ class Supervisor:
                         v.waiving = 1
                         m.run("find_start")
                         m.run("ease")
-                        v.eased = 1
+                        v.set(eased=1, z=fresh)
             v.attained = v.r
             if parts.waypoints:
                 parts.waypoints.join(m)

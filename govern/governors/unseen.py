@@ -1,8 +1,9 @@
 """How far the plant may be from what a controller believes: its estimate, and its first inputs.
 
-Those at the start follow from the design's own start and its bounds. A sound tube works the later
-errors of the estimate out for itself. Where there is no tube to go on from, they are taken from the
-loop's responses to each source of error, which is right to first order.
+Those at the start follow from the design's own start and its bounds, and sound_tube/beginning.py
+adds what depends on where the loop is. A sound tube works the later errors out for itself. Where
+there is no tube to go on from, they are taken from the loop's responses to each source of error,
+which is right to first order.
 """
 
 import math
@@ -31,9 +32,10 @@ _EXACT = 1e-7  # of each state's size
 
 @dataclass(frozen=True, eq=False)
 class Unseen:
-    first_estimate: Array  # for each state, with sensors
+    first_estimate: Array  # for each state, with sensors, if those and the parameters had no error
     later_estimate: Array
     first_input: Array  # for each input, with a dead time
+    told_input: Array  # the same, if the parameters had no error
     exact: bool  # whether there is no error in the estimate to speak of
 
 
@@ -42,8 +44,8 @@ def unseen_in(
 ) -> Unseen:
     eq, bounds = loop.equations, bounds or Bounds(())
     if not (start and (eq.sensing or eq.dead_time)):
-        nothing = np.zeros(loop.plant.state.size)
-        return Unseen(nothing, nothing, np.zeros(loop.plant.input.size), not eq.sensing)
+        states, inputs = np.zeros(loop.plant.state.size), np.zeros(loop.plant.input.size)
+        return Unseen(states, states, inputs, inputs, not eq.sensing)
     p = loop.p if start.p is None else start.p
     key = ("unseen", bounds, substeps, np.concatenate([start.x, start.target, p]).tobytes())
     return once(loop, key, lambda: _Errors(loop, bounds, start, substeps).found())
@@ -83,18 +85,22 @@ class _Errors:
             "errors", [self.values], [ca.vertcat(at.x - eq.estimated(sensed).x, missed)]
         )
         own = evaluated(errors, [self.nominal])
-        first = np.abs(own) + _CURVATURE * sum(
-            np.max([np.abs(evaluated(errors, [values]) - own) for values in self._ends(k)], axis=0)
-            for k in range(self.nominal.size)
-        )
-        first[[k for k in loop._running.unread if k < states]] = 0
-        later = (
-            np.maximum(first[:states], self._later(first[:states]))
-            if eq.sensing
-            else first[:states]
-        )
-        exact = bool(np.all(later <= _EXACT * loop._sizes[:states]))
-        return Unseen(first[:states], later, first[states:], exact)
+
+        def most(*kinds: str) -> Array:
+            effects = (
+                np.max([np.abs(evaluated(errors, [ends]) - own) for ends in self._ends(k)], axis=0)
+                for k, unknown in enumerate(self.unknowns)
+                if unknown.kind in kinds
+            )
+            found = np.array(np.abs(own) + _CURVATURE * sum(effects))
+            found[[k for k in loop._running.unread if k < states]] = 0
+            return found
+
+        first, first_input = np.split(most("start", "sensing", "constant", "varying"), [states])
+        later = np.maximum(first, self._later(first)) if eq.sensing else first
+        exact = not eq.sensing or bool(np.all(later <= _EXACT * loop._sizes[:states]))
+        told = most("start", "sensing")[states:]
+        return Unseen(most("start")[:states], later, first_input, told, exact)
 
     def _later(self, first: Array) -> Array:
         loop, start, dynamics = self.loop, self.start, LoopDynamics(self.loop)

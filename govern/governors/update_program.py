@@ -13,6 +13,7 @@ from ..engine.prediction_program import (
     write_prediction,
 )
 from ..engine.sound_tube.program import SLIVER, SoundTube
+from ..loop.equations import finite
 from ..loop.logic import all_of, any_of
 from ..loop.signals import Expression
 from ..loop.tracing import Point
@@ -59,6 +60,10 @@ class UpdateProgram(Flow):
             fallbacks="1 if a solver proposed nothing, or a reference that did not pass",
             asking="the number of the question that Python is to answer, or 0",
         )
+        if sensing := self.equations.sensing:
+            self.declare(
+                readings=("at a start, those of the sensors; or NaN", sensing.law.sizes["x"])
+            )
         if self.tube:
             self.declare(
                 certified="whether `r` has a tube that the state is not shown to have left"
@@ -95,6 +100,14 @@ class UpdateProgram(Flow):
     def now(self) -> Point:
         """The point at which a new reference would begin to act."""
         return present_point(self, self.equations)
+
+    @property
+    def as_sensed(self) -> Point:
+        """At a start, that point with what the sensors give in place of the state."""
+        sensed = self.equations.sensed(self.now)
+        if not self.equations.sensing:
+            return sensed
+        return sensed._replace(x=ca.if_else(finite(self["readings"]), self["readings"], sensed.x))
 
     @property
     def under_candidate(self) -> Point:

@@ -46,8 +46,9 @@ class ClosedLoop:
             the plant's.
         equilibrium: A formula for the state at which the loop rests under the reference, shape
             (states,), which the law's memory at rest may follow. Governors solve for whatever it
-            leaves out, so it may be None, have None for some entries, be a dict by name, or be only
-            nearly right. If the loop varies with a state that never rests, give that as itself.
+            leaves out, so there may be none, and it may give None for some entries, give a dict by
+            name, or be only nearly right. If the loop varies with a state that never rests, give
+            that as itself.
 
     Raises:
         ModelError: A formula is written wrongly, a name is used twice, or the law's timing does not
@@ -78,6 +79,8 @@ class ClosedLoop:
         names = [constraint.name for constraint in self.constraints]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ModelError(f"Two constraints are named {twice[0]}. Rename one of them.")
+        if not (self.equilibrium is None or callable(self.equilibrium)):
+            raise ModelError("The equilibrium is a formula, as in lambda s: [s.goal, 0].")
         self.equations  # noqa: B018  (mistakes surface where the loop is written)
 
     @property
@@ -271,16 +274,15 @@ class ClosedLoop:
 
     @cached_property
     def _given_rest(self) -> GivenRest | None:
-        if not self.equilibrium:
+        if self.equilibrium is None:
             return None
         return GivenRest.of(self.scope, self.equilibrium, self.plant.state, self.law.memory)
 
     @cached_property
     def _running(self) -> Running:
-        """Only a counter's cycle can depend on the parameters."""
         find = partial(running_in, self.equations, self.enforced, p := self.point().p)
         found: Running = self._of_structure().get("running", find)
-        if found.counters.places:
+        if found.by_parameters:
             found = self._of_structure().get(("running", p.tobytes()), find)
         return found
 
@@ -315,7 +317,9 @@ class ClosedLoop:
     @cached_property
     def _derived(self) -> Recent:
         """What has been worked out from these formulas, by any loop that has the same ones."""
-        return self._of_structure(*self._running.counters.cycle.ravel().tolist())
+        return self._of_structure(
+            *self._running.unread, -1, *self._running.counters.cycle.ravel().tolist()
+        )
 
     def _of_structure(self, *counts: float) -> Recent:
         law, formulas = self.law, (self.equations, self.enforced, self._given_rest)
@@ -413,7 +417,7 @@ def with_values(loop: ClosedLoop, values: Mapping[str, Array]) -> ClosedLoop:
     loop._derived, loop.enforced_entries, loop.state_limits  # noqa: B018  (so that it shares these)
     loop.scale()  # and this
     twin, known = copy(loop), loop.all_parameters
-    for name in ("_sizes", *("_running", "_derived") * bool(loop._running.counters.places)):
+    for name in ("_sizes", *("_running", "_derived") * loop._running.by_parameters):
         vars(twin).pop(name, None)
     parameters = known | {name: replace(known[name], value=v) for name, v in values.items()}
     vars(twin).update(all_parameters=parameters, p=parameter_vector(parameters))

@@ -76,7 +76,12 @@ class Map:
         if len(at) != count:
             raise ModelError(f"This Map takes an argument for each of {count} axes, not {len(at)}.")
         if not (self._given.numel() or any(isinstance(x, ca.SX | ca.MX) for x in at)):
-            points = np.stack(np.broadcast_arrays(*(np.asarray(x, float) for x in at)), axis=-1)
+            arrays = [np.asarray(x, float) for x in at]
+            try:
+                points = np.stack(np.broadcast_arrays(*arrays), axis=-1)
+            except ValueError:
+                shapes = " and ".join(str(array.shape) for array in arrays)
+                raise ModelError(f"A Map cannot take arrays of the shapes {shapes}.") from None
             found = evaluated(function, [points.reshape(-1, count)]).reshape(points.shape[:-1])
             return found if found.ndim else float(found)
         columns = [ca.vec(ca.vertcat(x)) for x in at]
@@ -92,6 +97,8 @@ def _grids(axes: Sequence[ArrayLike]) -> list[Array]:
         raise ModelError("Give a Map's axes as a list of grids, as in Map([speeds], flows).")
     if not 1 <= len(axes) <= _MOST_AXES:
         raise ModelError(f"A Map has 1 to {_MOST_AXES} axes, not {len(axes)}.")
+    if any(isinstance(axis, ca.SX) and not axis.is_constant() for axis in axes):
+        raise ModelError("A Map's axes must be numbers. Only its values can be a parameter.")
     grids = [finite_array(axis, f"The Map's axis {k}") for k, axis in enumerate(axes)]
     for k, grid in enumerate(grids):
         if grid.size < 2 or grid.size not in grid.shape:
@@ -106,6 +113,8 @@ def _grids(axes: Sequence[ArrayLike]) -> list[Array]:
 
 def _flat(values: ArrayLike | Expression, shape: tuple[int, ...]) -> Expression:
     """As a CasADi column, with the last axis fastest."""
+    if isinstance(values, list | tuple) and any(isinstance(own, ca.SX) for own in values):
+        values = ca.vertcat(*values)
     symbolic = isinstance(values, ca.SX) and not values.is_constant()
     given: Any = values if symbolic else finite_array(values, "The Map's values")
     column = isinstance(values, ca.SX | ca.DM) and given.shape == (math.prod(shape), 1)

@@ -185,7 +185,7 @@ class Plant:
             require_positive(self.period, "The plant's period")
 
     def _require_sensors(self, sensors: Sequence[str | Output]) -> None:
-        if isinstance(sensors, str | Output) or not len(sensors):
+        if isinstance(sensors, str | Output | Signals) or not len(sensors):
             raise ModelError("Give the sensors as a list of at least one state's name or Output.")
         names = [sensor.name if isinstance(sensor, Output) else sensor for sensor in sensors]
         for sensor, name in zip(sensors, names, strict=True):

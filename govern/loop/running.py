@@ -46,6 +46,7 @@ class Running:
     directions: Array  # a column for each way in which the loop can be shifted to no effect
     unread: list[int]  # the entries that have a column to themselves
     counters: Counters
+    by_parameters: bool = False  # whether all this may be otherwise for other values of them
 
     def __bool__(self) -> bool:
         return bool(self.directions.size or self.counters.places)
@@ -108,7 +109,10 @@ def running_in(eq: Equations, enforced: ca.Function, p: Array) -> Running:
     shifts = idle_shifts(outputs, y, free, followed)
     others = [k for k in kept if k not in counted]
     counters = _counters(eq, at, motion, counted, ca.vertcat(motion[others, 0], judged), p)
-    return Running(np.hstack([np.eye(y.numel())[:, unread], shifts]), unread, counters)
+    idle = np.flatnonzero(~read & moves).tolist()
+    by_parameters = bool(counted) or ca.depends_on(jacobian(motion[idle, 0], y[idle, 0]), at.p)
+    directions = np.hstack([np.eye(y.numel())[:, unread], shifts])
+    return Running(directions, unread, counters, by_parameters)
 
 
 def _reads(values: Expression, symbols: Expression) -> NDArray[np.bool_]:

@@ -34,7 +34,11 @@ def sizes_of(eq: Equations, enforced: ca.Function, p: Array, given: Array, exact
             sizes[unknown] = _using_up(margins, p, np.eye(given.size)[unknown], exact)
         if slopes and np.isnan(sizes).any():
             gains = evaluated(slopes, [np.zeros(given.size), p]).reshape(given.size, -1).T
-            sizes = _spread(sizes, np.where(np.isfinite(gains), gains, 0))
+            queued = eq.dead_time.size if eq.dead_time else 0
+            sizes = _spread(sizes, np.where(np.isfinite(gains), gains, 0), queued)
+            if eq.dead_time:  # the two ends of the queue may have been told different sizes
+                queue = sizes[len(gains) - queued : len(gains)].reshape(-1, eq.dead_time.inputs)
+                queue[:] = np.sqrt(queue[0] * queue[-1])
     return sizes
 
 
@@ -96,10 +100,15 @@ def _using_up(margins: ca.Function, p: Array, directions: Array, exact: bool) ->
     return np.array(np.fmin(*np.split(np.where(found & (crossing > 0), 2 * crossing, np.nan), 2)))
 
 
-def _spread(sizes: Array, gains: Array) -> Array:
-    """`gains` has a row for each entry of the state and memory, and a column for each signal."""
+def _spread(sizes: Array, gains: Array, queued: int) -> Array:
+    """`gains` has a row for each entry of the state and memory, and a column for each signal.
+
+    The last rows are `queued` commands, each a copy of another and so of the same size.
+    """
     count = len(gains)
     rate = np.abs(np.linalg.eigvals(gains[:, :count])).max(initial=0) or np.nan
+    copies = np.arange(count - queued, count)
+    gains[copies] = rate * (gains + np.eye(*gains.shape))[copies]
     gains = np.where(gains != 0, np.abs(gains) / rate, np.nan)
     for _ in range(sizes.size):
         as_cause = np.fmin.reduce(sizes[:count, None] / gains, axis=0, initial=np.nan)

@@ -211,6 +211,7 @@ class Shell:
         x = law[self.programs.law_program.state_name]
         now = Situation(law.scalar("t"), x, law["z"], law["r"], law["target"], law["p"], delay)
         self.updates.begin(request, now, law.scalar("call_elapsed"))
+        self.updates.take_from(law, "x")
 
 
 def _unwrapped(angle: float, turn: float, a: float, b: float) -> float:

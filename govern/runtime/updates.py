@@ -6,12 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..engine.machine import Machine
+from ..engine.program import Program
 from ..governors.base import CStatus, Decision, Outcome, Pilot, Situation
 from ..governors.routine import RoutinePilot
 from ..loop.signals import Array
 from .law import Request
 
 ENTRIES = {Request.START: "start", Request.CHECK: "check", Request.UPDATE: "update"}
+
+
+def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
+    """Beside the Situation: the law's variables, and those of the update that they are copied to.
+
+    `sensed` is the law's name for what the sensors give.
+    """
+    pairs = {sensed: "readings"}
+    return {ours: theirs for ours, theirs in pairs.items() if theirs in update.spans}
 
 
 class Answer(NamedTuple):
@@ -29,6 +40,9 @@ class Updates(ABC):
 
     @abstractmethod
     def begin(self, request: Request, now: Situation, elapsed: float) -> None: ...
+
+    def take_from(self, law: Machine, sensed: str) -> None:  # noqa: B027  (a Pilot takes nothing)
+        """After `begin`, take what `given_beside` names."""
 
     @abstractmethod
     def advance(self, blocks: int) -> CStatus:
@@ -75,6 +89,11 @@ class ProgramUpdates(Updates):
         if self._refusal:
             refused = {"outcome": Outcome.INFEASIBLE, "status": CStatus.INFEASIBLE}
             pilot.machine.set(next=0, asked=now.target, **refused)
+
+    def take_from(self, law: Machine, sensed: str) -> None:
+        update = self.pilot.machine
+        pairs = given_beside(law.code.program, update.code.program, sensed)
+        update.set(**{theirs: law[ours] for ours, theirs in pairs.items()})
 
     def advance(self, blocks: int) -> CStatus:
         return self.pilot.advance(blocks)

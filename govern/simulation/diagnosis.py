@@ -32,7 +32,9 @@ def broken_limits(design: Design, run: Trajectory) -> str:
     ]
     enforced = {c.name for c in design.loop.constraints if not c.advisory}
     remedy = "Nothing enforces it in flight: change the start, the target or the law, or the limit."
-    if design.governor and set(margins) <= soft & enforced:
+    pushed = design.truth or design._is_interrupted
+    excused = (name for name in soft & enforced if pushed or run[f"{name}_margin"][0] < 0)
+    if design.governor and set(margins) <= set(excused):
         remedy = "A soft limit may break after such a start or a kick. The hard ones were kept."
     elif not enforced.isdisjoint(margins):
         remedy = _remedy(design)
@@ -61,7 +63,8 @@ def _remedy(design: Design) -> str:
     if not design.specification.unseen.exact and not design.specification.bounds:
         return (
             "The governor took the law's estimate for the state, and it is not exact. Give the "
-            "design an uncertainty, or the governor no horizon: the tube then holds that error."
+            "design an uncertainty, or use a ReferenceGovernor with no horizon: the tube then "
+            "holds that error."
         )
     if isinstance(governor, ConvergenceGovernor):
         return "This governor leaves the limits to the law: retune it, or use a ReferenceGovernor."

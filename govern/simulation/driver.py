@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..engine import compiler
 from ..engine.machine import Code, Machine
 from ..loop.signals import Array
-from ..runtime.updates import ProgramUpdates
+from ..runtime.updates import ProgramUpdates, given_beside
 from .decisions import DecisionLog
 from .turns import others_may_run
 
@@ -87,8 +87,9 @@ def _layout(
     ends = np.cumsum([1, *(span.stop - span.start for _, span in sources)]).tolist()
     columns = {name: slice(*ends[k : k + 2]) for k, (name, _) in enumerate(sources)}
     state = "estimate" if "estimate" in simulator.program.spans else "sensed"
+    beside = given_beside(simulator.program, update.program, "sensed")
     copies = [
-        pairs([(ours(a), theirs(b)) for a, b in (_GIVEN | {state: "x"}).items()]),
+        pairs([(ours(a), theirs(b)) for a, b in (*_GIVEN.items(), (state, "x"), *beside.items())]),
         pairs([(theirs(a), ours(b)) for a, b in _ANSWERED.items()]),
         *(
             pairs([(span, columns[n]) for n, span in sources if (n in ("t", "status")) == own])

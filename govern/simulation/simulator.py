@@ -238,6 +238,7 @@ class Run:
         if request == Request.UPDATE:
             now = replace(now, delay=machine.scalar("update_delay"))
         updates.begin(request, now, machine.scalar("call_elapsed"))
+        updates.take_from(machine, "sensed")
         fault, answer = updates.finish(), updates.answer()
         if CStatus.NUMERIC_FAULT in (fault, answer.answer_status):
             assert isinstance(updates, ProgramUpdates)

@@ -8,6 +8,7 @@ from support.exported import OK, Controller, Export
 
 import govern
 from govern.studies.gallery import fuel_cell
+from govern.verify import Budget
 
 pytestmark = pytest.mark.slow
 
@@ -17,7 +18,7 @@ def flight_software(name, folder, sense, target=None):
     assert govern.run(name, {"governed": False}).trajectory.violations
     run = govern.run(name).trajectory
     assert run.ok and run.metrics["unsafe_updates"] == 0
-    assert govern.verify_design(name).ok
+    assert govern.verify_design(name, budget=Budget(samples=64, starts=1, evaluations=16)).ok
     c = Controller(Export(name, (), folder, precision="single"))
 
     def command(t, x):

@@ -14,6 +14,7 @@ from ...loop.closed_loop import ClosedLoop, once
 from ...loop.graph import Graph
 from ...loop.running import reduction
 from ...loop.signals import Expression
+from ...loop.tracing import Point
 from ...loop.uncertainty import Bounds, as_sensed, with_entries
 from ..range_rules import has_rule
 
@@ -54,6 +55,8 @@ class TubeModel:
     projection: tuple[tuple[float, ...], ...]  # of y, at each sample, if some of it runs on
     states: int  # how many of the rows are of the state
     observe: ca.Function | None  # with sensors: (y, values, fixed) -> what is known, and the states
+    first_estimate: ca.Function | None  # (x, values, r, p) -> how far the values move it
+    first_input: ca.Function | None  # (x, the uncertain parameters, r, p) -> how far they move it
     known: tuple[int, ...]  # for each thing that is known, the row that it is, or estimates
 
     def projected(self, y: Expression) -> Expression:
@@ -144,7 +147,7 @@ def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
     for k, changes in enumerate(ca.which_depends(between, changing, 1, True)):
         steady = eq.discrete or (eq.sampled and not changes)
         (between if steady else at_sample)[k] = ca.inf
-    if bounds.unknowns:
+    if bounds.unknowns or eq.sensing:
         edges = ca.densify(law.domain(*(fresh if eq.sampled else feedback)))
         unjudged = ca.SX.ones(edges.numel()) * ca.inf
         at_sample = ca.vertcat(at_sample, edges if eq.sampled else unjudged)
@@ -183,7 +186,8 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
         carried = [k for k in range(hold.held.numel()) if _among(hold.held[k], read)]
 
     readers = ca.vertcat(used, hold.retargeted[frozen, 0])
-    stored = [k for k in frozen if ca.depends_on(readers, at.z[k])]
+    ticking = [k - states for k in counters.places]
+    stored = [k for k in frozen if k in ticking or ca.depends_on(readers, at.z[k])]
     moving = ca.vertcat(at.t, hold.seen, at.target, y[changing])
     if ca.depends_on(used, ca.vertcat(at.t, at.p[loop.p.size :, 0])):
         return "the loop varies with time"
@@ -192,7 +196,8 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
     if ca.depends_on(hold.retargeted[stored, 0], moving):
         return "the law's retarget stores the state in a memory that then never fades"
     if not 0 < len(rows) <= MOST_ROWS:
-        return f"{len(rows)} states reach a limit, and a sound tube takes 1 to {MOST_ROWS}"
+        counted = ", with the commands of the input_delay," * bool(eq.dead_time)
+        return f"{len(rows)} states{counted} reach a limit, and a sound tube takes 1 to {MOST_ROWS}"
     if ca.n_nodes(used) * len(rows) > _MOST_OPERATIONS:
         return "the loop's formulas are too long for a sound tube"
     if operation := _unbounded(used, ca.vertcat(y[rows], hold.held, hold.seen, hold.values)):
@@ -216,12 +221,22 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
     after, known = shifted(hold.after[rows]), _known(loop, hold, rows, fixed)
     results = [after, *map(shifted, (hold.sampled[carried, 0], hold.at_sample))]
     sample = [y[rows], *given, hold.moved], results
-    ticking = [k - states for k in counters.places]
     tick = [fixed], [with_entries(fixed[: at.z.numel(), 0], ticking, eq.update(*at)[ticking, 0])]
     of_state = [k for k in rows if k < states]
     seen = ca.vertcat(ca.vertcat(hold.estimate, at.z)[known, 0], at.x[of_state, 0])
     observe = [y[rows], hold.values, fixed], [shifted(seen)]
-    flow = [y[rows], hold.held[carried, 0], *given], [hold.rate[rows], hold.between]
+    rate = hold.rate[rows]
+    if directions.any() and {
+        k + states - at.u.numel() for k in carried if k >= at.u.numel()
+    }.isdisjoint(loop._running.differenced):
+        # In a frame that turns with them, a fast shaft's angles sweep no more than a still one's.
+        rate = _projected(tuple(map(tuple, reduction(directions)[0].tolist())), rate)
+    flow = [y[rows], hold.held[carried, 0], *given], [rate, hold.between]
+    estimate, told = _at_start(loop, bounds, hold.values, of_state)
+    if estimate and (
+        operation := _unbounded(estimate(*estimate.sx_in()), ca.vertcat(*estimate.sx_in()[:2]))
+    ):
+        return f"the first estimate holds {operation}, which has no interval form"
     retarget = [fixed], [with_entries(fixed[: at.z.numel(), 0], stored, hold.retargeted[stored, 0])]
     return TubeModel(
         rows=tuple(rows),
@@ -243,8 +258,36 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
         projection=projection,
         states=len(of_state),
         observe=ca.Function("observe", *observe) if eq.sensing and of_state else None,
+        first_estimate=estimate,
+        first_input=told,
         known=tuple(map(rows.index, known)),
     )
+
+
+def _at_start(
+    loop: ClosedLoop, bounds: Bounds, values: Expression, states: list[int]
+) -> tuple[ca.Function | None, ca.Function | None]:
+    """The model's `first_estimate` and `first_input`."""
+    eq, own = loop.equations, loop.scope.point
+    uncertain = [u.place for u in (*bounds.of_kind("constant"), *bounds.of_kind("varying"))]
+    at = loop.point(x=own.x, r=own.r, target=own.r, p=own.p)
+    true = at._replace(p=with_entries(at.p, uncertain, parameters := values[: len(uncertain), 0]))
+
+    def function(given: Expression, value: Expression) -> ca.Function:
+        return ca.Function("at_start", [at.x, given, at.r, at.p], [ca.densify(value)])
+
+    def first(sensed: Point) -> Expression:
+        return eq.estimated(sensed._replace(z=eq.law.fresh_memory(sensed))).x[states]
+
+    estimate = told = None
+    if eq.sensing and states:
+        noisy = [unknown.place for unknown in bounds.of_kind("sensing")]
+        noise = values[len(uncertain) : len(uncertain) + len(noisy), 0]
+        sensed = as_sensed(eq.sensed(true)._replace(p=at.p), noisy, noise)
+        estimate = function(values, first(sensed) - first(eq.sensed(at)))
+    if eq.resting_input and uncertain:
+        told = function(parameters, eq.resting_input(*true) - eq.resting_input(*at))
+    return estimate, told
 
 
 def _known(loop: ClosedLoop, hold: _Hold, rows: list[int], fixed: Expression) -> list[int]:

@@ -29,6 +29,7 @@ from ...loop.uncertainty import Bounds, with_entries
 from ..flow import Flow
 from ..machine import Machine
 from ..prediction_program import Ending
+from .beginning import Beginning
 from .ellipsoids import Metric, Section
 from .model import TubeModel
 from .sensing import narrowing
@@ -80,8 +81,6 @@ class SoundTube:
             lows=("the least of each constant, and then of each varying parameter", model.values),
             highs=("and the greatest", model.values),
             errors=("the largest in sensing each entry", n),
-            first_errors=("with sensors, those of the first estimate", model.states * bool(narrow)),
-            later_errors=("and of one that no tube vouches for", model.states * bool(narrow)),
             weight=("the metric", rows * rows),
             ball=("a factor of the metric's unit ball", n * n),
             sizes=("of each entry", rows),
@@ -122,11 +121,13 @@ class SoundTube:
             late=("whether the delayed command has arrived in this hold", bool(model.arrival) + 0),
             counted=("`z` and `assumed` as the round began", self._counted_size(sizes["z"])),
             known=("with sensors, a section that holds the state now", narrow),
+            narrowed=("whether `locate` has found that", int(bool(narrow))),
         )
         weight = ca.reshape(self.settings.weight, rows, rows)
         self.metric = Metric(
             weight, self.settings.sizes, self.settings.epsilon, model.constants
         ).leading(n)
+        self.beginning = Beginning(m, model, self.settings, self.metric)
         self._write_following()
         self._write_cell()
         self._write_cells()
@@ -338,16 +339,16 @@ class SoundTube:
         holds = all_of(s.bounded, distance <= INSIDE, not model.projection or negation(unsure))
         m.declare(tube_miss="the distance in this cell")
         m.set(tube_miss=distance, tube_known=ca.if_else(holds, found.packed(model.states), s.known))
+        s.narrowed = any_of(
+            s.narrowed,
+            all_of(s.bounded, m["tube_miss"] <= INSIDE, not model.projection or negation(unsure)),
+        )
         return m["tube_miss"]
 
     def assume_estimate(self, first: Expression) -> None:
-        """Until `locate` knows better, the state is in a box about its estimate."""
+        """Where `locate` does not know better, the state is in a box about its estimate."""
         if self.model.observe:
-            count, given = self.model.states, self.settings
-            errors = ca.if_else(first, given.first_errors, given.later_errors)
-            factor = ca.diag(ca.sqrt(ca.diag(self.metric.leading(count).around([], errors))))
-            centre = self._rows_of(self.m["x"], self.m["z"])[:count]
-            self.s.known = Section(centre, factor, ca.SX(count, self.model.constants)).packed(count)
+            self.s.known = self.beginning.box(first)
 
     def from_known(self, x: Expression) -> dict[str, Expression]:
         """The `x` and the `spread` of an origin, where `x` is the sensed or the estimated state."""

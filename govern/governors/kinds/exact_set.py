@@ -16,6 +16,8 @@ from ..specification import Specification
 from ..steady_margin import SteadyMargin
 from .scalar import unmeasured
 
+_LONGEST_QUEUE = 40  # commands on their way. With more, a set takes minutes and thousands of rows
+
 
 class Choices(Protocol):
     """What every governor that keeps the limits is given."""
@@ -59,6 +61,12 @@ def suits_set(specification: Specification) -> bool:
     if unseen.first_input.any() and eq.dead_time:  # nor for a law that is told the wrong inputs
         own = at.z.numel() - eq.dead_time.size
         if ca.depends_on(ca.vertcat(eq.command(*at), eq.update(*at)[:own, 0]), at.z[own:]):
+            return False
+    if eq.dead_time and eq.dead_time.size > _LONGEST_QUEUE:
+        return False
+    if eq.sensing and (bounds := specification.bounds):  # nor for an error in any sensor
+        uncertain = [unknown.place for unknown in bounds.of_kind("constant", "varying")]
+        if bounds.of_kind("sensing") or ca.depends_on(eq.sensed(at).x, at.p[uncertain, 0]):
             return False
     return unseen.exact and not (specification.has_soft_limits or loop._running.counters.places)
 

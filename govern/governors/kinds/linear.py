@@ -81,7 +81,8 @@ class LinearGovernor(Governor):
         if self.disturbance is not None and not suits_set(specification):
             raise InputError(
                 "The governor's disturbance needs an admissible set, which takes no soft limit, "
-                "counter or inexact estimate. Make it a varying parameter of an uncertainty."
+                "counter, long dead time or inexact estimate. Make it a varying parameter of an "
+                "uncertainty."
             )
         if specification.bounds and self.disturbance is not None:
             raise InputError(

@@ -32,7 +32,7 @@ class Certificate:
     def consult(self) -> None:
         """Set `certified`, unless a parameter has changed or the state has left the tube."""
         m, v, s, tube = self.m, self.m.v, self.s, self.tube
-        tube.assume_estimate(first=negation(s.issued))
+        tube.s.narrowed = 0
         with m.when(all_of(s.issued, m.snapshot.known, v.r == s.candidate)):
             s.age = tube.within_last_round(s.age + m.in_holds(v.elapsed), s.delay)
             tube.origin.set(**{name: getattr(s, name) for name in _ORIGIN})
@@ -43,6 +43,11 @@ class Certificate:
             v.waiving = 0
             v.certified = tube.s.distance <= INSIDE
             s.refuted = all_of(tube.s.distance > s.alarm, tube.s.distance < ca.inf)
+        if tube.model.observe:
+            with m.when(tube.s.narrowed):
+                tube.beginning.learn(tube.s.known, m.in_holds(v.elapsed))
+            with m.otherwise():
+                tube.assume_estimate(first=negation(s.issued))
 
     def renew(self, safe: Expression) -> None:
         """As an entry ends. A reference that is safe but not `certified` has just passed a tube."""

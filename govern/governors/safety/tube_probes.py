@@ -38,8 +38,9 @@ class Probes:
         self.hold, self.unseen = _hold_of(recipe), specification.unseen
         estimated = list(model.rows[: model.states * bool(model.observe)])
         self.errors_of_estimate = {
-            "tube_first_errors": self.unseen.first_estimate[estimated],
-            "tube_later_errors": self.unseen.later_estimate[estimated],
+            "beginning_first": self.unseen.first_estimate[estimated],
+            "beginning_later": self.unseen.later_estimate[estimated],
+            "beginning_told": self.unseen.told_input[: model.assumed],
         }
         self.sizes = loop._sizes[list(model.rows)]
         self.epsilon = float(np.finfo(np.float32 if specification.single else float).eps)

@@ -102,6 +102,11 @@ class AroundTheRun:
         return replace(_worst(self.replay, "around it", text, self.flights)[0], effort=effort)
 
     def _case(self, point: Array, p: Array | None) -> Situation:
+        counters, point = self.loop._running.counters, point.copy()
+        if counters.periodic and counters.places and max(counters.places) < self.size:
+            # A count between two of its values would never come round.
+            nearest = np.abs(counters.cycle - point[counters.places]).sum(axis=1).argmin()
+            point[counters.places] = counters.cycle[nearest]
         x, z, r = np.split(point, [self.loop.plant.state.size, self.size])
         case = Situation(0.0, x, z, r, r, p)
         return case if z.size == self.loop._memory.size else restarted(self.loop, case, r)

@@ -144,3 +144,18 @@ def test_a_bad_delay_is_refused_by_name():
     governor = govern.ReferenceGovernor(horizon=0.5)
     with pytest.raises(govern.InputError, match="no longer than the plant's input_delay"):
         govern.simulate(govern.Design(loop, start=[0], target=[1], duration=1, governor=governor))
+
+
+def test_every_command_on_its_way_has_one_size():
+    sizes = lag(25, gain=0.01, limits=[Constraint("rise", lambda s: 10 - s.rise)])._sizes
+    assert np.ptp(sizes[1:-1]) == 0 and 0.1 < sizes[1] < 100
+
+
+@pytest.mark.slow
+def test_a_linear_governor_predicts_where_its_set_would_be_too_large():
+    loop = lag(25, gain=0.01, limits=[Constraint("heat", lambda s: 2.52 - s.heat)])
+    design = govern.Design(
+        loop, start=[0], target=[5], duration=150, governor=govern.LinearGovernor()
+    )
+    run = govern.simulate(design)
+    assert run.ok and run.r[-1] == 5 and run.metrics["predictions"] > 0

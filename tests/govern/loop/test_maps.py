@@ -198,3 +198,12 @@ def test_a_map_is_calibrated_in_flight():
     assert controller.step(0, [1]) == pytest.approx(1.05)
     controller.parameters["leaks"] = 2 * GRID
     assert controller.step(0.1, [1]) == pytest.approx(2)
+
+
+def test_mistakes_with_symbols_and_arrays_are_named():
+    a = ca.SX.sym("a")
+    assert float(ca.evalf(ca.substitute(Map([[0, 1, 2]], [0, a, 2])(0.5), a, 3))) == 1.5
+    with pytest.raises(govern.ModelError, match="axes must be numbers"):
+        Map([ca.vertcat(0, a)], [0, 1])
+    with pytest.raises(govern.ModelError, match=r"shapes \(2,\) and \(3,\)"):
+        Map([[0, 1], [0, 1]], np.eye(2))([0, 1], [0, 1, 1])

@@ -159,3 +159,59 @@ def test_a_counter_that_does_not_wrap_runs_but_is_refused_in_single_precision(tm
     np.testing.assert_allclose(run.x, run_of(divided(2), design.governor)[1].x, atol=1e-9)
     with pytest.raises(govern.InputError, match="counter that grows for ever"):
         govern.export_c(design, out=tmp_path, precision="single")
+
+
+@slow
+def test_two_angles_that_turn_together_are_governed_as_their_twist_is():
+    def speeds(twist, s):
+        shaft = 50 * twist(s) + 0.2 * (s.motor - s.load)
+        return [(s.torque - shaft) / 0.1, (shaft - s.friction * s.load) / 0.2]
+
+    def references(angles, twist, turning):
+        plant = govern.Plant(
+            Signals(motor="rad/s", load="rad/s", **dict.fromkeys(angles, "rad")),
+            Signals(torque="N m"),
+            lambda s: speeds(twist, s) + turning(s),
+            parameters={"friction": 0.02},
+        )
+        law = govern.Law(
+            Signals(goal="rad/s"),
+            lambda s: 2 * (s.goal - s.motor) + s.integral,
+            hold=0.01,
+            memory=Signals(integral="N m"),
+            update=lambda s: s.integral + 0.05 * (s.goal - s.motor),
+        )
+        design = govern.Design(
+            govern.ClosedLoop(plant, law, [Constraint("shaft", lambda s: 4 - abs(50 * twist(s)))]),
+            start=[0] * plant.state.size,
+            target=[30],
+            duration=3,
+            governor=govern.ReferenceGovernor(horizon=2),
+            uncertainty=govern.Uncertainty(constant={"friction": (0.01, 0.03)}),
+        )
+        run = govern.simulate(design)
+        assert run.ok and run.effort["guarantee"] == "certificate"
+        return run.decisions["reference"]
+
+    plain = references(["twist"], lambda s: s.twist, lambda s: [s.motor - s.load])
+    turning = references("ab", lambda s: s.a - s.b, lambda s: [s.motor, s.load])
+    assert turning[-1] == 30
+    np.testing.assert_allclose(turning, plain, atol=1)
+
+
+def test_a_divider_is_found_after_one_whose_parameter_made_it_none():
+    def command(s):
+        return ca.if_else(s.count < 0.5, 6 * (s.goal - s.y), s.kept)
+
+    for samples in (1, 2):
+        law = govern.Law(
+            Signals(goal=""),
+            command,
+            hold=HOLD,
+            memory=Signals(count="", kept=""),
+            update=lambda s: [ca.if_else(s.count + 1.5 >= s.samples, 0, s.count + 1), command(s)],
+            parameters={"samples": samples},
+        )
+        plant = govern.Plant(Signals(y=""), Signals(v=""), lambda s: s.v)
+        loop = govern.ClosedLoop(plant, law, [Constraint("y", lambda s: 1 - ca.fabs(s.y))])
+        assert len(loop._running.counters.cycle) == samples

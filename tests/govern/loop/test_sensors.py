@@ -116,6 +116,8 @@ def test_mistakes_about_sensors_are_refused_by_name():
         cart("postion")
     with pytest.raises(govern.ModelError, match="command reads speed, which no sensor measures"):
         replace(loop, law=replace(loop.law, command=lambda s: s.goal - s.x[1]))
+    with pytest.raises(govern.ModelError, match="Give the sensors as a list"):
+        replace(loop.plant, sensors=Signals(position="m"))
     with pytest.raises(govern.ModelError, match="the law needs an estimate"):
         replace(loop, law=replace(loop.law, estimate=None))
     with pytest.raises(govern.ModelError, match="estimate gives 1 values, but needs 2"):
