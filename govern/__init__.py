@@ -24,7 +24,9 @@ from .governors.kinds.command import CommandGovernor
 from .governors.kinds.convergence import ConvergenceGovernor
 from .governors.kinds.explicit import ExplicitGovernor
 from .governors.kinds.linear import LinearGovernor
+from .governors.kinds.plan import PlanGovernor
 from .governors.kinds.reference import ReferenceGovernor
+from .governors.kinds.safety_filter import SafetyFilter
 from .governors.parameter import Fleet, Grid, ParameterGovernor
 from .governors.sets.admissible_set import AdmissibleSet, admissible_set
 from .governors.sets.levels import LevelSolver, quadratic_level
@@ -93,6 +95,7 @@ __all__ = [
     "ParameterGovernor",
     "PerformanceWarning",
     "Pilot",
+    "PlanGovernor",
     "Plant",
     "Polytope",
     "Predictor",
@@ -101,6 +104,7 @@ __all__ = [
     "Result",
     "RiccatiObserver",
     "Route",
+    "SafetyFilter",
     "Scenario",
     "Schedule",
     "Signals",

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from ..errors import InfeasibleError, InputError
 from ..governors.base import CStatus, Situation
-from ..loop.signals import Array
+from ..loop.signals import Array, finite_array
 from ..runtime.continuous_law import ContinuousMemory
 from ..runtime.programs import Programs
 from ..runtime.shell import Shell
+from ..runtime.updates import fed_routine
 from ..simulation.design import Design, Vector
 from ..simulation.faults import Faults
 from .parameter_view import ParameterView, with_values
@@ -63,6 +64,7 @@ class Controller:
         self._target, self._follows_design = design.targets[0][1], True
         self._p, self._measured = design.loop.p.copy(), dict(design.measurements)
         self._last: tuple[float, Array] | None = None  # the time and state of the last good step
+        self._preview: Array | None = None
         self._next_update, self._status = -math.inf, CStatus.NOT_READY
 
     @property
@@ -78,7 +80,8 @@ class Controller:
         was broken, no reference is safe, or the uncertainty's bounds are wrong. After "bad_input",
         "outside_domain" or "numeric_fault", the command was the law's safe one, or the reference
         stayed. "bridged" means that the state was lost, and the model's was used. With a delay,
-        "discarded" means that an update came to nothing. Before the first step it is "not_ready".
+        "discarded" means that an update came to nothing. "bad_request" means that the requested
+        command was NaN or huge, so the backup's was given. Before the first step it is "not_ready".
         """
         return self._status.name.lower()
 
@@ -137,13 +140,15 @@ class Controller:
         self._p = p
         self._measured = {name: h for name, h in self._measured.items() if name not in values}
 
-    def step(self, t: float, state: Vector) -> Array:
+    def step(self, t: float, state: Vector, *, requested: Vector | None = None) -> Array:
         """Compute the command for one sample, and update the reference first if that is due.
 
         Args:
             t: The time, in s.
             state: The sensed state, shape (states,), or a dict by signal name. If the plant has
                 `sensors`, it is what they give, in their order.
+            requested: For a `SafetyFilter`, the command to pass on if it is safe, shape (inputs,).
+                By default it is the design's own, if that has any.
 
         Returns:
             The command, shape (inputs,). If the state is NaN or outside the model's domain, it is
@@ -152,9 +157,16 @@ class Controller:
         Raises:
             InfeasibleError: At the first call, no reference is safe from this state. Or the
                 design's own target is refused.
-            ModelError: The state has the wrong length.
+            InputError: A command is requested, but the governor is no `SafetyFilter`.
+            ModelError: The state or the request has the wrong length.
         """
         t, shell = float(t), self._shell
+        if requested is not None:
+            if not shell.programs.filters:
+                raise InputError(
+                    "A requested command needs a SafetyFilter as the design's governor."
+                )
+            requested = self._loop.plant.input.pack(requested, "The request", finite=False)
         x = self._loop._sensors.pack(state, "The state", finite=False)
         if math.isfinite(t):
             self._follow_design(t)
@@ -167,6 +179,8 @@ class Controller:
         if memory and self._last:
             now = self._situation(t, x)
             shell["next_z"] = memory.advanced(replace(now, t=self._last[0], x=self._last[1]), now)
+        if (feed := self._feed(t) if requested is None else requested) is not None:
+            shell.set_feed(feed)
         updated = self._update(t, x) if self._period and math.isfinite(t) else CStatus.OK
         if memory:
             since, moved = self._last[0] if self._last else None, bool(shell["kept_moved"][0])
@@ -188,6 +202,38 @@ class Controller:
                 self._p = p
         if self._follows_design and (self._design.target_history or self._design.target_changes):
             self._aim(self._design.target_at(max(t * (1 + 1e-13), 0.0)))
+
+    def _feed(self, t: float) -> Array | None:
+        """The design's own request, or its targets to come."""
+        design, programs = self._design, self._shell.programs
+        if not (math.isfinite(t) and (routine := fed_routine(programs.pilot))):
+            return None
+        if programs.filters:
+            return design._requests(np.array([t]))[0] if design._requests else None
+        if self._preview is not None:
+            preview, self._preview = self._preview, None
+            return preview
+        times = t + routine.period * np.arange(routine.feed // self._target.size)
+        return design._course(times).ravel() if self._follows_design else None
+
+    def set_preview(self, targets: ArrayLike) -> None:
+        """Tell a `PlanGovernor` with `preview` of the targets to come, for the next step alone.
+
+        Args:
+            targets: The target at that step, and then at each of the governor's periods, shape
+                (rows, references). The last row holds from then on. Set `target` as well.
+
+        Raises:
+            InputError: The governor takes no preview, or the targets have the wrong shape.
+        """
+        programs, size = self._shell.programs, self._target.size
+        if programs.filters or not (routine := fed_routine(programs.pilot)):
+            raise InputError("A preview needs a PlanGovernor with preview=True.")
+        rows = finite_array(targets, "The preview")
+        rows = rows[:, None] if rows.ndim == 1 and size == 1 else rows
+        if rows.ndim != 2 or rows.shape[1] != size or not len(rows):
+            raise InputError(f"The preview needs rows of {size} values, not {rows.shape}.")
+        self._preview = rows[np.minimum(np.arange(routine.feed // size), len(rows) - 1)].ravel()
 
     def _start(self, t: float, x: Array) -> None:
         shell = self._shell

@@ -33,7 +33,8 @@ class Deviation:
     """Each Function takes a Point whose p ends with `extra`, and all but two the half widths.
 
     `extra` holds the true value of each constant and then varying parameter, the radius of each of
-    the margins' parts, and whether the margins are waived.
+    the margins' parts, and whether the margins are waived. For a safety filter, it then holds
+    whether the command is the plan's own, which no deviation changes.
     """
 
     equations: Equations  # the plant sees the true values, and the law the nominal ones
@@ -57,12 +58,12 @@ class Deviation:
         return int(self.between.size1_out(2))
 
 
-def deviation_of(loop: ClosedLoop, bounds: Bounds) -> Deviation:
+def deviation_of(loop: ClosedLoop, bounds: Bounds, filtered: bool = False) -> Deviation:
     places = tuple((unknown.kind, unknown.place) for unknown in bounds.unknowns)
-    return once(loop, ("deviation", places), lambda: _deviation(loop, bounds))
+    return once(loop, ("deviation", places, filtered), lambda: _deviation(loop, bounds, filtered))
 
 
-def _deviation(loop: ClosedLoop, bounds: Bounds) -> Deviation:
+def _deviation(loop: ClosedLoop, bounds: Bounds, filtered: bool) -> Deviation:
     eq, at = loop.equations, loop.scope.point
     constants, varying, sensing = (bounds.of_kind(k) for k in ("constant", "varying", "sensing"))
     fixed, moving = ca.SX.sym("fixed", len(constants)), ca.SX.sym("moving", len(varying))
@@ -83,7 +84,8 @@ def _deviation(loop: ClosedLoop, bounds: Bounds) -> Deviation:
     def closed(value: Expression) -> Expression:
         return value if eq.sampled else ca.substitute(value, at.u, law.command(*seen))
 
-    d, after, rate = _motion(loop, true, law.sample(seen))
+    overriding, given = ca.SX.sym("overriding", int(filtered)), ca.SX.sym("given", at.u.numel())
+    d, after, rate = _motion(loop, true, law.sample(seen), overriding, given)
     rate = closed(rate)
     links: Any = _pattern(ca.vertcat(after, rate), d).reshape(2, d.numel(), -1).any(axis=0)
     reached: Any = _pattern(ca.vertcat(after, rate), sources).any(axis=1).reshape(2, -1).any(axis=0)
@@ -101,7 +103,7 @@ def _deviation(loop: ClosedLoop, bounds: Bounds) -> Deviation:
     own, after, rate = d[kept, 0], after[kept, 0], rate[kept, 0]
 
     radii, waived = ca.SX.sym("radii", parts.numel()), ca.SX.sym("waived")
-    wide = list(at._replace(p=ca.vertcat(at.p, values, radii, waived)))
+    wide = list(at._replace(p=ca.vertcat(at.p, values, radii, waived, overriding)))
     next_z = d[d.numel() - at.z.numel() :, 0] if eq.sampled else ca.SX(0, 1)
 
     def function(value: Expression) -> ca.Function:
@@ -109,8 +111,8 @@ def _deviation(loop: ClosedLoop, bounds: Bounds) -> Deviation:
 
     def linearisation(*matrices: Expression) -> ca.Function:
         # At a sample the prediction has already put the next memory in place of the memory.
-        known = [errors, next_z], [ca.SX.zeros(errors.numel()), at.z if eq.sampled else next_z]
-        matrices = tuple(ca.substitute(list(matrices), *known))
+        known = [ca.SX.zeros(errors.numel()), at.z if eq.sampled else next_z, at.u]
+        matrices = tuple(ca.substitute(list(matrices), [errors, next_z, given], known))
         return ca.Function("linearisation", [*wide, widths], list(matrices), {"cse": True})
 
     def by_sources(value: Expression) -> Expression:
@@ -138,7 +140,7 @@ def _deviation(loop: ClosedLoop, bounds: Bounds) -> Deviation:
 
 
 def _motion(
-    loop: ClosedLoop, true: Point, seen: Point
+    loop: ClosedLoop, true: Point, seen: Point, overriding: Expression, given: Expression
 ) -> tuple[Expression, Expression, Expression]:
     """The symbols that d is the deviation of, their values after a sample, and their rates."""
     eq, at = loop.equations, loop.scope.point
@@ -149,6 +151,8 @@ def _motion(
     next_z = ca.SX.sym("next_z", at.z.numel())
     held = ca.vertcat(at.z, at.u, next_z)
     fresh = eq.law.sample(seen._replace(z=next_z))
+    if overriding.numel():
+        fresh = fresh._replace(u=ca.if_else(overriding, given, fresh.u))
     after = ca.vertcat(at.x, next_z, fresh.u, eq.law.update(*fresh))
     rate = ca.vertcat(eq.advance(*true), held if eq.discrete else ca.SX(held.numel(), 1))
     return ca.vertcat(at.x, held), after, rate

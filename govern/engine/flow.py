@@ -57,12 +57,14 @@ class _Piece:
     rare: bool
     assign: dict[str, Expression] = field(default_factory=dict)
     load: dict[str, Expression] = field(default_factory=dict)
+    store: dict[str, Place] = field(default_factory=dict)
+    holders: list[str] = field(default_factory=list)  # the variables that those are rows of
     pause: bool = False
     end: str | _Branch | _Call | _Return = Program.STOP
 
     @property
     def empty(self) -> bool:
-        return not (self.assign or self.load or self.pause)
+        return not (self.assign or self.load or self.store or self.pause)
 
 
 @dataclass
@@ -131,6 +133,8 @@ class Flow(Program):
     def set(self, **values: Expression) -> None:
         """Assign to some variables at once."""
         sized = {name: self._sized(name, value) for name, value in values.items()}
+        if not self._top.piece.store.keys().isdisjoint(sized):  # a block stores after it assigns
+            self._begin_next()
         self._after_loads(ca.vertcat(*sized.values(), *(self[name] for name in sized)))
         self._top.piece.assign |= {name: self._now(value) for name, value in sized.items()}
 
@@ -141,6 +145,13 @@ class Flow(Program):
             self._after_loads(address)
             address = self._now(address)
             self._top.piece.load[name] = Place(address) if isinstance(place, Place) else address
+
+    def store(self, holder: str, index: Expression, name: str) -> None:
+        """Copy a variable to a row of another, the `holder`."""
+        if self._top.piece.load or name in self._top.piece.store:
+            self._begin_next()
+        self._top.piece.holders.append(holder)
+        self._top.piece.store[name] = self.row(holder, self._now(ca.SX(index)), name)
 
     @contextmanager
     def when(self, condition: Expression) -> Iterator[None]:
@@ -256,9 +267,8 @@ class Flow(Program):
             if (name := waiting.pop()) in self._pieces and not self.has_block(name):
                 piece = self._pieces[name]
                 jump = self._lowered(piece.end, piece, depth=0)
-                self.block(
-                    name, piece.assign, jump, load=piece.load, pause=piece.pause, rare=piece.rare
-                )
+                copies = {"load": piece.load, "store": piece.store}
+                self.block(name, piece.assign, jump, **copies, pause=piece.pause, rare=piece.rare)
                 waiting += sorted(target for target, _ in jump.targets)
         return self
 
@@ -310,9 +320,10 @@ class Flow(Program):
         self._close(known or _Branch(condition, yes, no))
 
     def _after_loads(self, used: Expression) -> None:
-        """A block loads last, so a statement that uses what it loads begins the next."""
-        loaded = self._top.piece.load
-        if loaded and ca.depends_on(used, ca.vertcat(*(self[name] for name in loaded))):
+        """A block copies last, so a statement that uses what it copies to begins the next."""
+        piece = self._top.piece
+        copied = [*piece.load, *piece.holders]
+        if copied and ca.depends_on(used, ca.vertcat(*(self[name] for name in copied))):
             self._begin_next()
 
     def _now(self, value: Expression, piece: _Piece | None = None) -> Expression:
@@ -339,7 +350,7 @@ class Flow(Program):
             yes, no = (self._lowered(side, origin, depth) for side in (end.yes, end.no))
             return self.branch((end.condition, yes), otherwise=no)
         piece = self._pieces.get(label := self._past_empty(end))
-        if not (piece and piece.empty) or origin.load or origin.pause or depth >= 3:
+        if not (piece and piece.empty) or origin.load or origin.store or origin.pause or depth >= 3:
             return self._jump(label)
         if not isinstance(onward := piece.end, _Branch):
             return self._lowered(onward, origin, depth + 1)

@@ -19,7 +19,8 @@ from ..loop.signals import Expression
 from ..loop.tracing import Point
 from .enclosure import Enclosable
 from .integrators import MOST_SUBSTEPS, Method, Solver
-from .program import Program
+from .plans import Following, PlanShape, declare_plans
+from .program import Jump, Program
 from .robustness import Robustness, RobustPrediction
 from .sound_tube.model import TubeModel
 from .stepper import Stepper, declare_stepper, fresh_start, note_margins
@@ -67,6 +68,7 @@ class PredictionModel:
     soft: tuple[bool, ...] = ()  # for each margin, if any is
     robust: Robustness | None = None  # for a tube of first order
     sound: TubeModel | None = None  # for a sound tube, which is not a part of this prediction
+    plan: PlanShape | None = None  # if a candidate may have a prefix
     strides: Strides | None = None
     safe_set: ca.Function | None = None  # of a Point, `safe_numbers` and `floor`: 0 inside, else 1
 
@@ -116,6 +118,9 @@ class PredictionModel:
 
     def most_blocks(self, holds: int) -> int:
         """The most blocks that a sampled prediction can run."""
+        if self.plan:
+            each = self.robust.plants * self.robust.legs if self.robust else 1
+            return min(replace(self, plan=None).most_blocks(holds) + 2 * each * (holds + 1), 2**30)
         if self.robust:
             legs = holds * self.robust.legs
             each = replace(self, robust=None).most_blocks(legs) + legs * self.robust.blocks_in_leg
@@ -174,10 +179,10 @@ def scheduled_row(m: Program, eq: Equations, t: Expression) -> dict[str, Express
 def write_prediction(m: Program, model: PredictionModel) -> None:
     """Add the block "predict", which is to be called, and those that follow it.
 
-    It starts from `t`, `x` and `z`, moves the reference from `r` to `candidate`, and runs for
-    `span` seconds, or until one of the other Endings. It leaves `ending`, the variables that begin
-    with `end_`, and in `lowest` the least value that each margin took. The program pauses before
-    each prediction.
+    It starts from `t`, `x` and `z`, moves the reference from `r` along any prefix to `candidate`,
+    and runs for `span` seconds, or until one of the other Endings. It leaves `ending`, the
+    variables that begin with `end_`, and in `lowest` the least value that each margin took. The
+    program pauses before each prediction.
     """
     eq = model.equations
     n, limits = eq.sizes, model.margins.numel_out(0)
@@ -207,13 +212,23 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
     at = start._replace(t=m["end_t"], x=m["end_x"], z=m["end_z"], u=m["end_u"])
     first = {"end_z": ca.if_else(moved, eq.retarget(*start), m["z"])}
     row = partial(scheduled_row, m, eq)
-    robust = RobustPrediction(m, model.robust, at) if model.robust else None
+    plan = None
+    if model.plan or model.robust:
+        m.declare(end_r=("the reference in force where the prediction has reached", n["r"]))
+        at = at._replace(r=m["end_r"])
+    if model.plan:
+        declare_plans(m, model.plan, limits * model.has_tube)
+        plan = Following(m, model.plan, eq.sampled, bool(model.robust))
+        first = plan.first_values
+    robust = RobustPrediction(m, model.robust, at, plan) if model.robust else None
     if robust:
-        at, first, deviation = robust.at, robust.first_values, robust.deviation
+        at, first, deviation = robust.at, first | robust.first_values, robust.deviation
         model = replace(model, equations=deviation.equations, margins=deviation.margins)
+    elif plan:
+        plan.write(at, eq.retarget, "predict_sample", None)
     m.block(
         "predict",
-        {"tight": m["start_tight"]},
+        {"tight": m["start_tight"]} | (plan.entry_values if plan else {}),
         "predict_plants" if robust else "predict_start",
         load=row(m["t"]),
         pause=True,
@@ -229,9 +244,9 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
     if model.strides:
         first_step = _write_strides(m, model, model.strides, at)
     elif eq.sampled:
-        _write_sampled(m, model, at, row, robust)
+        _write_sampled(m, model, at, row, robust, plan)
     else:
-        _write_continuous(m, model, at, robust)
+        _write_continuous(m, model, at, robust, plan)
     m.block(
         "predict_start",
         fresh_start()
@@ -243,15 +258,19 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
             "holds": 0,
             "h": first_step,
         },
-        _next_sample(robust),
+        "plan_sample" if plan else _next_sample(m, robust, None),
     )
     if robust:
         robust.write(completed=int(Ending.COMPLETED), violated=int(Ending.VIOLATED))
 
 
-def _next_sample(robust: RobustPrediction | None) -> str:
-    """The block that takes the next sample. A robust prediction first widens its tube."""
-    return "robust_sample" if robust else "predict_sample"
+def _next_sample(m: Program, robust: RobustPrediction | None, plan: Following | None) -> str | Jump:
+    """To the next sample. A plan first moves the reference, and a tube is first widened."""
+    if robust:
+        return "plan_sample" if plan else "robust_sample"
+    if plan:
+        return m.branch((plan.is_under_way, "plan_sample"), otherwise="predict_sample")
+    return "predict_sample"
 
 
 def _ending(
@@ -313,13 +332,15 @@ def _write_sampled(
     at: Point,
     row: Callable[[Expression], dict[str, Expression]],
     robust: RobustPrediction | None,
+    plan: Following | None,
 ) -> None:
     """Sample the law, check that point, and hold the command. The last point is not held."""
     eq, inputs = model.equations, at.u.numel()
     # A law's guard has integrated the hold already, which will do if no margin is followed.
-    by_guard = model.substeps == 1 and not model.margins.numel_out(0)
+    by_guard = model.substeps == 1 and not (model.margins.numel_out(0) or plan)
     guarded = eq.guarded(*at) if eq.guarded and by_guard else None
     fresh = eq.sample(at) if guarded is None else at._replace(u=guarded[:inputs])
+    fresh = fresh._replace(u=plan.command(fresh.u)) if plan else fresh
     fresh = at if robust else fresh  # whose command is known already
     period = eq.period(*fresh)
     values = note_margins(m, at.t, model.margins(*fresh))
@@ -336,7 +357,7 @@ def _write_sampled(
         after = {"end_t": next_sample, "end_x": path[-1], "end_z": eq.update(*fresh)}
         values |= {name: ca.if_else(known, value, m[name]) for name, value in after.items()}
     if eq.discrete:
-        again = m.branch((running, _next_sample(robust)), otherwise=m.RETURN)
+        again = m.branch((running, _next_sample(m, robust, plan)), otherwise=m.RETURN)
         # On returning, put the row of the present time back in force.
         m.block("predict_sample", values, again, load=row(ca.if_else(running, next_sample, m["t"])))
         return
@@ -368,7 +389,7 @@ def _write_sampled(
         halvings=model.most_halvings(holds),
         restored=0,
     )
-    m.block("predict_stepped", {"end_z": m["next_z"]}, _next_sample(robust))
+    m.block("predict_stepped", {"end_z": m["next_z"]}, _next_sample(m, robust, plan))
 
 
 def _write_arrival(m: Program, model: PredictionModel, at: Point) -> None:
@@ -434,7 +455,11 @@ def _write_strides(m: Program, model: PredictionModel, strides: Strides, at: Poi
 
 
 def _write_continuous(
-    m: Program, model: PredictionModel, at: Point, robust: RobustPrediction | None
+    m: Program,
+    model: PredictionModel,
+    at: Point,
+    robust: RobustPrediction | None,
+    plan: Following | None,
 ) -> None:
     """Integrate from one update of the law's memory to the next, or to the horizon."""
     eq = model.equations
@@ -451,6 +476,7 @@ def _write_continuous(
         m.branch((values["ending"] == 0, step), otherwise="predict_end"),
     )
     until = ca.fmin(horizon, m["next_sample"])
+    until = plan.until(until) if plan else until
     _write_stepper(
         m,
         model,
@@ -464,7 +490,7 @@ def _write_continuous(
         restored=64,
     )
     values = checked(closed, m["lowest"])
-    jump = m.branch((values["ending"] == 0, _next_sample(robust)), otherwise="predict_end")
+    jump = m.branch((values["ending"] == 0, _next_sample(m, robust, plan)), otherwise="predict_end")
     m.block("predict_stepped", values, jump)
     again = all_of(m["ending"] == int(Ending.FAILED), negation(m["tight"]))
     m.block("predict_end", {"tight": 1}, m.branch((again, "predict_start"), otherwise=m.RETURN))

@@ -22,6 +22,7 @@ from ..loop.signals import Expression
 from ..loop.tracing import Point
 from .deviation import Deviation
 from .matrices import EXPONENTIAL_BLOCKS
+from .plans import Following
 from .program import Program
 from .tube import declare_tube, write_tube
 
@@ -40,7 +41,10 @@ class Robustness:
 class RobustPrediction:
     """Declares its variables. `at` is the point that moves, and `write` adds the blocks."""
 
-    def __init__(self, m: Program, robustness: Robustness, at: Point) -> None:
+    def __init__(
+        self, m: Program, robustness: Robustness, at: Point, plan: Following | None
+    ) -> None:
+        self._plan = plan
         self._program, self._robustness, self.deviation = m, robustness, robustness.deviation
         extra, limits = declare_tube(m, self.deviation), m["floor"].numel()
         m.declare(
@@ -51,7 +55,6 @@ class RobustPrediction:
             nominal_values=("the `true_values` of the loop's own model", self.deviation.values),
             plant="the plant that is being predicted; the next prediction begins with it",
             plants_left="how many plants are still to be predicted",
-            end_r=("the reference in force where the prediction has reached", at.r.numel()),
             longest_leg="the seconds in a leg, under continuous feedback",
             leg_end="when this leg ends",
             legs_left="how many legs of this hold are left, with this one",
@@ -60,7 +63,8 @@ class RobustPrediction:
             end_margins=("the least tightened margins at the end, over the plants", limits),
             worst_ending="the Ending of the plants so far",
         )
-        self.at = at._replace(r=m["end_r"], p=ca.vertcat(at.p, extra))
+        overriding = m["overriding"] if plan else ca.SX(0, 1)
+        self.at = at._replace(p=ca.vertcat(at.p, extra, overriding))
         self.first_values = {"end_z": m["z"], "end_r": m["r"], "first_leg": 1}
 
     def until(self, stop: Expression) -> Expression:
@@ -77,7 +81,10 @@ class RobustPrediction:
         moved = at._replace(r=m["candidate"])
         values = {"end_r": moved.r, "end_z": eq.retarget(*moved)}
         values = {name: ca.if_else(moves, value, m[name]) for name, value in values.items()}
-        m.block("robust_sample", values, "robust_leg")
+        if self._plan:
+            self._plan.write(at, eq.retarget, "robust_leg", self.deviation.margins(*eq.closed(at)))
+        else:
+            m.block("robust_sample", values, "robust_leg")
         (self._write_held_legs if eq.sampled else self._write_continuous_legs)()
 
     def _write_plants(self, completed: int, violated: int) -> None:
@@ -86,6 +93,7 @@ class RobustPrediction:
         begin |= {"plants_left": plants, "span": m["span"] + m["delay"], "radii_sum": 0}
         m.block("predict_plants", begin, "predict_plant")
         nominal = {"true_values": m["nominal_values"], "plant": 0, "trusted_until": ca.inf}
+        nominal |= self._plan.entry_values if self._plan else {}
         m.block("predict_nominal", nominal | {"tight": 0}, "predict_start", pause=True)
         m.block(
             "predict_plant",
@@ -122,11 +130,12 @@ class RobustPrediction:
     def _write_held_legs(self) -> None:
         m, eq, at, legs = self._program, self.deviation.equations, self.at, self._robustness.legs
         period, (early, _), (late, later) = eq.period(*at), eq.legs(at)[0], eq.legs(at)[-1]
+        command = self._plan.command(eq.command(*at)) if self._plan else eq.command(*at)
         each = period / (legs // 2 if eq.arrival else legs)
         m.block(
             "robust_leg",
             self._leg(early * each)
-            | {"end_u": eq.command(*at), "sampling": 1, "sample_span": period, "legs_left": legs},
+            | {"end_u": command, "sampling": 1, "sample_span": period, "legs_left": legs},
             m.call("widen", then="predict_sample"),
         )
         write_tube(m, self.deviation, at, at)
@@ -146,7 +155,8 @@ class RobustPrediction:
 
     def _write_continuous_legs(self) -> None:
         m, eq, at = self._program, self.deviation.equations, self.at
-        length = ca.fmin(m["longest_leg"], eq.next_sample(at) - at.t)
+        stop = self._plan.until(eq.next_sample(at)) if self._plan else eq.next_sample(at)
+        length = ca.fmin(m["longest_leg"], stop - at.t)
         m.block(
             "robust_leg",
             self._leg(length) | {"sampling": eq.update_due(at), "sample_span": eq.period(*at)},

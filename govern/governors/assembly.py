@@ -58,7 +58,8 @@ def _assembled(
     parts = _parts(recipe, begun.prediction if begun else prediction, goal or _goal(recipe))
     code = Code(Supervisor(begun, parts).write()) if begun else update_program(parts)
     preparation = preparation or Preparation(recipe)
-    chosen: list[Part | None] = [parts.goal, parts.search, parts.easing, *parts.tests]
+    chosen: list[Part | None] = [parts.goal, parts.search, parts.plan_search, parts.easing]
+    chosen += parts.tests
     chosen += [test.terminal for test in parts.tests if isinstance(test, Prediction)]
 
     settings = _settings(recipe, code) | of_tube
@@ -117,13 +118,16 @@ def with_tube(recipe: Recipe) -> tuple[PredictionModel, dict[str, ArrayLike]]:
     """The recipe's prediction, with a tube if one of its tests asks for it, and its settings."""
     if not any(isinstance(test, Prediction) and test.robust for test in recipe.tests):
         return recipe.prediction, {}
-    specification = recipe.specification
+    specification, plan = recipe.specification, recipe.prediction.plan
+    filtered = bool(plan and plan.inputs)
     if not specification.uncertified:
-        model = tube_model(specification.loop, tube_bounds(specification.bounds))
+        model = tube_model(specification.loop, tube_bounds(specification.bounds), filtered)
         return replace(recipe.prediction, sound=model), {}
     if not recipe.horizon:
         raise needs_horizon(specification.uncertified)
-    robust, settings = robust_prediction(specification, recipe.equilibrium, recipe.horizon)
+    robust, settings = robust_prediction(
+        specification, recipe.equilibrium, recipe.horizon, filtered
+    )
     return replace(recipe.prediction, robust=robust), settings
 
 
@@ -160,6 +164,7 @@ def _parts(recipe: Recipe, prediction: PredictionModel, goal: Goal) -> Parts:
         goal=goal,
         waypoints=waypoints,
         search=recipe.search,
+        plan_search=recipe.plan_search,
         tests=recipe.tests,
         recovery=Recovery(rest=equilibrium and equilibrium.found.anchored) if recovers else None,
         easing=_easing(recipe) if prediction.soft else None,
@@ -192,7 +197,7 @@ def _easing(recipe: Recipe) -> Easing:
 def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
     specification = recipe.specification
     loop, solver = specification.loop, specification.solver
-    holds = math.ceil(recipe.horizon / loop.sample_period) if loop.sample_period else 0
+    holds = math.ceil(recipe.longest_span / loop.sample_period) if loop.sample_period else 0
     settings = prediction_settings(loop, solver) | {
         "horizon": recipe.horizon,
         "max_steps": max(solver.max_steps, 2 * holds + 1),

@@ -42,6 +42,7 @@ class CStatus(IntEnum):
     NUMERIC_FAULT = 7
     BLOCKED = 8
     BRIDGED = 9
+    BAD_REQUEST = 10
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 from ..engine.integrators import Solver
 from ..engine.sound_tube.model import NoCertificateError
@@ -24,6 +24,8 @@ class Governor:
        update, write `pilot` instead; it can then be simulated, but not exported.
     2. Write `claims`, for what `govern verify` should check about it.
     """
+
+    _takes_requests: ClassVar[bool] = False
 
     def program(self, loop: ClosedLoop, solver: Solver) -> GovernorProgram:
         """Write the governor's update for one loop.

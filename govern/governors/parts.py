@@ -59,6 +59,19 @@ class Search(Part):
         return references + 5
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlanSearch(Part):
+    """What plan shall we try next? It goes before a Search, which serves if no plan passes."""
+
+    feed: int  # how many numbers the caller may give each update: a request, or the targets to come
+    feed_width: int  # and how many of them belong to one period
+    record: Mapping[str, str] = field(default_factory=dict, compare=False)
+
+    def write(self, m: UpdateProgram) -> None:
+        """Set `prefix` and `candidate`, and run "try_plan", until `planned` is set."""
+        raise NotImplementedError
+
+
 class OwnUpdate(Part):
     """In place of a search, for a governor that chooses for itself."""
 

@@ -14,8 +14,8 @@ from ..loop.parts import Formula, require_positive
 from ..loop.signals import Array
 from .dynamics import LoopDynamics
 from .equilibrium import Equilibrium
-from .parts import OwnUpdate, SafetyTest, Search, StartSearch
-from .searches.proposal import Proposer
+from .parts import OwnUpdate, PlanSearch, SafetyTest, Search, StartSearch
+from .searches.proposal import Solve
 from .specification import Specification
 from .steady_margin import DEFAULT_MARGIN, SteadyMargin
 
@@ -28,6 +28,7 @@ class Recipe:
     search: Search | OwnUpdate
     tests: tuple[SafetyTest, ...]
     prediction: PredictionModel  # of the nominal loop. With no test by prediction, for a delay
+    plan_search: PlanSearch | None = None  # if the prediction takes a plan
     horizon: float = 0.0  # the seconds that each prediction of an update lasts
     equilibrium: Equilibrium | None = None  # if it is known where the loop rests
     keeps_limits: bool = True  # itself, and at rest too. If not, its law or its own update does
@@ -42,9 +43,15 @@ class Recipe:
     reachable: ca.Function | None = None  # of a Point: 0 if its r could never be taken
     distance: ca.Function | None = None  # as in `Parts`
     weight: Array | None = None  # by which nearness to the target is measured
-    propose: Proposer | None = None  # for a first reference, if the plain guess fails
+    propose: Solve | None = None  # for a first reference, if the plain guess fails
     least_moves: tuple[float, ...] = ()  # in each entry of the reference, if it keeps to a grid
     largest: Array | None = None  # each state, memory, reference and measured parameter allowed
+
+    @property
+    def longest_span(self) -> float:
+        """The seconds that a prediction may last, with any prefix."""
+        plan = self.prediction.plan
+        return self.horizon + (plan.pieces * self.period if plan else 0)
 
 
 def first_reference(

@@ -1,10 +1,10 @@
 """A governor as the one Program that a study runs and an export writes, and its Pilot."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import casadi as ca
 import numpy as np
@@ -58,6 +58,11 @@ class Routine:
         return self.recipe.period
 
     @property
+    def feed(self) -> int:
+        """How many numbers the caller may give before each update."""
+        return self.recipe.plan_search.feed if self.recipe.plan_search else 0
+
+    @property
     def stable_at(self) -> ca.Function | None:
         """Of a Point: the state at rest, if the loop must be stable there."""
         equilibrium = self.recipe.equilibrium
@@ -89,7 +94,7 @@ class Routine:
             return Work(predictions, at_start, 0, _MOST_BLOCKS)  # max_steps is then the bound
         # Enough for one prediction at each sample, and for a whole period of the governor.
         wanted = max(round(self.period / hold), predictions + 2, specification.delay)
-        delay, ahead = min(wanted, MOST_DELAY), math.ceil(self.recipe.horizon / hold)
+        delay, ahead = min(wanted, MOST_DELAY), math.ceil(self.recipe.longest_span / hold)
         holds = (ahead + delay if self.prediction.robust else max(ahead, delay)) + 1
         blocks = min(blocks + self.prediction.most_blocks(holds), _MOST_BLOCKS)
         return Work(predictions, at_start, delay * self.allows_delay, blocks)
@@ -118,6 +123,8 @@ class RoutinePilot(Pilot):
         """The memory from which a start begins."""
         self._blank, self._prepared = self.fresh.copy(), False
         self._slices_left = self._blocks_left = 0
+        self.watcher: Callable[[Machine], None] | None = None
+        """If there is one, it is shown the Program as each of a run's updates begins."""
 
     @property
     def compiled_seconds(self) -> float:
@@ -165,7 +172,18 @@ class RoutinePilot(Pilot):
         self._require_unfrozen(now.p)
         memory = memory if memory.size else self.fresh
         began = memory[self.routine.code.program.span("snapshot_t").start]
-        return self.run("update", now, memory, elapsed=now.t - began)
+        return self.run("update", now, memory, elapsed=now.t - began, **self._aged(now, memory))
+
+    def _aged(self, now: Situation, memory: Array) -> dict[str, float]:
+        """With no law to carry a plan out, the time tells how much of it is left."""
+        if not self.routine.prediction.plan:
+            return {}
+        span = self.routine.code.program.span
+        left, began, delay, tick = (
+            memory[span(name).start]
+            for name in ("plan_left", "snapshot_t", "snapshot_delay", "tick")
+        )
+        return {"plan_left": max(left - max(round((now.t - began - delay) / tick), 0), 0)}
 
     def run(self, entry: str, now: Situation, memory: Array, **values: ArrayLike) -> Decision:
         self.begin(entry, now, memory, **values)
@@ -212,10 +230,11 @@ class RoutinePilot(Pilot):
                 "The controller's bounded search found no safe reference from the sensed state. "
                 "Start nearer to the design's start, or to rest."
             )
+        record: dict[str, Any] = {k: machine.scalar(v) for k, v in self.routine.record.items()}
         return Decision(
             machine["r"],
             outcome,
-            {name: machine.scalar(variable) for name, variable in self.routine.record.items()},
+            record | ({"plan": machine["plan_ahead"]} if self.routine.prediction.plan else {}),
             memory,
             reason,
             goal=None if np.array_equal(goal, machine["asked"]) else goal,

@@ -34,6 +34,9 @@ class Specification:
     measured: tuple[str, ...] = ()  # the parameters that change during a run
     delay: int = 0  # the samples from an update's snapshot until its reference acts
     ride_through: int = 0  # the lost samples in a row that are bridged
+    arrival: Formula | None = None
+    tracked: Formula | None = None
+    moving_target: bool = False
     uncertified: str = ""  # why it has no sound tube, once that has been found out
     rounding_backoff: Array | None = None  # of each enforced margin, in single precision
 

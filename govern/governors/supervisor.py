@@ -15,8 +15,9 @@ is an `if`, and `m.run("name")` calls a procedure. In plain Python it is:
     else:                                      look nearby for any safe reference, or say UNSAFE
     if that is UNSAFE:                         let soft limits break, as little as can be
 
-Nothing is applied that the tests did not pass. A governor with an update of its own takes the place
-of the search and the choice. Its word is taken, except under uncertainty.
+Nothing is applied that the tests did not pass. A governor that keeps a plan tries that before the
+line, as plan_keeping.py tells. One with an update of its own takes the place of the search and the
+choice. Its word is taken, except under uncertainty.
 
 The variables are declared, each with its meaning, in update_program.py:
 
@@ -33,6 +34,7 @@ Program pauses before each prediction, so `m.most(name, PAUSES)` is the most pre
 import math
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 
 import casadi as ca
 
@@ -45,7 +47,8 @@ from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.signals import Expression
 from .base import CStatus, Outcome
 from .goals.waypoints import Waypoints
-from .parts import Goal, OwnUpdate, SafetyTest, Search, StartSearch
+from .parts import Goal, OwnUpdate, PlanSearch, SafetyTest, Search, StartSearch
+from .plan_keeping import PlanKeeper
 from .safety.certificate import Certificate
 from .searches.easing import Easing
 from .searches.recovery import Recovery
@@ -70,6 +73,7 @@ class Parts:
     goal: Goal
     waypoints: Waypoints | None
     search: Search | OwnUpdate
+    plan_search: PlanSearch | None
     tests: tuple[SafetyTest, ...]  # a candidate must pass them all
     recovery: Recovery | None
     easing: Easing | None  # if there are soft limits
@@ -107,6 +111,7 @@ class Supervisor:
         )
         if m.tube or isinstance(parts.search, Search):
             m.declare(weight=("the matrix by which nearness of references is measured", size**2))
+        self.plans = PlanKeeper(m, parts.plan_search) if parts.plan_search else None
         self.certificate = Certificate(m) if m.tube else None
 
     def write(self) -> Program:
@@ -137,9 +142,17 @@ class Supervisor:
         with m.procedure("decide"):
             if isinstance(search, Search):
                 budget = self._write_search(search)
+                if self.plans:
+                    self.plans.write()
+                    budget += m.most("test", PAUSES) * m.most("propose_plans", "try_plan")
                 with m.allowing("predictions_left", budget):
                     self._pick_aim()
-                    self._choose()
+                    if self.plans:
+                        self.plans.choose(self._choose, partial(self._recover, lenient=True))
+                    else:
+                        self._choose()
+                    v.outcome = ca.if_else(m.trial.passed, self._progress(), int(Outcome.UNSAFE))
+                    v.attained = v.r  # by which a route tells that a waypoint is passed
             else:
                 self._pick_aim()
                 self._own_update(search)
@@ -156,6 +169,8 @@ class Supervisor:
                 certified = m["hard_certified"] if self.parts.easing else v.certified
                 with m.when(all_of(certified, v.outcome == int(Outcome.UNSAFE))):
                     v.set(r=m.snapshot.r, outcome=Outcome.HELD, certified=1)
+                    if self.plans:
+                        self.plans.let_go_on()
             self._report()
 
     def _consult(self) -> None:
@@ -168,7 +183,7 @@ class Supervisor:
     def _ease_update(self) -> None:
         m, v = self.m, self.m.v
         with m.when(all_of(v.outcome == int(Outcome.UNSAFE), negation(v.fault))):
-            v.r = m.snapshot.r
+            v.r = m["plan_reference"] if self.plans else m.snapshot.r
             m.run("ease")
             v.eased = any_of(v.eased, m.trial.passed)
             v.outcome = ca.if_else(m.trial.passed, self._progress(), int(Outcome.UNSAFE))
@@ -189,6 +204,8 @@ class Supervisor:
             )
         if self.certificate:
             m.set(certified=0, certificate_refuted=0, tube_followed=0)
+        if self.plans:
+            self.plans.begin()
         if not starting and v.assumed.numel():
             passed = ca.floor(v.elapsed / m.equations.period(*m.now) + 0.5)
             v.assumed = ca.if_else(v.elapsed < ca.inf, ca.fmax(v.assumed - passed, 0), v.assumed)
@@ -198,13 +215,19 @@ class Supervisor:
         """From here on, the present is when the new reference will begin to act."""
         m, v = self.m, self.m.v
         v.set(candidate=v.r, span=v.delay, floor=-ca.inf, stop_in_terminal_set=0)
+        if self.plans:
+            self.plans.follow(m.plan.left)
         m.predict_model()
         # No reference can mend a limit that breaks meanwhile, so only a breakdown ends the update.
         with m.when(v.ending <= int(Ending.VIOLATED)):
             v.set(t=v.end_t, x=v.end_x, z=v.end_z)
+            if self.plans:
+                m.set(r=v.end_r, plan_reference=v.end_r)
             m.load_schedule()
         with m.otherwise():
             v.outcome = Outcome.UNSAFE
+        if self.plans:
+            m.prefix.set_left(m, 0)
 
     def _pick_aim(self) -> None:
         m = self.m
@@ -312,12 +335,14 @@ class Supervisor:
         m.set(kappa=first_of((m["stepping"], best.kappa), otherwise=all_of(at_aim, s.still_safe)))
         v.r = ca.if_else(m["stepping"], best.reference, v.r)
         m.trial.passed = any_of(m["stepping"], s.still_safe)
+        with m.when(negation(m.trial.passed)):
+            self._recover(lenient=parts.prediction.has_tube)
+
+    def _recover(self, lenient: bool) -> None:
+        m, v, parts = self.m, self.m.v, self.parts
         if parts.recovery and parts.recovers_in_update:
-            with m.when(negation(m.trial.passed)):
-                parts.recovery.from_reference(m, lenient=parts.prediction.has_tube)
-                v.r = ca.if_else(m.trial.passed, v.candidate, v.r)
-        v.outcome = ca.if_else(m.trial.passed, self._progress(), int(Outcome.UNSAFE))
-        v.attained = v.r  # by which a route tells that a waypoint is passed
+            parts.recovery.from_reference(m, lenient)
+            v.r = ca.if_else(m.trial.passed, v.candidate, v.r)
 
     def _progress(self) -> Expression:
         v = self.m.v
@@ -360,6 +385,7 @@ class Supervisor:
         v.status = first_of(
             (v.fault, CStatus.NUMERIC_FAULT),
             (negation(safe), CStatus.INFEASIBLE),
+            (m["feed_refused"] if self.plans else 0, CStatus.BAD_REQUEST),
             (v.blocked, CStatus.BLOCKED),
             otherwise=CStatus.OK,
         )
@@ -369,7 +395,7 @@ class Supervisor:
         v.r = ca.if_else(all_of(safe, v.keep), v.r, m.snapshot.r)
         if self.trusts:
             m.set(checked_p=ca.if_else(safe, v.p, math.nan))
-            covered = m.snapshot.delay + v.horizon
+            covered = m.snapshot.delay + m.span_of_candidate
             m.set(checked_for=ca.if_else(any_of(v.eased), 0, covered))
         if self.certificate:
             self.certificate.renew(safe)
@@ -378,6 +404,8 @@ class Supervisor:
                 all_of(self.certificate.s.refuted, safe, v.keep, negation(m.trial.starting))
             ):
                 v.set(outcome=Outcome.UNSAFE, status=CStatus.INFEASIBLE)
+        if self.plans:
+            self.plans.adopt()
 
     def _start(self) -> None:
         m, v, s, trial, parts = self.m, self.m.v, self.s, self.m.trial, self.parts
@@ -406,10 +434,15 @@ class Supervisor:
                 trial.holding = v.certified
             with m.when(parts.must_start_safely):
                 v.waiving = m["may_ease"] if parts.easing else 0
-                m.run("test_start")
+                if self.plans:
+                    self.plans.check()
+                else:
+                    m.run("test_start")
                 v.waiving = 0
             report()
         with m.entry("start"):
+            if self.plans:
+                m.plan.set_left(m, 0)
             self._take_snapshot(starting=True)
             trial.restarting, v.aim = 1, v.target
             if m.tube:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import casadi as ca
 
 from ..engine.flow import Flow, State
+from ..engine.plans import StoredPlan
 from ..engine.prediction_program import (
     Ending,
     PredictionModel,
@@ -12,6 +13,7 @@ from ..engine.prediction_program import (
     scheduled_row,
     write_prediction,
 )
+from ..engine.sound_tube.planned import TubePlans
 from ..engine.sound_tube.program import SLIVER, SoundTube
 from ..loop.equations import finite
 from ..loop.logic import all_of, any_of
@@ -42,7 +44,11 @@ class UpdateProgram(Flow):
         )
         self.waived = ca.DM(prediction.soft) * self["waiving"] if soft else ca.SX(0)
         """For each margin, whether it may break in what is being tested."""
-        self.tube = SoundTube(self, prediction.sound, self.waived) if prediction.sound else None
+        self.tube = (
+            SoundTube(self, prediction.sound, self.waived, prediction.plan)
+            if prediction.sound
+            else None
+        )
         self.declare(
             elapsed="the seconds since the last update that was kept; infinite after a fault",
             asked=("the target as it was given. In an update, `target` holds the goal", n["r"]),
@@ -100,6 +106,29 @@ class UpdateProgram(Flow):
     def now(self) -> Point:
         """The point at which a new reference would begin to act."""
         return present_point(self, self.equations)
+
+    @property
+    def plan(self) -> StoredPlan:
+        """That which is in force at the snapshot, if the governor keeps one."""
+        assert self.prediction.plan
+        return StoredPlan(self, self.prediction.plan, "plan")
+
+    @property
+    def prefix(self) -> StoredPlan:
+        """That of the candidate. With no ticks left, the candidate is a constant reference."""
+        return StoredPlan(self, self.plan.shape, "prefix")
+
+    @property
+    def ticks_left(self) -> Expression:
+        """Of the plan in force, once the delay is over."""
+        return ca.fmax(self.plan.left - ca.floor(self.snapshot.delay / self["tick"] + 0.5), 0)
+
+    @property
+    def span_of_candidate(self) -> Expression:
+        """In seconds: its prefix, and then the horizon."""
+        if not self.prediction.plan:
+            return self.v.horizon
+        return self.v.horizon + ca.fmax(self.prefix.left - 1, 0) * self["tick"]
 
     @property
     def as_sensed(self) -> Point:
@@ -196,14 +225,20 @@ class UpdateProgram(Flow):
         """That of a sound tube. In a start, the law begins under the candidate."""
         snapshot, starting = self.snapshot, self.trial.starting
         assert self.tube
-        return self.tube.from_known(snapshot.x) | {
-            "assumed": self["assumed"] if self.tube.model.assumed else 0,
-            "z": ca.if_else(starting, self.v.z, snapshot.z),
-            "r": ca.if_else(starting, candidate, snapshot.r),
-            "delay": self.in_holds(snapshot.delay),
-            "candidate": candidate,
-            "lead": self._until_next_update(),
-        }
+        plans = TubePlans.origin_of(self.prefix, self.plan) if self.prediction.plan else {}
+        begins = all_of(starting, plans.get("left", 0) == 0)
+        return (
+            self.tube.from_known(snapshot.x)
+            | plans
+            | {
+                "assumed": self["assumed"] if self.tube.model.assumed else 0,
+                "z": ca.if_else(starting, self.v.z, snapshot.z),
+                "r": ca.if_else(begins, candidate, snapshot.r),
+                "delay": self.in_holds(snapshot.delay),
+                "candidate": candidate,
+                "lead": self._until_next_update(),
+            }
+        )
 
     def _until_next_update(self) -> Expression:
         """In holds, for a continuous law whose periodic update does not fall at the snapshot."""
@@ -215,7 +250,8 @@ class UpdateProgram(Flow):
     def enclose(self, origin: Mapping[str, Expression], settling: int = 0) -> None:
         """Follow a sound tube until it closes or fails."""
         assert self.tube
-        self.tube.origin.set(**{"assumed": 0, "spread": 0, **origin})
+        unplanned = {"left": 0, "held_left": 0} if self.prediction.plan else {}
+        self.tube.set_origin({"assumed": 0, "spread": 0, **unplanned, **origin})
         self.tube.s.settling = settling
         self.run("enclose")
 
@@ -233,5 +269,6 @@ class UpdateProgram(Flow):
         with self.procedure("predict_tube"):
             vouched = ca.if_else(all_of(self.trial.holding, snapshot.known), snapshot.known_for, 0)
             v.set(delay=snapshot.delay, trusted_until=snapshot.t + ca.fmax(snapshot.delay, vouched))
-            then = {k: ca.if_else(v.delay > 0, getattr(snapshot, k), self[k]) for k in "txz"}
+            names = "txzr" if self.prediction.plan else "txz"
+            then = {k: ca.if_else(v.delay > 0, getattr(snapshot, k), self[k]) for k in names}
             self.predict_from(then, "ahead")

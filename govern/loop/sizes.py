@@ -42,6 +42,19 @@ def sizes_of(eq: Equations, enforced: ca.Function, p: Array, given: Array, exact
     return sizes
 
 
+def input_sizes(eq: Equations, enforced: ca.Function, p: Array, sizes: Array) -> Array:
+    """By the limits; or else the most that the law asks, for any signal of its own size."""
+    own, count = eq.symbols(), eq.sizes["u"]
+    origin = Point(0, 0, 0, 0, 0, own.u, own.p)
+    with np.errstate(all="ignore"):
+        margins = ca.Function("sizes", [own.u, own.p], [ca.densify(enforced(*origin))])
+        found = _using_up(margins, p, np.eye(count), exact=True)
+        signals = ca.vertcat(own.x, own.z, own.r)
+        gains = ca.Function("gains", list(own), [jacobian(eq.command(*own), signals)])
+        asked = np.fmax.reduce(np.abs(gains(0, 0, 0, 0, 0, 0, p).full()) * sizes, axis=1)
+    return np.array(np.where(found > 0, found, np.where((asked > 0) & (asked < np.inf), asked, 1)))
+
+
 def rounded_scale(sizes: Array) -> Array:
     """A power of ten for each. An integrator's tolerance needs no more, and most are left at 1."""
     decades = np.round(np.log10(np.nan_to_num(sizes, nan=1)))

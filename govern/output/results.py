@@ -190,6 +190,9 @@ def trajectory_files(design: Design, trajectory: Trajectory) -> dict[str, Conten
     if trajectory.decisions:
         references = [signals[name] for name in trajectory.groups["reference"]]
         names = {"t": ["time (s)"], "reference": [h for s in references for h in header[s.span]]}
+        if "plan" in trajectory.decisions and (plan := trajectory.decisions["plan"]).ndim == 2:
+            periods = range(plan.shape[1] // len(names["reference"]))
+            names["plan"] = [f"plan[{k}] {label}" for k in periods for label in names["reference"]]
         header = [label for name in trajectory.decisions for label in names.get(name, [name])]
         table = np.column_stack(list(trajectory.decisions.values()))
         files["decisions.csv"] = _numbers_csv(header, table)

@@ -12,8 +12,10 @@ import casadi as ca
 
 from ..engine.flow import Flow, State
 from ..engine.integrators import MOST_SUBSTEPS, adaptive_step, runge_kutta
+from ..engine.plans import PlanShape, StoredPlan
 from ..engine.tightening import Tightening
 from ..governors.base import CStatus
+from ..governors.routine import Routine
 from ..governors.specification import Specification
 from ..loop.algebra import jacobian
 from ..loop.equations import Equations, finite, least
@@ -45,9 +47,11 @@ class LawModel:
     bridging_steps: int  # of the integrator, in one hold; 0 if no lost sample is bridged
     stiff: bool
     unsure: tuple[int, ...]  # the places in x, followed by p, that have enforced bounds
+    plan: PlanShape | None  # if the governor hands the law a plan to carry out
+    feed: int  # how many numbers the caller may give that governor before an update
 
     @classmethod
-    def of(cls, specification: Specification) -> "LawModel":
+    def of(cls, specification: Specification, routine: Routine | None) -> "LawModel":
         loop, substeps = specification.loop, specification.solver.substeps
         bridges = bool(specification.ride_through)
         stiff = bridges and substeps > MOST_SUBSTEPS
@@ -61,6 +65,8 @@ class LawModel:
             bridges * (_STIFF_STEPS if stiff else max(substeps, _FEWEST_STEPS)),
             stiff,
             tuple(doubts(specification)),
+            routine.prediction.plan if routine else None,
+            routine.feed if routine else 0,
         )
 
 
@@ -108,6 +114,10 @@ class Law:
             lost="how many samples in a row have been bridged",
             expected=("the model's state at the next sample", n["x"] * bool(model.bridging_steps)),
         )
+        shape = model.plan
+        self.plan = (
+            StoredPlan.declared(m, shape, "kept_plan", "the plan in force") if shape else None
+        )
         self.update = m.state(  # with the workspace, since a call that fails changes it too
             "update",
             pending="whether one has begun, and is still to be applied",
@@ -118,7 +128,19 @@ class Law:
             retargets="how many times the target has changed since, up to 2",
             streaming="whether the target changed during the last update too",
             interrupted="whether the plant has left its predictions since an update was kept",
+            feed=("a requested command, or the targets to come", model.feed),
+            fed=("whether that has been given since the last step or update", int(model.feed > 0)),
         )
+        if shape:
+            self._answered = StoredPlan.declared(m, shape, "answer_plan", "the plan of an update")
+            m.declare(
+                call_row=("one reference of a plan", n["r"]),
+                call_before=(
+                    "the reference before this step, and whether that had moved",
+                    n["r"] + 1,
+                ),
+                call_fed="`update_fed`, for the update's Program",
+            )
         self.answer = m.state(
             "answer",
             ready="whether the update's Program has finished",
@@ -207,6 +229,8 @@ class Law:
         eq, bridges = self.model.equations.law, bool(self.model.bridging_steps)
         with m.procedure("command"):
             v.u = eq.command(*self.at)
+            if (plan := self.plan) and plan.shape.inputs:
+                v.u = ca.if_else(plan.shape.commands(plan.left), plan.command, v.u)
             call.next_z = eq.update(*self.at) if eq.sampled else v.z
             call.next_hold = eq.period(*self.at) if eq.sampled else 1
             hold = ca.if_else(call.next_hold > 0, call.next_hold, ca.inf)
@@ -236,7 +260,15 @@ class Law:
                 call.status = first_of((call.bridged, CStatus.BRIDGED), otherwise=CStatus.OK)
 
         with m.procedure("step_law"):
+            if self.plan and eq.sampled:
+                m.set(call_before=ca.vertcat(v.r, kept.moved))
+                self._follow_plan(self.plan)
             m.run("sample_law")
+            if self.plan and eq.sampled:  # a step that fails leaves the controller as it was
+                before = ca.if_else(call.commit, ca.vertcat(v.r, kept.moved), m["call_before"])
+                v.r, kept.moved = before[:-1], m["call_before"][-1] * negation(call.commit)
+                self.plan.set_left(m, ca.fmax(self.plan.left - call.commit, 0))
+            update.fed = 0
             v.u = ca.if_else(call.commit, v.u, given.safe_command)
             if (
                 eq.dead_time
@@ -251,6 +283,13 @@ class Law:
                     interrupted=any_of(update.interrupted, call.status),
                     stepped=1,
                 )
+
+    def _follow_plan(self, plan: StoredPlan) -> None:
+        m, v, kept = self.m, self.v, self.kept
+        with m.when(plan.left > 0):
+            m.load(call_row=plan.row(plan.shape.piece(plan.left)))
+            kept.moved = any_of(kept.moved, m["call_row"] != v.r)
+            v.r = m["call_row"]
 
     def _predict_next_sample(self) -> None:
         m, eq, kept, steps = self.m, self.model.equations, self.kept, self.model.bridging_steps
@@ -274,7 +313,7 @@ class Law:
     def _write_start(self) -> None:
         m, v, call, kept, answer = self.m, self.v, self.call, self.kept, self.answer
         with m.procedure("forget_updates"):
-            self.update.set(pending=0, retargets=0, streaming=0, interrupted=0)
+            self.update.set(pending=0, retargets=0, streaming=0, interrupted=0, fed=0)
         with m.procedure("start_law"):
             self.fail_if(negation(finite(ca.vertcat(v.t, v.x))), CStatus.BAD_INPUT)
             edges = without(ca.vertcat(v.z, v.r, v.u), self.model.equations.law.domain(*self.at))
@@ -290,6 +329,8 @@ class Law:
             call.set(request=0, status=answer.status)
             m.return_if(call.status)
             v.r = answer.r
+            if self.plan:
+                self.plan.set_left(m, 0)
             m.run("fresh_memory")
             m.run("prepare")
             kept.set(broken=0, lost=self.given.ride_through)  # nothing to bridge from yet
@@ -320,6 +361,8 @@ class Law:
             m.run("prepare")
             m.return_if(call.status)
             m.run("measure")
+            if self.model.feed:
+                m.set(call_fed=update.fed == 1, update_fed=0)
             update.set(
                 pending=_PENDING,
                 delay=call.samples * given.sample,
@@ -353,6 +396,12 @@ class Law:
             )
             kept.set(moved=any_of(kept.moved, all_of(call.keep, any_of(answer.r != v.r))), broken=0)
             v.r = ca.if_else(call.keep, answer.r, v.r)
+            if self.plan:
+                with m.when(call.keep):
+                    self.plan.take(m, self._answered)
+                if not self.model.equations.sampled:  # it has no steps, so each update is a tick
+                    self._follow_plan(self.plan)
+                    self.plan.set_left(m, ca.fmax(self.plan.left - 1, 0))
             update.set(
                 pending=0,
                 streaming=update.retargets > 0,

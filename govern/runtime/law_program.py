@@ -65,7 +65,7 @@ class LawProgram(Flow):
         most_delay = routine.work.most_delay if routine else specification.delay
         self._law = Law(
             self,
-            LawModel.of(specification),
+            LawModel.of(specification, routine),
             Surroundings(
                 v=v,
                 p=present_point(self, eq).p,

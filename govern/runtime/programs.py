@@ -16,6 +16,7 @@ from ..loop.parts import TURNS
 from ..loop.signals import Array
 from .law_program import LawProgram
 from .stability import unchecked_parameters
+from .updates import takes_requests
 
 
 class Angle(NamedTuple):
@@ -70,6 +71,11 @@ class Programs:
     @property
     def routine(self) -> Routine | None:
         return self.pilot.routine if isinstance(self.pilot, RoutinePilot) else None
+
+    @property
+    def filters(self) -> bool:
+        """Whether it takes a requested command."""
+        return takes_requests(self.pilot)
 
     @cached_property
     def law_program(self) -> LawProgram:

@@ -34,6 +34,7 @@ class Shell:
         self._places = np.concatenate([np.arange(spans[n].start, spans[n].stop) for n in names])
         self._controller = self.law.memory.copy()  # as the last call that succeeded left the law
         self._stepped_at = self._begun_at = self._kept_at = 0.0
+        self._requested: Array | None = None
         self._angles = [0.0] * len(programs.angles)
         self._search = CStatus.NOT_READY  # BUSY while an update is unfinished, and then OK
 
@@ -68,7 +69,19 @@ class Shell:
             self["next_z"] = self.law["next_z"]  # which under a dead time holds the safe command
             return status, safe
         self._stepped_at = t
-        return status, self.law["u"]
+        command = self.law["u"]
+        if self._requested is not None and np.array_equal(self.law["update_feed"], command):
+            command = self._requested.copy()  # which a float has rounded
+        return status, command
+
+    def set_feed(self, feed: Array) -> CStatus:
+        """The C's `set_request` or `set_preview`."""
+        if not self.ready:
+            return CStatus.NOT_READY
+        with np.errstate(over="ignore"):
+            self.law.set(update_feed=feed, update_fed=1)
+        self._requested = feed if self.programs.filters else None
+        return CStatus.OK
 
     def judge_target(self, p: Array, target: Array) -> CStatus:
         """As `init` will."""
@@ -129,7 +142,7 @@ class Shell:
         if not (self.ready and self.updates):
             return CStatus.NOT_READY
         finished = self._search == CStatus.OK
-        answer = self.updates.answer()._asdict() if finished else {}
+        answer = self.updates.answer_for(self.programs.law_program) if finished else {}
         status = self._call("apply", t, answer_ready=finished, **answer)
         if self.law.scalar("call_over"):
             self._search = CStatus.NOT_READY

@@ -2,18 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..engine.machine import Machine
 from ..engine.program import Program
 from ..governors.base import CStatus, Decision, Outcome, Pilot, Situation
-from ..governors.routine import RoutinePilot
+from ..governors.routine import Routine, RoutinePilot
 from ..loop.signals import Array
 from .law import Request
 
 ENTRIES = {Request.START: "start", Request.CHECK: "check", Request.UPDATE: "update"}
+_OF_PLAN = ("left", "command", "rows")
 
 
 def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
@@ -21,8 +22,19 @@ def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
 
     `sensed` is the law's name for what the sensors give.
     """
-    pairs = {sensed: "readings"}
-    return {ours: theirs for ours, theirs in pairs.items() if theirs in update.spans}
+    pairs = {sensed: "readings", "update_feed": "feed", "call_fed": "fed"}
+    pairs |= {f"kept_plan_{name}": f"plan_{name}" for name in _OF_PLAN}
+    return {
+        a: b for a, b in pairs.items() if a in law.spans and b in update.spans and law[a].numel()
+    }
+
+
+def answered_beside(law: Program) -> dict[str, str]:
+    """Beside the Answer: the update's variables, and those of the law that they are copied to."""
+    pairs = {f"plan_{name}": f"answer_plan_{name}" for name in _OF_PLAN}
+    return {
+        theirs: ours for theirs, ours in pairs.items() if ours in law.spans and law[ours].numel()
+    }
 
 
 class Answer(NamedTuple):
@@ -54,6 +66,10 @@ class Updates(ABC):
     @abstractmethod
     def answer(self) -> Answer: ...
 
+    def answer_for(self, law: Program) -> dict[str, Any]:
+        """The Answer, and what `answered_beside` names."""
+        return self.answer()._asdict()
+
     @abstractmethod
     def decision(self) -> Decision:
         """All that the last request found, for the record."""
@@ -67,6 +83,16 @@ class Updates(ABC):
     def keep(self) -> None: ...
 
 
+def fed_routine(pilot: Pilot | None) -> Routine | None:
+    """That of a governor that takes a request or a preview. A Pilot that wraps one is given none."""
+    return pilot.routine if type(pilot) is RoutinePilot and pilot.routine.feed else None
+
+
+def takes_requests(pilot: Pilot | None) -> bool:
+    plan = (routine := fed_routine(pilot)) and routine.prediction.plan
+    return bool(plan and plan.inputs)
+
+
 def updates_by(pilot: Pilot, delayed: bool) -> Updates:
     # A subclass may act at each update, so it is asked as any other Pilot is.
     return ProgramUpdates(pilot) if type(pilot) is RoutinePilot else _PilotUpdates(pilot, delayed)
@@ -77,10 +103,10 @@ class ProgramUpdates(Updates):
 
     def __init__(self, pilot: RoutinePilot) -> None:
         self.pilot, self.memory = pilot, pilot.fresh.copy()
-        self._refusal, self._prepared = "", False
+        self._refusal, self._prepared, self._updating = "", False, False
 
     def begin(self, request: Request, now: Situation, elapsed: float) -> None:
-        self._refusal, pilot = "", self.pilot
+        self._refusal, pilot, self._updating = "", self.pilot, request == Request.UPDATE
         if request == Request.START and not self._prepared:
             self._refusal = pilot.prepare(now)
             self._prepared = not self._refusal
@@ -94,6 +120,8 @@ class ProgramUpdates(Updates):
         update = self.pilot.machine
         pairs = given_beside(law.code.program, update.code.program, sensed)
         update.set(**{theirs: law[ours] for ours, theirs in pairs.items()})
+        if self.pilot.watcher and self._updating:
+            self.pilot.watcher(update)
 
     def advance(self, blocks: int) -> CStatus:
         return self.pilot.advance(blocks)
@@ -104,6 +132,12 @@ class ProgramUpdates(Updates):
     def answer(self) -> Answer:
         machine = self.pilot.machine
         return Answer(machine.scalar("status"), machine.scalar("keep"), machine["r"])
+
+    def answer_for(self, law: Program) -> dict[str, Any]:
+        beside = answered_beside(law).items()
+        return super().answer_for(law) | {
+            ours: self.pilot.machine[theirs] for theirs, ours in beside
+        }
 
     def decision(self) -> Decision:
         decision = self.pilot.decision(self.memory)

@@ -65,6 +65,8 @@ class ControlComputer:
             begun_at="when the last update began",
             kept_at="and the last that was kept",
             bridged="how many samples have been",
+            feed_at="where the requests or the targets to come begin in the table, or 0",
+            feed_width="how many of those numbers belong to one period",
             r_before=("the reference before these calls", n["r"]),
         )
         # A continuous law's memory is integrated, so it has only the present one.
@@ -178,6 +180,9 @@ class ControlComputer:
         m, s, law = self.m, self.s, self.law
         law.begin_call()
         law.call.set(samples=s.delay, insist=0)
+        with m.when(all_of(law.model.feed > 0, s.feed_at > 0)):
+            law.update.fed = 1
+            m.load(update_feed=s.feed_at + (s.periods - 1) * s.feed_width)
         m.run("begin_update")
         with m.when(law.call.request):
             s.begun_at = self._at.t

@@ -99,6 +99,8 @@ class Design:
             target are read at each sample of the law, or else at each output step.
         tracked: A formula for what should follow a moving target, shape (references,), for the
             tracking error. By default it is the reference whose equilibrium is nearest the state.
+        requested: For a `SafetyFilter`, the input that is asked for, shape (inputs,). It is one
+            vector, or is given as a moving target is.
         faults: A delay, lost samples and resets to simulate.
         ride_through: How many lost samples in a row the controller bridges. It then gives the law
             the state that its model predicts, in place of holding the safe command, and keeps the
@@ -136,6 +138,7 @@ class Design:
     route: Route | None = None
     measured: Mapping[str, Course] = field(default_factory=dict)
     tracked: Formula | None = None
+    requested: Vector | Course | None = None
     faults: Faults | None = None
     ride_through: int = 0
     cartesian: Cartesian | None = None
@@ -169,6 +172,7 @@ class Design:
                 raise ModelError(f"The design's {name} must be a {kind.__name__} object.{hint}")
         require_positive(self.duration, "The duration")
         object.__setattr__(self, "target", read_once(self.target))
+        object.__setattr__(self, "requested", read_once(self.requested))
         object.__setattr__(self, "measured", {k: read_once(v) for k, v in self.measured.items()})
         if self.output_step is not None:
             require_positive(self.output_step, "The output step")
@@ -183,6 +187,8 @@ class Design:
             self.faults.samples(self.loop, self.duration)
         if self.route and not self.governor:
             raise InputError("A route needs a governor to follow it.")
+        if self._requests and not (self.governor and self.governor._takes_requests):
+            raise InputError("A requested command needs a SafetyFilter as the design's governor.")
         self._require_ride_through()
         # Mistakes surface where they are written.
         self.x0, self.targets, self.columns, self.measurements  # noqa: B018
@@ -227,6 +233,23 @@ class Design:
         if not changes_with_time(given, reference.size):
             return None
         return history_of(given, self.loop, reference, self.duration, "The target")
+
+    def _course(self, times: Array) -> Array:
+        """The target at some times, a row for each."""
+        if self.target_history:
+            return self.target_history(times)
+        since, targets = map(np.array, zip(*self.targets, strict=True))
+        return np.array(targets[np.searchsorted(since[1:], times * (1 + 1e-13), side="right")])
+
+    @cached_property
+    def _requests(self) -> History | None:
+        """The requested command as a function of time."""
+        inputs, given, what = self.loop.plant.input, cast(Course, self.requested), "The request"
+        if self.requested is None:
+            return None
+        if not changes_with_time(given, inputs.size):
+            given = np.append(0, inputs.pack(cast(Vector, given), what))[None]
+        return history_of(given, self.loop, inputs, self.duration, what)
 
     @cached_property
     def measurements(self) -> dict[str, History]:
@@ -347,6 +370,9 @@ class Design:
             measured=tuple(self.measured),
             delay=int(self.faults.delay) if self.faults else 0,
             ride_through=int(self.ride_through),
+            arrival=self.arrival,
+            tracked=self.tracked,
+            moving_target=bool(self.target_history),
         )
 
     def _visits(self) -> Iterator[Situation]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..engine import compiler
 from ..engine.machine import Code, Machine
 from ..loop.signals import Array
-from ..runtime.updates import ProgramUpdates, given_beside
+from ..runtime.updates import ProgramUpdates, answered_beside, given_beside
 from .decisions import DecisionLog
 from .turns import others_may_run
 
@@ -82,6 +82,7 @@ def _layout(
 
     sources = [("t", ours("t")), ("outcome", theirs("outcome"))]
     sources += [(name, theirs(variable)) for name, variable in record]
+    sources += [("plan", theirs("plan_ahead"))] if "plan_ahead" in update.program.spans else []
     sources += [("reference", theirs("r")), ("target", theirs("asked"))]
     sources += [("before", theirs("snapshot_r")), ("status", ours("call_status"))]
     ends = np.cumsum([1, *(span.stop - span.start for _, span in sources)]).tolist()
@@ -90,7 +91,12 @@ def _layout(
     beside = given_beside(simulator.program, update.program, "sensed")
     copies = [
         pairs([(ours(a), theirs(b)) for a, b in (*_GIVEN.items(), (state, "x"), *beside.items())]),
-        pairs([(theirs(a), ours(b)) for a, b in _ANSWERED.items()]),
+        pairs(
+            [
+                (theirs(a), ours(b))
+                for a, b in (_ANSWERED | answered_beside(simulator.program)).items()
+            ]
+        ),
         *(
             pairs([(span, columns[n]) for n, span in sources if (n in ("t", "status")) == own])
             for own in (True, False)
@@ -147,7 +153,7 @@ class Driver:
         rows = self._log[: self._driver.logged].copy()
         columns = {name: rows[:, span] for name, span in self._columns.items()}
         busy = (columns.pop("before") != columns["target"]).any(axis=1)
-        vectors = ("reference", "target")
+        vectors = ("reference", "target", "plan")
         ordered = {name: columns[name] for name in ("t", "outcome", "reference")} | columns
         log.extend({name: c if name in vectors else c[:, 0] for name, c in ordered.items()})
         log.seconds += rows[busy & (rows[:, 0] > 0), 0].tolist()

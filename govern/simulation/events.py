@@ -4,7 +4,10 @@ import math
 
 import numpy as np
 
+from ..errors import InputError
+from ..governors.base import Pilot
 from ..loop.signals import Array
+from ..runtime.updates import fed_routine, takes_requests
 from .control_computer import EVENT_FLAGS, is_due
 from .design import Design
 
@@ -41,3 +44,21 @@ def events_of(design: Design, duration: float, readings: list[float]) -> Array:
     columns += [history(times) for history in design.measurements.values()]
     rows = np.column_stack(columns)
     return np.vstack([rows, np.full(rows.shape[1], np.inf)])
+
+
+def feeds_of(design: Design, pilot: Pilot | None, duration: float) -> Array:
+    """A row for each of the governor's periods: the requested command, or the target.
+
+    A preview reads on past the end of the run. With no governor to take them, there are no rows.
+    """
+    routine, filters = fed_routine(pilot), takes_requests(pilot)
+    if design._requests and pilot and not filters:
+        raise InputError(
+            "Only a SafetyFilter takes a requested command, and no Pilot that wraps one."
+        )
+    history = design._requests if filters else design._course
+    if not (routine and history):
+        return np.empty((0, 1))
+    width = history(np.zeros(1)).shape[1]
+    rows = math.ceil(duration / routine.period) + routine.feed // width
+    return history(routine.period * np.arange(rows))

@@ -128,7 +128,7 @@ class FinishedRun:
         self, decision: Decision | None, decisions: dict[str, Array], values: Array
     ) -> bool:
         """With no arrival test, only this tells that the run did not get there."""
-        if not (self.updates and decision and decisions):
+        if self.design._requests or not (self.updates and decision and decisions):
             return False
         now = replace(sensed_situation(self.design, self.machine), target=self.updates.target)
         if not isinstance(self.updates.pilot, RoutinePilot):  # which may not say that it is blocked
@@ -143,7 +143,9 @@ class FinishedRun:
         """Why the governor got no further, if that is why the run did not arrive."""
         machine, target = self.machine, self.machine["target"]
         waiting = status == Status.TIMEOUT and decisions and has_stalled(decisions, target)
-        if not (self.updates and (waiting or stuck or status == Status.BLOCKED)):
+        if self.design._requests or not (
+            self.updates and (waiting or stuck or status == Status.BLOCKED)
+        ):
             return ""
         machine.run("sense")
         why = self.updates.pilot.why_stalled(sensed_situation(self.design, machine))

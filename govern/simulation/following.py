@@ -22,13 +22,18 @@ _NEWTON_STEPS, _SETTLED = 8, 1e-5
 
 
 def with_histories(design: Design, run: Trajectory) -> Trajectory:
-    if not design.moving or run.status == Status.INFEASIBLE:
+    if not (design.moving or design._requests) or run.status == Status.INFEASIBLE:
         return run
     loop, metrics = design.loop, dict(run.metrics)
     added: dict[str, list[tuple[str, str, Array]]] = {}
     if design.measured:
         units = {name: parameter.unit for name, parameter in loop.all_parameters.items()}
         added["measured"] = [(n, units[n], h(run.t)) for n, h in design.measurements.items()]
+    if design._requests and (hold := loop.sample_period):
+        asked = design._requests(hold * np.floor(run.t / hold + 1e-6))
+        added["requested"] = [
+            (f"requested_{s.name}", s.unit, asked[:, s.span]) for s in loop.plant.input
+        ]
     if design.target_history:
         target, reference = design.target_history(run.t), loop.law.reference
         error = _followers(design, run, target) - target

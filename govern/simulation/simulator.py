@@ -15,6 +15,7 @@ from ..engine.stepper import fresh_start
 from ..errors import InfeasibleError, InputError, ModelError
 from ..governors.base import CStatus
 from ..governors.governor import pilot_for
+from ..governors.routine import RoutinePilot
 from ..loop.mistakes import explained
 from ..loop.numeric import evaluated
 from ..loop.signals import Array, finite_array
@@ -26,7 +27,7 @@ from .decisions import DecisionLog
 from .design import Design
 from .diagnosis import broken_limits, wrong_bounds
 from .driver import Driver
-from .events import events_of, measured_places
+from .events import events_of, feeds_of, measured_places
 from .finished_run import FinishedRun, sensed_situation
 from .following import with_histories
 from .progress import Advance, Progress, reporting
@@ -158,12 +159,16 @@ class Run:
         targets = np.concatenate([r for _, r in design.targets])
         periods = [self.reading_step, self.pilot.period if self.pilot else None]
         events = events_of(design, self.duration, [p for p in periods if p and design.moving])
-        law, measured = LawModel.of(self.specification), tuple(measured_places(design))
+        routine = self.pilot.routine if isinstance(self.pilot, RoutinePilot) else None
+        feeds = feeds_of(design, self.pilot, self.duration)
+        event_at = buffer.size + loop.schedule_rows.size + noise.size
+        tables = buffer, loop.schedule_rows, noise, events, feeds
+        law, measured = LawModel.of(self.specification, routine), tuple(measured_places(design))
         p, first = true.p.copy(), design.parameters_at(0.0)
         p[: loop.p.size] = loop.p if first is None else first
         return Machine(
             simulator_program(true.equations, law, measured, self.solver.method, truth is not None),
-            np.concatenate([buffer, loop.schedule_rows.ravel(), noise.ravel(), events.ravel()]),
+            np.concatenate([table.ravel() for table in tables]),
             x=x,
             r=target,
             target=target,
@@ -184,7 +189,9 @@ class Run:
             h=1e-3 * self.output_step,
             duration=self.duration,
             stop_on_arrival=design.stop_on_arrival and not design.target_changes,
-            event_at=buffer.size + loop.schedule_rows.size + noise.size,
+            event_at=event_at,
+            feed_at=(event_at + events.size) * bool(feeds.size),
+            feed_width=feeds.shape[1],
             governed=bool(self.pilot),
             outside=bool(self.commands),
             sample_period=loop.sample_period or 1,
@@ -200,7 +207,9 @@ class Run:
 
     def simulate(self) -> Trajectory:
         machine, updates = self.machine, self.updates
-        driver = Driver.of(machine, updates) if isinstance(updates, ProgramUpdates) else None
+        driver = None
+        if isinstance(updates, ProgramUpdates) and not updates.pilot.watcher:
+            driver = Driver.of(machine, updates)
         machine.start("run")
         while not machine.stopped:
             if driver:
@@ -244,7 +253,7 @@ class Run:
             assert isinstance(updates, ProgramUpdates)
             if request == Request.UPDATE or fault:
                 raise ModelError(updates.pilot.why_faulty())
-        machine.set(**answer._asdict())
+        machine.set(**updates.answer_for(machine.code.program))
         if request == Request.UPDATE and not np.array_equal(now.r, now.target):
             self.log.seconds.append(time.perf_counter() - began)
 

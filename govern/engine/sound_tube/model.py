@@ -30,7 +30,8 @@ class NoCertificateError(Exception):
 class TubeModel:
     """`fixed` is the law's memory (for the entries that never change), the reference and p.
 
-    If a delayed command arrives within a hold, `fixed` ends with whether it has.
+    For a safety filter, `fixed` goes on with whether a command is given in place of the law's, and
+    that command. If a delayed command arrives within a hold, it ends with whether it has.
 
     `seen` holds the entries `sensed` of y, as the law sees them. `values` are those of the unknown
     constants, the varying parameters, the noise of any sensors, and the error in the input that is
@@ -71,21 +72,23 @@ def _projected(projection: tuple[tuple[float, ...], ...], y: Expression) -> Expr
     return ca.densify(ca.sparsify(ca.DM(projection)) @ y) if projection else y
 
 
-def tube_model(loop: ClosedLoop, bounds: Bounds) -> TubeModel:
+def tube_model(loop: ClosedLoop, bounds: Bounds, filtered: bool = False) -> TubeModel:
     """It raises NoCertificateError for a loop that has none."""
     places = tuple((unknown.kind, unknown.place) for unknown in bounds.unknowns)
-    found = once(loop, ("tube model", places), lambda: _model_or_reason(loop, bounds))
+    key = "tube model", places, filtered
+    found = once(loop, key, lambda: _model_or_reason(loop, bounds, filtered))
     if isinstance(found, str):
         raise NoCertificateError(found)
     return found
 
 
 class _Hold(NamedTuple):
-    """One hold of the whole loop, in the symbols of its scope and the first five of these."""
+    """One hold of the whole loop, in the symbols of its scope and the first six of these."""
 
     seen: Expression
     values: Expression
     moved: Expression
+    override: Expression
     late: Expression
     held: Expression  # the command, and then the memory in force
     sampled: Expression  # the values that the sample gives to those
@@ -97,7 +100,7 @@ class _Hold(NamedTuple):
     estimate: Expression
 
 
-def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
+def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int], filtered: bool) -> _Hold:
     """The law sees the sensed state and the nominal parameters. The plant and limits see the truth.
 
     At a sample the law takes in any move of the reference, gives its command, and works out its
@@ -119,6 +122,9 @@ def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
     retargeted = law.retarget(*sensed._replace(u=0))
     z = ca.if_else(moved, retargeted, at.z) if loop.law.retarget else at.z
     fresh = law.sample(sensed._replace(z=z))
+    override = ca.SX.sym("override", filtered * (1 + inputs))
+    if filtered:
+        fresh = fresh._replace(u=ca.if_else(override[0], override[1:], fresh.u))
     held, sampled = ca.SX.sym("held", inputs + at.z.numel()), ca.vertcat(fresh.u, z)
     after = ca.vertcat(at.x, law.update(*fresh) if eq.timed or eq.sampled else z)
 
@@ -152,7 +158,7 @@ def _one_hold(loop: ClosedLoop, bounds: Bounds, frozen: list[int]) -> _Hold:
         unjudged = ca.SX.ones(edges.numel()) * ca.inf
         at_sample = ca.vertcat(at_sample, edges if eq.sampled else unjudged)
         between = ca.vertcat(between, unjudged if eq.sampled else edges)
-    symbols, estimate = (seen, values, moved, late, held), eq.estimated(sensed).x
+    symbols, estimate = (seen, values, moved, override, late, held), eq.estimated(sensed).x
     return _Hold(*symbols, sampled, after, rate, at_sample, between, retargeted, estimate)
 
 
@@ -166,9 +172,9 @@ def _assumed(loop: ClosedLoop, bounds: Bounds) -> int:
     return delay.inputs if delay and (bounds.unknowns or loop.equations.sensing) else 0
 
 
-def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
+def _model_or_reason(loop: ClosedLoop, bounds: Bounds, filtered: bool) -> TubeModel | str:
     eq, at, frozen = loop.equations, loop.scope.point, _frozen_memory(loop)
-    hold, y = _one_hold(loop, bounds, frozen), ca.vertcat(at.x, at.z)
+    hold, y = _one_hold(loop, bounds, frozen, filtered), ca.vertcat(at.x, at.z)
     sensing, counters, states = _sensed(loop, bounds), loop._running.counters, at.x.numel()
     if not (counters.periodic and counters.wraps) or min(counters.places, default=states) < states:
         return "the loop varies with a counter that is the plant's, or that does not wrap"
@@ -206,7 +212,11 @@ def _model_or_reason(loop: ClosedLoop, bounds: Bounds) -> TubeModel | str:
     kept = [j for j, k in enumerate(sensing) if k in rows]
     memory = ca.SX.sym("memory", at.z.numel())
     fixed = ca.vertcat(
-        with_entries(memory, frozen, at.z[frozen, 0]), at.r, at.p[: loop.p.size, 0], hold.late
+        with_entries(memory, frozen, at.z[frozen, 0]),
+        at.r,
+        at.p[: loop.p.size, 0],
+        hold.override,
+        hold.late,
     )
     given, sensed = (hold.seen[kept, 0], hold.values, fixed), [rows.index(sensing[j]) for j in kept]
     directions = loop._running.directions[rows]

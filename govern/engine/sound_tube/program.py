@@ -2,7 +2,8 @@
 
     for cell in the cells that cover the unknown constants:                   # "enclose"
         tube = the sensed state, give or take its error
-        follow the tube over the delay, under the reference in force
+        follow the tube over the delay, under the reference or the plan in force
+        follow it along any prefix; if it breaks a limit, fail
         for each round, up to a bound:                                        # "enclose_cell"
             follow the tube for a round; if it breaks a limit, fail
             follow an inflated copy for a round
@@ -15,6 +16,7 @@ again, up to some age, and tells how far a state is outside it.
 """
 
 import operator
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -28,10 +30,12 @@ from ...loop.signals import Array, Expression
 from ...loop.uncertainty import Bounds, with_entries
 from ..flow import Flow
 from ..machine import Machine
+from ..plans import PlanShape
 from ..prediction_program import Ending
 from .beginning import Beginning
 from .ellipsoids import Metric, Section
 from .model import TubeModel
+from .planned import TubePlans
 from .sensing import narrowing
 from .steps import Given, flow_step, sample_step
 
@@ -48,7 +52,9 @@ class SoundTube:
     A tube that grows without bound, or does not close, ends as LEFT_DOMAIN.
     """
 
-    def __init__(self, m: Flow, model: TubeModel, waived: Expression = 0) -> None:
+    def __init__(
+        self, m: Flow, model: TubeModel, waived: Expression = 0, plan: PlanShape | None = None
+    ) -> None:
         """A limit that is `waived` may break, but its least margin is still to be found well."""
         self.m, self.model, self.n, self._waived = m, model, len(model.rows), waived
         narrow = Section.size(model.states, model.constants) * bool(model.observe)
@@ -128,9 +134,13 @@ class SoundTube:
             weight, self.settings.sizes, self.settings.epsilon, model.constants
         ).leading(n)
         self.beginning = Beginning(m, model, self.settings, self.metric)
+        self.plans = TubePlans(m, plan, self.s, self.settings.hold) if plan else None
         self._write_following()
         self._write_cell()
         self._write_cells()
+
+    def set_origin(self, values: Mapping[str, Expression]) -> None:
+        self.m.set(**{f"origin_{name}": value for name, value in values.items()})
 
     def _counted_size(self, memory: int) -> int:
         return memory * bool(self.model.count) + bool(self.model.assumed)
@@ -141,7 +151,8 @@ class SoundTube:
         if assumed := self.model.assumed:
             own = halves.numel() - assumed
             halves = ca.vertcat(halves[:own, 0], ca.if_else(s.assumed > 0, halves[own:], 0))
-        fixed = ca.vertcat(s.z, s.r, self.m["p"], s.late)
+        override = [self.plans.s.override] if self.plans else []
+        fixed = ca.vertcat(s.z, s.r, self.m["p"], *override, s.late)
         return Given(
             s.section,
             fixed,
@@ -166,6 +177,7 @@ class SoundTube:
     def _write_following(self) -> None:
         m, s, given, model = self.m, self.s, self.settings, self.model
         longest = ca.fmax(given.round, given.most_delay)
+        longest = ca.fmax(longest, self.plans.holds_in_piece) if self.plans else longest
         arguments = self._given
 
         def after(section: Expression, margins: Expression, valid: Expression) -> dict[str, Any]:
@@ -225,15 +237,26 @@ class SoundTube:
             s.left -= s.holds
 
         def judge(holds: Expression) -> None:
-            follow_on(holds, ca.if_else(m["stop_on_violation"], m["floor"], -ca.inf))
+            least_allowed = ca.if_else(m["stop_on_violation"], m["floor"], -ca.inf)
+            if self.plans:
+                follow_on(holds, ca.if_else(self.plans.unjudged, -ca.inf, least_allowed))
+                self.plans.note_least()
+            else:
+                follow_on(holds, least_allowed)
             m.set(lowest=ca.fmin(m["lowest"], s.least))
             m.return_if(any_of(s.stopped, negation(s.bounded), s.left <= SLIVER))
 
         with m.procedure("enclose_cell"):
             self._begin_cell()
-            follow_on(origin.delay, -ca.inf)  # an earlier tube covers these holds
+            if self.plans:
+                self.plans.through_delay(origin.delay, lambda holds: follow_on(holds, -ca.inf))
+                s.bounded = all_of(s.bounded, any_of(origin.lead == 0, self.plans.origin.left == 0))
+            else:
+                follow_on(origin.delay, -ca.inf)  # an earlier tube covers these holds
             m.return_if(negation(s.bounded))
-            s.set(moved=any_of(origin.candidate != origin.r), r=origin.candidate)
+            if self.plans:
+                self.plans.through_prefix(judge)
+            s.set(moved=any_of(s.moved, origin.candidate != s.r), r=origin.candidate)
             judge(origin.lead)
             s.before = self._now.packed(n)
             with m.repeat(given.rounds) as rounds:
@@ -362,6 +385,7 @@ class SoundTube:
 
     def within_last_round(self, age: Expression, delay: Expression) -> Expression:
         """An age at which every cell's tube is the same, and which a float can always hold."""
+        delay += self.plans.shape.pieces * self.plans.holds_in_piece if self.plans else 0
         closed = delay + (self.settings.rounds + 1) * self.settings.round
         return ca.if_else(age > closed, closed + ca.fmod(age - closed, self.settings.round), age)
 

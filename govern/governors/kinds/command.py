@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal, get_args
 
 import casadi as ca
 import numpy as np
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from ...engine.integrators import Solver, next_sample, runge_kutta
 from ...engine.nlp import Nlp
-from ...errors import InputError, ModelError
+from ...engine.plans import PlanShape
+from ...errors import InputError, ModelError, suggestion
 from ...loop.equations import definite
 from ...loop.parts import Formula
 from ...loop.signals import Array, finite_array
@@ -20,14 +22,20 @@ from ..base import Situation
 from ..equilibrium import Equilibrium
 from ..governor import Governor
 from ..parts import Search
+from ..planning.costs import Nearness
+from ..planning.nearest import ByNewton
+from ..planning.planner import horizon_for
+from ..recipe import Recipe
 from ..routine import Routine
 from ..safety.admissible_set import InAdmissibleSet
-from ..searches.proposal import Proposal, Proposer
+from ..safety.robust import settling_time
+from ..searches.proposal import ByPython, Proposal, Proposer, Solve
 from ..specification import Specification
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .linear import LinearGovernor
 from .reference import ReferenceGovernor
 
+Method = Literal["solver", "newton"]
 _POINTS = 200  # at which the NLP sees a continuous loop
 _MOST_EXPANDED = 200_000  # operations
 
@@ -37,7 +45,7 @@ class CommandGovernor(Governor):
     """A governor that applies the safe reference nearest to the target, found by optimisation.
 
     Unlike a `ReferenceGovernor` it can leave the straight line to the target, so one entry of the
-    reference need not wait for another. It cannot be exported.
+    reference need not wait for another. To export it, choose the method "newton".
 
     The solver's answer is checked as a `LinearGovernor` or a `ReferenceGovernor` checks its own. If
     the solver or that check fails, that governor's step is taken instead.
@@ -52,6 +60,11 @@ class CommandGovernor(Governor):
         start: The first reference, as for a `ReferenceGovernor`.
         steady_margin: The least margin at equilibrium, as for a `ReferenceGovernor`.
         disturbance: A bound on a disturbance, as for `admissible_set`. Only with no horizon.
+        method: "solver" solves each update's program to the end, in Python. "newton" takes six
+            Newton steps on it, so its work is bounded and it exports.
+
+    Raises:
+        InputError: The method is unknown.
     """
 
     horizon: float | None = None
@@ -60,6 +73,11 @@ class CommandGovernor(Governor):
     start: Formula | ArrayLike | None = None
     steady_margin: SteadyMargin = DEFAULT_MARGIN
     disturbance: ArrayLike | None = None
+    method: Literal["solver", "newton"] = "solver"
+
+    def __post_init__(self) -> None:
+        if self.method not in get_args(Method):
+            raise InputError(f"Unknown method. {suggestion(str(self.method), get_args(Method))}")
 
     def scalar(self) -> LinearGovernor | ReferenceGovernor:
         """The governor that checks this one's answers.
@@ -93,35 +111,52 @@ class CommandGovernor(Governor):
         else:
             advice = "With a horizon, this one takes any loop and any constraint."
             recipe = scalar._recipe(specification, advice)
-        assert recipe.equilibrium and isinstance(recipe.search, Search)
+        assert recipe.equilibrium
         if self.weight is None:
             weight = recipe.equilibrium.nearness(specification.start)
-        if isinstance(test := recipe.tests[0], InAdmissibleSet):
-            propose: Proposer = partial(test.nearest_safe, weight)
+        solve: Solve | None = None
+        if self.method == "newton":
+            recipe = replace(recipe, tuned_to=recipe.tuned_to | {"start", "parameters"})
+        elif isinstance(test := recipe.tests[0], InAdmissibleSet):
+            solve = partial(test.nearest_safe, weight)
         else:
-            propose = _nlp_proposer(
-                recipe.equilibrium, specification.solver, recipe.horizon, weight
-            )
+            solve = _nlp_proposer(recipe.equilibrium, specification.solver, recipe.horizon, weight)
         counts = {name: name for name in (*recipe.record, "fallbacks") if name != "kappa"}
-        search = Proposal.of(recipe.search, propose)
-        return assemble(
-            replace(recipe, search=search, weight=weight, propose=propose, record=counts)
+        assert isinstance(recipe.search, Search)
+        proposer = ByPython.of(solve) if solve else self._by_newton(recipe, weight)
+        search = Proposal.of(recipe.search, proposer)
+        return assemble(replace(recipe, search=search, weight=weight, propose=solve, record=counts))
+
+    def _by_newton(self, recipe: Recipe, weight: Array) -> Proposer:
+        specification, equilibrium, start = (
+            recipe.specification,
+            recipe.equilibrium,
+            recipe.specification.start,
         )
+        assert equilibrium
+        if not start:
+            raise InputError('The method "newton" needs a Design, for its start.')
+        factor = np.linalg.cholesky(weight).T
+        factor /= np.linalg.norm(factor * equilibrium.reference_sizes(start), axis=0).min()
+        cost = Nearness(settings={"cost_metric": factor.ravel(order="F")})
+        tail = recipe.horizon or settling_time(equilibrium, start, recipe.period)
+        shape = PlanShape(len(weight), 0, 1)
+        horizon = horizon_for(specification, equilibrium, cost, shape, recipe.period, tail)
+        return ByNewton(horizon=horizon, settings=horizon.settings)
 
     def _require_meaning(self, specification: Specification) -> None:
         if self.horizon is None:
             self.scalar()._require_meaning(specification)
 
     def _require_bounded_work(self) -> None:
-        raise InputError(
-            "The command governor's solver has no bound on its work, so it cannot be exported. A "
-            f"{type(self.scalar()).__name__} keeps the same limits, and can."
-        )
+        if self.method == "solver":
+            raise InputError(
+                "The command governor's solver has no bound on its work, so it cannot be exported. "
+                f'Give it method="newton", or use a {type(self.scalar()).__name__}.'
+            )
 
 
-def _nlp_proposer(
-    equilibrium: Equilibrium, solver: Solver, horizon: float, weight: Array
-) -> Proposer:
+def _nlp_proposer(equilibrium: Equilibrium, solver: Solver, horizon: float, weight: Array) -> Solve:
     loop, eq = equilibrium.loop, equilibrium.loop.equations
     if loop.schedule:
         raise ModelError("The command governor takes no schedule. Use a ReferenceGovernor.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ...engine.sound_tube.model import NoCertificateError
 from ...errors import InputError
+from ...loop.closed_loop import ClosedLoop
 from ..assembly import assemble
 from ..equilibrium import Equilibrium
 from ..recipe import Recipe, equilibrium_for, update_period
@@ -55,8 +56,7 @@ class ReferenceGovernor(ScalarGovernor):
     steady_margin: SteadyMargin = DEFAULT_MARGIN
     terminal: TerminalSet | None = None
 
-    def _recipe(self, specification: Specification) -> Recipe:
-        loop = specification.loop
+    def _require_long_enough(self, loop: ClosedLoop) -> None:
         period = update_period(loop, self.period)
         if self.terminal is None and self.horizon and self.horizon < period:
             raise InputError(
@@ -68,6 +68,9 @@ class ReferenceGovernor(ScalarGovernor):
                 "The horizon is no longer than the plant's input_delay, so a prediction would "
                 "never see a new reference act. Make it outlast the delay and the loop's transient."
             )
+
+    def _recipe(self, specification: Specification) -> Recipe:
+        self._require_long_enough(specification.loop)
         exact = (specification.bounds or not self.horizon) and not self.terminal
         if exact and (recipe := exactly_if_possible(specification, self)):
             return recipe

@@ -6,6 +6,8 @@ never checked afresh, and no update can fail. A state outside it shows that the 
 
 import casadi as ca
 
+from ...engine.plans import StoredPlan
+from ...engine.sound_tube.planned import TubePlans
 from ...engine.sound_tube.program import INSIDE
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
@@ -26,6 +28,12 @@ class Certificate:
             alarm="how far outside it a state must be, to show that the bounds are wrong",
             refuted="whether this update found the state that far outside",
         )
+        self._plans = []
+        if shape := m.prediction.plan:
+            self._plans = [
+                StoredPlan.declared(m, shape, "certificate_prefix", "its tube's prefix"),
+                StoredPlan.declared(m, shape, "certificate_held", "the plan before that"),
+            ]
         with m.entry("probe_tube"):  # for Python, which tunes the tube
             m.run("enclose")
 
@@ -33,9 +41,11 @@ class Certificate:
         """Set `certified`, unless a parameter has changed or the state has left the tube."""
         m, v, s, tube = self.m, self.m.v, self.s, self.tube
         tube.s.narrowed = 0
-        with m.when(all_of(s.issued, m.snapshot.known, v.r == s.candidate)):
+        last = ca.if_else(m.plan.left > 0, m.plan.tail, v.r) if self._plans else v.r
+        with m.when(all_of(s.issued, m.snapshot.known, last == s.candidate)):
             s.age = tube.within_last_round(s.age + m.in_holds(v.elapsed), s.delay)
-            tube.origin.set(**{name: getattr(s, name) for name in _ORIGIN})
+            plans = TubePlans.origin_of(*self._plans) if self._plans else {}
+            tube.set_origin({name: getattr(s, name) for name in _ORIGIN} | plans)
             tube.s.set(age=s.age, settling=0)
             v.waiving = v.eased  # as it was when the certificate was issued
             v.set(floor=ca.if_else(m.waived, -ca.inf, -m["leeway"]), stop_on_violation=1)
@@ -52,5 +62,13 @@ class Certificate:
     def renew(self, safe: Expression) -> None:
         """As an entry ends. A reference that is safe but not `certified` has just passed a tube."""
         m, v, s = self.m, self.m.v, self.s
-        with m.when(all_of(safe, any_of(v.r != m.snapshot.r, negation(v.certified)))):
-            s.set(**m.present_origin(v.r), issued=1, age=0)
+        moved, last = any_of(v.r != m.snapshot.r), v.r
+        if self._plans:
+            moved = all_of(moved, negation(m["plan_goes_on"]))
+            last = ca.if_else(m.prefix.left > 0, m.prefix.tail, v.r)
+        with m.when(all_of(safe, any_of(moved, negation(v.certified)))):
+            origin = m.present_origin(last)
+            s.set(**{name: origin[name] for name in _ORIGIN}, issued=1, age=0)
+            if self._plans:
+                self._plans[0].take(m, m.prefix)
+                self._plans[1].take(m, m.plan)

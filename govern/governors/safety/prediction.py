@@ -107,7 +107,7 @@ class Prediction(SafetyTest):
         floor = ca.if_else(any_of(trial.holding, trial.starting), -s.leeway, s.clearance)
 
         def predict(nominal: bool) -> None:
-            v.span = v.horizon
+            v.span = m.span_of_candidate
             m.predict(nominal)
             v.predictions += negation(trial.holding)
             v.failures += v.ending == int(Ending.FAILED)

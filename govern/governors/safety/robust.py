@@ -30,7 +30,7 @@ def tube_bounds(bounds: Bounds | None) -> Bounds:
 
 
 def robust_prediction(
-    specification: Specification, equilibrium: Equilibrium | None, horizon: float
+    specification: Specification, equilibrium: Equilibrium | None, horizon: float, filtered: bool
 ) -> tuple[Robustness, dict[str, ArrayLike]]:
     """Its structure, and the values of its variables."""
     loop, start, dynamics = (
@@ -75,7 +75,7 @@ def robust_prediction(
             "Shorten the hold, or leave that mode out of the model."
         )
     return Robustness(
-        deviation_of(loop, bounds), len(plants), legs * len(loop.equations.legs(at))
+        deviation_of(loop, bounds, filtered), len(plants), legs * len(loop.equations.legs(at))
     ), settings
 
 

@@ -1,0 +1,91 @@
+"""The safety filter's part of an update. In plain Python:
+
+    draft = the law's own command, and then what is left of the plan in force
+    for a few rounds:
+        draft = a Newton step from it toward the request, if that is better
+        if the request itself, and then the rest of the draft, looks safe: test that
+    if that has not passed: test the draft
+
+If nothing passes, or there is no request, the plan in force goes on: it is the backup.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from ...loop.equations import least
+from ...loop.logic import all_of, any_of, negation
+from ..parts import PlanSearch
+from ..update_program import UpdateProgram
+from .newton import Newton
+from .planner import TOLERANCE, Planner
+from .rollout import Horizon
+
+_MOST_TESTS = 2  # of the request itself
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Filtering(PlanSearch):
+    horizon: Horizon
+
+    def newton(self) -> type[Newton]:
+        return Newton
+
+    def write(self, m: UpdateProgram) -> None:
+        planner, v, eq = Planner(m, self.horizon, self.newton()), m.v, m.equations
+        newton, rollout, request = planner.newton, planner.rollout, m["feed"]
+        s = m.state(
+            "filter",
+            barrier="its first weight",
+            cooling="by which that falls with each step",
+            lightest="and its last",
+            rounds="the most Newton steps in an update",
+            nearest=(
+                "from the state to the reference that rests nearest",
+                v.r.numel() * v.x.numel(),
+            ),
+            rounding=("what a margin on the command alone keeps for that", v.floor.numel()),
+            warm="whether the last update had a request too",
+            within="whether the request keeps the limits on the command alone",
+            tests_left="the budget for testing it",
+            drafted="whether the draft is new",
+            changed="whether the command that is given is another",
+        )
+        with m.procedure("test_trial"):
+            planner.test_trial()
+        with m.procedure("roll_out_draft"):
+            newton.begin()
+        s.set(changed=m["fed"] + m["feed_refused"], warm=all_of(s.warm, m["fed"]))
+        m.return_if(negation(m["fed"]))
+
+        planner.draft_from_plan(negation(s.warm), s.barrier)
+        rollout.s.r = newton.draft.tail
+        m.run("rest")
+        first = m.now._replace(r=newton.draft.rows[: v.r.numel()])
+        first = first._replace(z=ca.if_else(any_of(first.r != v.r), eq.retarget(*first), v.z))
+        m.set(draft_command=eq.command(*first))
+        away = ca.reshape(s.nearest, v.r.numel(), -1) @ (v.x - rollout.at_rest.x)
+        rollout.costing.set(requested=request, centre=rollout.s.r + away)
+        s.set(warm=1, within=self._keeps_own_limits(m, request, s.rounding), drafted=0)
+
+        with m.allowing("filter_tests_left", _MOST_TESTS), m.repeat(s.rounds) as done:
+            rollout.s.mu = ca.fmax(s.barrier / s.cooling**done, s.lightest)
+            m.run("roll_out_draft")
+            newton.improve(ca.SX(1), TOLERANCE)
+            s.drafted = any_of(s.drafted, newton.s.improved)
+            with m.when(s.within):
+                rollout.trial.take(m, newton.draft)
+                m.set(trial_plan_command=request, planner_exact=1, planner_give_up=-2 * TOLERANCE)
+                m.run("roll_out")
+                with m.when(rollout.s.worst > rollout.s.give_up), m.spending("filter_tests_left"):
+                    m.run("test_trial")
+                    s.changed = negation(m["planned"])
+                    m.return_if(m["planned"])
+        with m.when(all_of(s.drafted, self._keeps_own_limits(m, newton.draft.command, s.rounding))):
+            m.run("roll_out_draft")
+            m.run("test_trial")
+
+    def _keeps_own_limits(self, m: UpdateProgram, command: ca.SX, rounding: ca.SX) -> ca.SX:
+        """A prediction leaves these to the filter, so that a request may lie right on one."""
+        margins = m.prediction.margins(*m.now._replace(u=command)) - rounding
+        return least(ca.if_else(ca.DM(self.horizon.shape.on_command), margins, 0)) >= 0
