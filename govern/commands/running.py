@@ -6,7 +6,7 @@ from typing import Any
 
 from ..loop.mistakes import explained
 from ..output.folder import Content, Folder
-from ..output.panels import margin_panels, signal_panels
+from ..output.panels import margin_panels, plan_panels, signal_panels
 from ..output.report import Section, report_files
 from ..output.results import Result, run_summary, trajectory_files
 from ..output.saving import RUN_FILES, require_room, write_result
@@ -82,7 +82,7 @@ def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) ->
         panels = list(design.figures(run)) if design.figures else signal_panels(run)
     return [
         *sections,
-        Section("Response", panels=panels),
+        Section("Response", panels=plan_panels(run) + panels),
         Section("Margins", panels=margin_panels(run)),
     ]
 

@@ -213,7 +213,8 @@ class Controller:
         if self._preview is not None:
             preview, self._preview = self._preview, None
             return preview
-        times = t + routine.period * np.arange(routine.feed // self._target.size)
+        periods = round(t / routine.period, 9)  # so that they are the times of a run, to the bit
+        times = routine.period * (periods + np.arange(routine.feed // self._target.size))
         return design._course(times).ravel() if self._follows_design else None
 
     def set_preview(self, targets: ArrayLike) -> None:

@@ -22,7 +22,7 @@ from ..governors.routine import Routine
 from ..runtime.law import Request
 from ..runtime.law_program import target_status
 from ..runtime.programs import Programs
-from ..runtime.updates import ENTRIES, given_beside
+from ..runtime.updates import ENTRIES, answered_beside, given_beside
 from ..simulation.design import Design
 from ..simulation.progress import Progress
 from ..simulation.trajectory import Trajectory
@@ -214,6 +214,7 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
             "update": (update[0].start, update[-1].stop),
         },
         "governor": routine and _governor_context(routine, law),
+        "feeds": routine.feed if routine else 0,
         "ride_through": design.ride_through,
         "private_reals": reals + reals % 2,  # so that no struct needs padding
         "conversions": None,
@@ -227,6 +228,7 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
 def _governor_context(routine: Routine, law: Program) -> dict[str, Any]:
     specification, program = routine.recipe.specification, routine.code.program
     assert specification.loop.sample_period
+    filters = bool((plan := routine.prediction.plan) and plan.inputs)
     return _layout(program) | {
         "memory": routine.machine().memory,
         "table": routine.table,
@@ -234,11 +236,24 @@ def _governor_context(routine: Routine, law: Program) -> dict[str, Any]:
             (theirs, program.span(theirs).start, law.span(ours).start, law[ours].numel())
             for ours, theirs in given_beside(law, program, "x").items()
         ],
+        "answered": [
+            (theirs, law.span(ours).start, program.span(theirs).start, law[ours].numel())
+            for theirs, ours in answered_beside(law).items()
+        ],
+        "plans": plan and _place_of_plan(law),
+        "filters": filters,
+        "preview": 0 if filters else routine.feed // specification.loop.law.reference.size,
         "every": round(routine.period / specification.loop.sample_period),
         "work_bounds": routine.work,
         "waypoints": specification.route.rows if specification.route else 0,
         "watched": [program.spans[name].start for name in ("level", "end_value")],
     }
+
+
+def _place_of_plan(law: Program) -> tuple[int, int]:
+    """Where it begins among the law's variables that are kept, and its length."""
+    first, start = (law.span(name).start for name in ("kept_moved", "kept_plan_left"))
+    return start - first, law.span("kept_plan_rows").stop - start
 
 
 def _largest_int(context: dict[str, Any]) -> int:
@@ -285,6 +300,7 @@ def _manifest(programs: Programs, context: dict[str, Any]) -> dict[str, Any]:
     scratch = real * (law["size"] + law["work"])
     if governor:
         scratch += 8 + 4 * 4 + real * (governor["size"] + governor["work"])
+        scratch += 8 * loop.plant.input.size * (programs.single and programs.filters)
         scratch += -scratch % 8
     manifest = {
         "prefix": context["p"],
@@ -302,6 +318,8 @@ def _manifest(programs: Programs, context: dict[str, Any]) -> dict[str, Any]:
         "self_test_vectors": len(context["vectors"].steps) + len(context["vectors"].updates),
     }
     manifest |= routine.guarantee if routine else {}
+    if governor and governor["plans"]:
+        manifest["plan"] = {name: governor[name] for name in ("filters", "preview")}
     if routine and routine.prediction.sound:
         manifest["tube"] = work_of_tube(routine.machine())
     if rounding := programs.rounding:

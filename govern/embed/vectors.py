@@ -1,21 +1,23 @@
 """Simulate the exported design, and record the vectors that its self-test replays."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..engine.integrators import Solver
+from ..engine.machine import Machine
 from ..errors import InfeasibleError
-from ..governors.base import Decision, Pilot, Situation
+from ..governors.base import Pilot, Situation
 from ..governors.governor import Governor
 from ..governors.routine import Routine, RoutinePilot
+from ..governors.runner import Runner
 from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array
 from ..loop.status import Status
 from ..runtime.programs import Programs
 from ..runtime.shell import Shell
-from ..runtime.updates import ProgramUpdates
+from ..runtime.updates import ProgramUpdates, given_beside
 from ..simulation.design import Design
 from ..simulation.progress import Progress
 from ..simulation.simulator import simulate
@@ -38,12 +40,15 @@ class UpdateVector:
     reference: Array
     after: Array  # its memory then
     status: int
+    plan: Array  # that in force before, as the law keeps it
+    fed: bool
+    feed: Array
 
 
 @dataclass(frozen=True)
 class Recording:
     run: Trajectory  # of the Routine alone, on the design model
-    updates: list[tuple[Situation, Array]]  # some of its updates, each with the memory before it
+    updates: list[Machine]  # its Program, as each of some updates began
 
 
 @dataclass(frozen=True)
@@ -58,19 +63,20 @@ class _Recorded(Governor):
     """The Routine alone, as the C runs it, with a log of its updates."""
 
     exported: Routine
-    log: list[tuple[Situation, Array]] = field(default_factory=list)
+    log: list[Machine] = field(default_factory=list)
+    _takes_requests: ClassVar[bool] = True
 
     def pilot(self, loop: ClosedLoop, solver: Solver) -> Pilot:
-        log = self.log
-        log.clear()
+        pilot = RoutinePilot(self.exported)
+        pilot.watcher = self._note
+        self.log.clear()
+        return pilot
 
-        class Logging(RoutinePilot):
-            def step(self, now: Situation, memory: Array) -> Decision:
-                if len(log) < 1000 and not (log and np.array_equal(now.r, now.target)):
-                    log.append((now, memory))
-                return super().step(now, memory)
-
-        return Logging(self.exported)
+    def _note(self, update: Machine) -> None:
+        idle = np.array_equal(update["r"], update["target"]) and not self.exported.feed
+        if len(self.log) < 1000 and not (self.log and idle):
+            self.log.append(Machine(update.code))
+            self.log[-1].memory[:] = update.memory
 
 
 def record(design: Design, programs: Programs, progress: Progress | None) -> Recording:
@@ -106,14 +112,27 @@ def vectors_of(design: Design, programs: Programs, recording: Recording) -> Vect
     if not updates:
         return Vectors(steps, [], [])
     vectors = []
-    for before, memory in (recording.updates[k] for k in _spread(len(recording.updates), _UPDATES)):
-        before = programs.sensed(before)
-        memory = started if programs.single else memory  # a float must be given no late time
+    law = programs.law_program
+    plan = {
+        theirs: ours
+        for ours, theirs in given_beside(law, updates.pilot.machine.code.program, "x").items()
+        if ours.startswith("kept_")
+    }
+    for begun in (recording.updates[k] for k in _spread(len(recording.updates), _UPDATES)):
+        before = programs.sensed(Runner(begun, {}).now)
+        memory = started if programs.single else begun.memory  # a float must be given no late time
         shell.take_up(before, parameters(before))
+        for theirs, ours in plan.items():
+            shell[ours] = begun[theirs]
+        fed = bool(updates.pilot.routine.feed and begun.scalar("fed"))
+        feed = begun["feed"] if plan else np.empty(0)
+        if fed:
+            shell.set_feed(feed)
         updates.memory[:] = memory
         status = shell.update(before.t, before.x)
         after = updates.pilot.machine.memory.astype(float)
-        vectors.append(UpdateVector(before, memory, shell["r"], after, status))
+        held = np.concatenate([np.empty(0), *(begun[theirs] for theirs in plan)])
+        vectors.append(UpdateVector(before, memory, shell["r"], after, status, held, fed, feed))
     fresh = updates.pilot.fresh
     return Vectors(steps, vectors, np.flatnonzero((started == fresh) & (fresh != 0)).tolist())
 

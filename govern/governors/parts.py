@@ -68,7 +68,10 @@ class PlanSearch(Part):
     record: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     def write(self, m: UpdateProgram) -> None:
-        """Set `prefix` and `candidate`, and run "try_plan", until `planned` is set."""
+        """Set `prefix` and `candidate`, and run "try_plan", until `planned` is set.
+
+        It also writes "rescue_plan", which does the same for any plan that keeps the limits.
+        """
         raise NotImplementedError
 
 

@@ -4,7 +4,8 @@
     if one did:                        apply it
     elif the plan in force is over:    step along the line to the aim, as any governor does
     elif it still passes:              let it go on
-    else:                              look nearby for any safe constant reference, or say UNSAFE
+    else:                              look nearby for any safe constant reference
+    if nothing has passed:             look for any safe plan, or say UNSAFE
 
 The law carries a plan out by itself, one tick at each step. So one that has passed stays safe
 though later updates are late, or are never made. What an update leaves in the `prefix` becomes the
@@ -15,6 +16,7 @@ from collections.abc import Callable
 
 import casadi as ca
 
+from ..engine.work import PAUSES
 from ..loop.equations import finite
 from ..loop.logic import all_of, negation
 from ..loop.signals import Expression
@@ -80,10 +82,7 @@ class PlanKeeper:
         """It leaves `trial.passed`, and the first reference in `r`."""
         m, trial = self.m, self.m.trial
         m.run("propose_plans")
-        with m.when(m["planned"]):
-            self._take_first_reference()
-            self._void()
-        with m.otherwise():
+        with m.when(negation(m["planned"])):
             with m.when(m.plan.left == 0):
                 along_line()
             with m.otherwise():
@@ -97,6 +96,20 @@ class PlanKeeper:
                     m.set(prefix_left=0)
                     self._void()
                     recover()
+            self.rescue()
+        with m.when(m["planned"]):
+            self._take_first_reference()
+            self._void()
+
+    def rescue(self) -> None:
+        """If nothing has passed. A loop that a plan has hurried may have no safe constant reference."""
+        m = self.m
+        with (
+            m.when(negation(m.trial.passed)),
+            m.allowing("predictions_left", m.most("test", PAUSES)),
+        ):
+            m.run("rescue_plan")
+            m.trial.passed = m["planned"]
 
     def check(self) -> None:
         """Test what is in force."""

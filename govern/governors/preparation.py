@@ -78,6 +78,8 @@ class Preparation:
         for r in self._other_references(runner, now, first) if start is None else ():
             if runner.aside("check", restarted(self.loop, now, r)).scalar("keep"):
                 return r
+        if self.recipe.plan_search and runner.aside("start", now, first_guess=first).scalar("keep"):
+            return first  # a plan is safe, though no constant reference is
         raise InfeasibleError(
             f"No admissible reference was found for this start: under "
             f"{np.array2string(first, precision=4)}, "

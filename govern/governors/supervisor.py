@@ -453,6 +453,12 @@ class Supervisor:
             v.r, s.start_searched = s.first_guess, 0
             with m.when(parts.must_start_safely or bool(parts.start_searches)):
                 m.run("find_start")
+                if self.plans:
+                    with m.when(negation(trial.passed)):
+                        m.run("find_resting")
+                        v.r = m["recovery_resting"]
+                        v.z = fresh
+                    self.plans.rescue()
                 if parts.easing:
                     with m.when(negation(trial.passed)):
                         v.waiving = 1

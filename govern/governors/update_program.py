@@ -226,14 +226,14 @@ class UpdateProgram(Flow):
         snapshot, starting = self.snapshot, self.trial.starting
         assert self.tube
         plans = TubePlans.origin_of(self.prefix, self.plan) if self.prediction.plan else {}
-        begins = all_of(starting, plans.get("left", 0) == 0)
+        first = ca.if_else(plans["left"] > 0, self.v.r, candidate) if plans else candidate
         return (
             self.tube.from_known(snapshot.x)
             | plans
             | {
                 "assumed": self["assumed"] if self.tube.model.assumed else 0,
                 "z": ca.if_else(starting, self.v.z, snapshot.z),
-                "r": ca.if_else(begins, candidate, snapshot.r),
+                "r": ca.if_else(starting, first, snapshot.r),
                 "delay": self.in_holds(snapshot.delay),
                 "candidate": candidate,
                 "lead": self._until_next_update(),

@@ -313,7 +313,9 @@ class Law:
     def _write_start(self) -> None:
         m, v, call, kept, answer = self.m, self.v, self.call, self.kept, self.answer
         with m.procedure("forget_updates"):
-            self.update.set(pending=0, retargets=0, streaming=0, interrupted=0, fed=0)
+            self.update.set(
+                pending=0, retargets=0, streaming=0, interrupted=0, fed=0, feed=ca.SX.nan()
+            )
         with m.procedure("start_law"):
             self.fail_if(negation(finite(ca.vertcat(v.t, v.x))), CStatus.BAD_INPUT)
             edges = without(ca.vertcat(v.z, v.r, v.u), self.model.equations.law.domain(*self.at))
@@ -330,7 +332,7 @@ class Law:
             m.return_if(call.status)
             v.r = answer.r
             if self.plan:
-                self.plan.set_left(m, 0)
+                self.plan.take(m, self._answered)
             m.run("fresh_memory")
             m.run("prepare")
             kept.set(broken=0, lost=self.given.ride_through)  # nothing to bridge from yet

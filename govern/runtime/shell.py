@@ -208,7 +208,8 @@ class Shell:
             self._search, fault = CStatus.NOT_READY, updates.finish()
             answer = updates.answer()
             self.refusal = updates.decision().reason if answer.answer_status else ""
-            law.run("answered", **answer._replace(answer_status=fault or answer[0])._asdict())
+            answered = updates.answer_for(self.programs.law_program)
+            law.run("answered", **answered | {"answer_status": fault or answer.answer_status})
             status = CStatus(int(law.scalar("call_status")))
         if law.scalar("call_commit"):
             self._controller[:] = law.memory

@@ -9,12 +9,19 @@ from ..governors.kinds.command import CommandGovernor
 from ..governors.kinds.convergence import ConvergenceGovernor
 from ..governors.kinds.explicit import ExplicitGovernor
 from ..governors.kinds.linear import LinearGovernor
+from ..governors.kinds.plan import Planning
 from ..governors.kinds.reference import ReferenceGovernor
 from ..loop.signals import Array
 from .design import Design
 from .trajectory import Trajectory
 
-_WITH_STEADY_MARGIN = (ReferenceGovernor, LinearGovernor, CommandGovernor, ExplicitGovernor)
+_WITH_STEADY_MARGIN = (
+    Planning,
+    ReferenceGovernor,
+    LinearGovernor,
+    CommandGovernor,
+    ExplicitGovernor,
+)
 LAST_PART, STILL = 0.2, 0.01  # of the run; of the way that is left
 
 

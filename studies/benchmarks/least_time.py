@@ -18,7 +18,7 @@ INSTANTS = 8  # in a hold
 _LOOKS = 40  # in a hold, for the replay
 
 
-def _hold(move: Move, instants: int) -> ca.Function:
+def one_hold(move: Move, instants: int) -> ca.Function:
     """From a state and an input: the next state; at each instant, each limit and each error."""
     x, u = ca.SX.sym("x", move.start.size), ca.SX.sym("u", move.inputs)
     y, h, used, errors = x, move.hold / instants, [], []
@@ -34,7 +34,7 @@ def _hold(move: Move, instants: int) -> ca.Function:
 
 def replayed(move: Move, command: Callable[[float, Array], Array]) -> tuple[float, float]:
     """When the move has arrived for good, and the largest share of any limit that it used."""
-    hold, x, most, last_far = _hold(move, _LOOKS), move.start, 0.0, 0.0
+    hold, x, most, last_far = one_hold(move, _LOOKS), move.start, 0.0, 0.0
     for k in range(round(move.duration / move.hold)):
         u = command(k * move.hold, x)
         after, used, errors = (each.full() for each in hold(x, u))
@@ -51,7 +51,7 @@ def least_time(move: Move, known: float, states: Array, inputs: Array) -> float:
     x, u = opti.variable(move.start.size, holds), opti.variable(move.inputs, holds)
     worst, end = opti.variable(1, holds), opti.variable(len(move.target))
     counted = opti.parameter(1, holds * INSTANTS)
-    after, used, errors = _hold(move, INSTANTS).map(holds)(ca.horzcat(move.start, x[:, :-1]), u)
+    after, used, errors = one_hold(move, INSTANTS).map(holds)(ca.horzcat(move.start, x[:, :-1]), u)
     # One `worst` for each hold keeps the problem banded.
     level = ca.repmat(ca.reshape(ca.repmat(worst, INSTANTS, 1), 1, -1), errors.size1(), 1)
     excess = ca.repmat(counted, errors.size1(), 1) * errors - level
@@ -68,12 +68,19 @@ def least_time(move: Move, known: float, states: Array, inputs: Array) -> float:
     opti.minimize(ca.log(worst[0]) + 1e-4 * ca.sumsqr(u / move.most_input) / holds)
     options = {"print_level": 0, "sb": "yes", "tol": 1e-6, "mu_init": 1e-4, "max_iter": 1000}
     opti.solver("ipopt", {"print_time": False, "expand": True}, options)
-    for variable, guess in ((x, states[1 : holds + 1].T), (u, inputs[:holds].T), (end, move.target)):
+    for variable, guess in (
+        (x, states[1 : holds + 1].T),
+        (u, inputs[:holds].T),
+        (end, move.target),
+    ):
         opti.set_initial(variable, guess)
 
     def can_arrive(instant: int) -> bool:
         opti.set_value(counted, np.arange(1, holds * INSTANTS + 1) >= instant)
-        opti.set_initial(worst, max(opti.value(ca.mmax(excess + level), opti.initial() + opti.value_parameters()), 1))
+        opti.set_initial(
+            worst,
+            max(opti.value(ca.mmax(excess + level), opti.initial() + opti.value_parameters()), 1),
+        )
         found = opti.solve()
         if arrives := bool(found.value(worst[0]) <= 1):
             opti.set_initial(found.value_variables())

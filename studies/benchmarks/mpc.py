@@ -1,4 +1,4 @@
-"""Why not MPC? The cart and the slew under a reference governor, and under a tuned nonlinear MPC.
+"""Why not MPC? The cart and the slew under governors, and under three tuned kinds of MPC.
 
 SciPy flies both on a plant that is written again here, and the margins are read from its path at
 50 points in each hold. Only the time in compiled code counts, for both.
@@ -17,9 +17,10 @@ from scipy.integrate import solve_ivp
 
 import govern
 from govern import Array
+from govern.governors.governor import pilot_for
 
 from .boards import cart
-from .mpc_rival import Manoeuvre, Mpc
+from .mpc_rival import LinearMpc, Manoeuvre, Mpc, RealTimeIteration
 from .timing import heading, sized, target
 
 Controller = Callable[[float, Array], tuple[Array, float]]  # to the command, and its seconds
@@ -32,6 +33,7 @@ class Case(NamedTuple):
     rate: Callable[[Array, float, Array], Array]  # of the input, the time and the state
     near: float  # the distance from the target that counts as arrival
     horizons: tuple[int, ...]  # that the MPC tries, in holds
+    linear: bool = False
 
 
 class Flight(NamedTuple):
@@ -45,6 +47,10 @@ def _cart_rate(force: Array, _: float, x: Array) -> Array:
     return np.array([x[1], force[0] - 0.2 * x[1] ** 3])
 
 
+def _linear_rate(force: Array, _: float, x: Array) -> Array:
+    return np.array([x[1], force[0]])
+
+
 def _slew_rate(torque: Array, _: float, x: Array) -> Array:
     a, w = x[:3], x[3:]
     skew = np.array([[0, -a[2], a[1]], [a[2], 0, -a[0]], [-a[1], a[0], 0]])
@@ -55,7 +61,11 @@ def _slew_rate(torque: Array, _: float, x: Array) -> Array:
 
 def cases() -> dict[str, Case]:
     slew = replace(govern.load_study("slew").design, duration=120)
+    plain = cart(0.1, "bisection")
+    plant = replace(plain.loop.plant, rate=lambda s: [s.speed, s.force])
+    linear = replace(plain, loop=replace(plain.loop, plant=plant))
     return {
+        "cart with no drag": Case(Manoeuvre(linear, 1.0, 0.8), _linear_rate, 0.01, (5, 20), True),
         "cart": Case(Manoeuvre(cart(0.1, "bisection"), 1.0, 0.8), _cart_rate, 0.01, (3, 5, 20)),
         "slew": Case(Manoeuvre(slew, 0.1, np.radians(2), 4), _slew_rate, 1e-3, (3, 5, 20)),
     }
@@ -88,23 +98,21 @@ def governed(design: govern.Design) -> Controller:
     """The design's law and governor, for one flight."""
     assert design.governor
     loop, goal = design.loop, design.targets[0][1]
-    pilot = design.governor.pilot(loop, design.solver)
-    decisions: list[govern.Decision] = []
+    pilot = pilot_for(design.governor, design.specification)
+    decisions = [pilot.restart(govern.Situation(0.0, design.x0, np.empty(0), goal, goal))]
 
     def command(t: float, x: Array) -> tuple[Array, float]:
-        before, now = pilot.compiled_seconds, govern.Situation(t, x, np.empty(0), goal, goal)
-        if not decisions:
-            decisions.append(pilot.init(now))
-        elif t >= (len(decisions) - 1e-6) * pilot.period:
-            last = decisions[-1]
-            decisions.append(pilot.step(replace(now, r=last.reference), last.memory))
+        before, last = pilot.compiled_seconds, decisions[-1]
+        if t >= (len(decisions) - 1 - 1e-6) * pilot.period:
+            now = govern.Situation(t, x, np.empty(0), last.reference, goal)
+            decisions.append(pilot.step(now, last.memory))
         at = loop.equations.sample(loop.point(t=t, x=x, r=decisions[-1].reference))
         return at.u.full().ravel(), pilot.compiled_seconds - before
 
     return command
 
 
-def tuned(case: Case, mpc: Mpc) -> tuple[float, float]:
+def tuned(case: Case, mpc: Mpc | LinearMpc) -> tuple[float, float]:
     """The weights on speed and input that arrive first, among those that keep the limits."""
     grid = list(product(sized((1.0, 10.0, 100.0), (10.0,)), sized((0.001, 0.03, 1.0), (0.03,))))
     flights = {weights: fly(case, mpc.controller(*weights)) for weights in grid}
@@ -120,19 +128,28 @@ def compare(name: str, case: Case, folder: Path) -> None:
     design = case.move.design
     assert isinstance(design.governor, govern.ReferenceGovernor)
     tracking = replace(design, governor=replace(design.governor, method="tracking"))
+    planning = replace(design, governor=govern.PlanGovernor(horizon=design.governor.horizon))
     rivals: dict[str, Callable[[], Controller]] = {
         "governor, bisection": partial(governed, design),
         "governor, tracking": partial(governed, tracking),
+        "governor, plan": partial(governed, planning),
     }
-    for stages in sized(case.horizons, case.horizons[:1]):
-        mpc = Mpc(case.move, stages, folder)
-        weights = tuned(case, mpc)
-        rivals[f"MPC, {stages} stages, weights {weights}"] = partial(mpc.controller, *weights)
+    for kind, rival in (("fatrop", Mpc), ("real-time iteration", RealTimeIteration), ("OSQP", LinearMpc)):
+        if rival is LinearMpc and not case.linear:
+            continue
+        # Condensed, 20 stages of the slew take over ten minutes to compile.
+        horizons = case.horizons[:2] if rival is RealTimeIteration else case.horizons
+        for stages in sized(horizons, horizons[:1]):
+            mpc = rival(case.move, stages, folder)
+            weights = tuned(case, mpc)
+            rivals[f"{kind}, {stages} stages, weights {weights}"] = partial(mpc.controller, *weights)
+    longest = {}
     # Every round is the same flight, so each update keeps its own least time.
     rounds = [{n: fly(case, make()) for n, make in rivals.items()} for _ in range(sized(5, 1))]
     for rival, flight in rounds[0].items():
         seconds = np.min([flights[rival].seconds for flights in rounds], axis=0)
         updates = 1e6 * seconds[seconds > 0]
+        longest[rival] = updates.max()
         print(
             f"  {rival}: an update takes {np.median(updates):.0f} us, the first {updates[0]:.0f} "
             f"and at most {updates[1:].max():.0f} later; arrives at {flight.arrival:.2f} s; worst "
@@ -142,11 +159,15 @@ def compare(name: str, case: Case, folder: Path) -> None:
         )
     ours = (flight for rival, flight in rounds[0].items() if rival.startswith("governor"))
     target("the governor's worst margin, in SciPy's flight", min(map(_worst, ours)), least=0)
+    # The MPC to beat is the one that arrives first. Of those that tie, it is the cheapest.
+    best = min((r for r in longest if r.startswith("fatrop")), key=lambda r: (rounds[0][r].arrival, longest[r]))
+    if not case.linear:
+        target("the plan governor's longest update, over fatrop's", longest["governor, plan"] / longest[best], most=1)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        for name, case in list(cases().items())[: sized(2, 1)]:
+        for name, case in list(cases().items())[: sized(3, 1)]:
             compare(name, case, Path(folder))
 
 

@@ -1,4 +1,4 @@
-"""A nonlinear MPC for a Design's plant: multiple shooting, solved by fatrop, all generated as C."""
+"""MPC for a Design's plant: solved by fatrop, or by a real-time iteration, or if linear by OSQP."""
 
 import subprocess
 import time
@@ -66,6 +66,9 @@ class Mpc:
         step = ca.Function("step", [x, u], [after], {"cse": True})
         slopes = ca.Function("slopes", [x, u], [ca.jacobian(after, x), ca.jacobian(after, u)])
         self._linear = [matrix.full() for matrix in slopes(0, 0)]
+        self._prepare(step, folder)
+
+    def _prepare(self, step: ca.Function, folder: Path) -> None:
         self._solve = _compiled(self._problem(step), folder)
 
     def _problem(self, step: ca.Function) -> ca.Function:
@@ -92,6 +95,10 @@ class Mpc:
         unknowns = ca.vertcat(*map(ca.vertcat, states[:-1], inputs), states[-1])
         given = ca.vertcat(now, weights, ca.vec(P))
         problem = {"x": unknowns, "p": given, "f": cost, "g": ca.vertcat(*(r[0] for r in rows))}
+        return self._solver(problem, lower, upper)
+
+    def _solver(self, problem: dict[str, ca.MX], lower: Array, upper: Array) -> ca.Function:
+        axes, unknowns, given = self._move.axes, problem["x"], problem["p"]
         options = {
             "structure_detection": "auto",
             "equality": (lower == upper).tolist(),
@@ -103,7 +110,7 @@ class Mpc:
         solver = ca.nlpsol("solver", "fatrop", problem, options)
         guess, p = ca.MX.sym("guess", unknowns.numel()), ca.MX.sym("p", given.numel())
         plan = solver(x0=guess, p=p, lbg=lower, ubg=upper)["x"]
-        return ca.Function(f"mpc_{axes}_{stages}", [guess, p], [plan])
+        return ca.Function(f"mpc_{axes}_{self._stages}", [guess, p], [plan])
 
     def controller(
         self, speed_weight: float, input_weight: float
@@ -136,12 +143,73 @@ class Mpc:
         return command
 
 
+class RealTimeIteration(Mpc):
+    """One Gauss-Newton step in each update, after Diehl, Bock and Schloeder.
+
+    The states are condensed out, and DAQP solves for the inputs. The plan is their rollout.
+    """
+
+    def _prepare(self, step: ca.Function, folder: Path) -> None:
+        axes, stages, limit = self._move.axes, self._stages, 1 - BACK_OFF
+        guess, now = ca.SX.sym("guess", 3 * axes, stages + 1), ca.SX.sym("now", 2 * axes)
+        weights, P = ca.SX.sym("weights", 3 * axes), ca.SX.sym("P", 2 * axes, 2 * axes)
+        inputs = guess[2 * axes :, :stages]
+        states = step.mapaccum(stages)(now, inputs)
+        errors, speeds = ca.vertcat(ca.vec(ca.vertcat(ca.horzcat(now, states[:, :-1]), inputs)), states[:, -1]), states[axes:, :]
+        rows = ca.vec(speeds) if axes == 1 else ca.sum1(speeds**2).T
+        slopes, W = ca.jacobian(errors, ca.vec(inputs)), ca.diagcat(ca.diag(ca.repmat(weights, stages)), P)
+        terms = [slopes.T @ W @ slopes, slopes.T @ W @ errors, ca.jacobian(rows, ca.vec(inputs))]
+        given = [ca.vec(guess)[:-axes], ca.vertcat(now, weights, ca.vec(P))]
+        quadratic = ca.Function("quadratic", given, [*map(ca.densify, terms), rows, ca.vec(inputs)], {"cse": True})
+
+        arguments = [ca.MX.sym("given", each.numel()) for each in given]
+        H, g, A, rows, first = quadratic(*arguments)
+        qp = ca.conic("qp", "daqp", {"h": H.sparsity(), "a": A.sparsity()}, {"error_on_fail": False})
+        low, high = (-limit - rows, limit - rows) if axes == 1 else (-np.inf, limit**2 - rows)
+        change = qp(h=H, g=g, a=A, lba=low, uba=high, lbx=-limit - first, ubx=limit - first)["x"]
+        inputs = ca.reshape(first + change, axes, stages)
+        plan = ca.vertcat(ca.vec(ca.vertcat(ca.MX(2 * axes, stages), inputs)), ca.MX(2 * axes, 1))
+        self._solve = _compiled(ca.Function(f"rti_{axes}_{stages}", arguments, [ca.densify(plan)]), folder)
+
+
+class LinearMpc(Mpc):
+    """For a linear plant of one axis. Its time is that which OSQP itself reports."""
+
+    def _prepare(self, step: ca.Function, folder: Path) -> None:
+        pass
+
+    def controller(
+        self, speed_weight: float, input_weight: float
+    ) -> Callable[[float, Array], tuple[Array, float]]:
+        import osqp
+        from scipy import sparse
+
+        move, stages, (A, B), limit = self._move, self._stages, self._linear, 1 - BACK_OFF
+        Q = np.diag([1, speed_weight])
+        P = solve_discrete_are(A, B, Q, input_weight)
+        cost = sparse.block_diag([*[Q] * (stages - 1), P, input_weight * np.eye(stages)])
+        moves = sparse.kron(sparse.eye(stages, k=-1), A) - sparse.eye(2 * stages)
+        limited = sparse.block_diag([sparse.kron(sparse.eye(stages), [[0, 1]]), sparse.eye(stages)])
+        rows = sparse.vstack([sparse.hstack([moves, sparse.kron(sparse.eye(stages), B)]), limited])
+        upper, solver = np.repeat([0, limit], 2 * stages), osqp.OSQP()
+        options = {"eps_abs": 1e-6, "eps_rel": 1e-6, "check_termination": 5, "verbose": False}
+        solver.setup(sparse.csc_matrix(cost), np.zeros(3 * stages), sparse.csc_matrix(rows), -upper, upper, **options)
+
+        def command(_: float, x: Array) -> tuple[Array, float]:
+            first = np.pad(-A @ ((x - move.rest) / move.units), (0, upper.size - 2))
+            solver.update(l=first - upper, u=first + upper)
+            found = solver.solve(raise_error=False)
+            return move.max_input * found.x[2 * stages :][:1], found.info.solve_time + found.info.update_time
+
+        return command
+
+
 def _compiled(function: ca.Function, folder: Path) -> ca.Function:
     name, home = function.name(), Path(ca.__file__).parent
     generator = ca.CodeGenerator(f"{name}.c")
     generator.add(function)
     generator.generate(f"{folder}/")
     command = ["cc", "-O2", "-fPIC", "-shared", "-fno-semantic-interposition", f"{name}.c"]
-    command += [f"-I{home / 'include'}", f"-L{home}", f"-Wl,-rpath,{home}", "-lfatrop", "-lblasfeo"]
+    command += [f"-I{home / 'include'}", f"-I{home / 'include' / 'daqp'}", f"-L{home}", f"-Wl,-rpath,{home}", "-lfatrop", "-lblasfeo", "-ldaqp"]
     subprocess.run([*command, "-lm", "-o", f"{name}.so"], cwd=folder, check=True)
     return ca.external(name, str(folder / f"{name}.so"))

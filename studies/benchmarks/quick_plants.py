@@ -47,7 +47,9 @@ class Move:
             govern.Signals(u=("", self.inputs)),
             lambda s: self.rate(s.x, s.u, s.numbers),
         )
-        law = govern.Law(govern.Signals(r=("", size)), lambda s: self.law(s.x, s.r, s.numbers), hold=self.hold)
+        law = govern.Law(
+            govern.Signals(r=("", size)), lambda s: self.law(s.x, s.r, s.numbers), hold=self.hold
+        )
         limits = [
             govern.Constraint("input", lambda s: s.most_input - ca.fabs(s.u)),
             govern.Constraint("state", lambda s: room(self.limits(s.x, s.numbers))),
@@ -95,7 +97,9 @@ def _tumbling(x: Any, torque: Any, p: Any) -> Any:
 
 def _pointing(x: Any, goal: Any, p: Any) -> Any:
     now, (a, b) = x[:3], (ca.sumsqr(x[:3]), ca.sumsqr(goal))
-    error = ((1 - b) * now - (1 - a) * goal + 2 * ca.cross(now, goal)) / (1 + a * b + 2 * ca.dot(now, goal))
+    error = ((1 - b) * now - (1 - a) * goal + 2 * ca.cross(now, goal)) / (
+        1 + a * b + 2 * ca.dot(now, goal)
+    )
     return -4 * error - 8 * x[3:]
 
 
@@ -148,7 +152,11 @@ _HOLDS_IN_HORIZON, _TIME_CONSTANTS = 60, 7
 
 def _axis(x: Any, u: Any, p: Any) -> Any:
     """A mass with drag, on a slope that varies, behind a lagging drive."""
-    return ca.vertcat(x[1], x[2] - p[0] * x[1] * ca.sqrt(x[1] ** 2 + 0.01) - p[1] * ca.sin(x[0]), (u - x[2]) / p[2])
+    return ca.vertcat(
+        x[1],
+        x[2] - p[0] * x[1] * ca.sqrt(x[1] ** 2 + 0.01) - p[1] * ca.sin(x[0]),
+        (u - x[2]) / p[2],
+    )
 
 
 def _flexible(x: Any, u: Any, p: Any) -> Any:
@@ -160,7 +168,9 @@ def _flexible(x: Any, u: Any, p: Any) -> Any:
 def _planar(x: Any, u: Any, p: Any) -> Any:
     """A puck in a turning frame, with drag."""
     turning = p[0] * ca.vertcat(x[3], -x[2])
-    return ca.vertcat(x[2:], turning + ca.vertcat(u[0], p[2] * u[1]) - p[1] * x[2:] * ca.sumsqr(x[2:]))
+    return ca.vertcat(
+        x[2:], turning + ca.vertcat(u[0], p[2] * u[1]) - p[1] * x[2:] * ca.sumsqr(x[2:])
+    )
 
 
 def _linear(x: Any, u: Any, p: Any) -> Any:
@@ -195,7 +205,11 @@ def random_move(seed: int) -> Move:
     way = speed * hold * between(50, 130)
 
     def rest(r: Any, p: Any) -> Any:
-        return ca.vertcat(r, 0, p[1] * ca.sin(r)) if sloping else ca.vertcat(r, ca.DM(states - inputs, 1))
+        return (
+            ca.vertcat(r, 0, p[1] * ca.sin(r))
+            if sloping
+            else ca.vertcat(r, ca.DM(states - inputs, 1))
+        )
 
     def law(x: Any, r: Any, p: Any) -> Any:
         gains = ca.reshape(ca.vertcat(*(p[k] for k in range(5, 5 + gain.size))), inputs, states)

@@ -20,6 +20,7 @@ HOLD, SAMPLES = 0.1, 200
 LOOPS = ("nonlinear", "linear")
 WALL, SPEED, FASTER, GUST, SENSING = 1.2, 0.4, 0.6, 0.02, 0.001
 TARGET, BEYOND_WALL, WAYPOINT = np.array([1.0, 0.4]), np.array([1.6, 0.4]), np.array([0.4, -0.3])
+REQUEST = np.array([1.5, 0.02])  # of a filter: to run into each limit in turn
 RESET, LATE, DELAY, RIDE_THROUGH = 20, 180, 2, 2  # in samples
 
 
@@ -196,6 +197,12 @@ GOVERNORS = {
     "linear": govern.LinearGovernor(),
     "command": govern.CommandGovernor(horizon=3, period=5 * HOLD),
     "quadratic": govern.CommandGovernor(),
+    "newton": govern.CommandGovernor(horizon=4, method="newton"),
+    "bounded": govern.CommandGovernor(method="newton"),
+    "plan": govern.PlanGovernor(horizon=4),
+    "preview": govern.PlanGovernor(horizon=4, preview=True, period=2 * HOLD),
+    "filter": govern.SafetyFilter(horizon=4),
+    "backup": govern.SafetyFilter(horizon=4),  # which is asked for nothing
     "explicit": govern.ExplicitGovernor(lyapunov=energy),
     "convergence": govern.ConvergenceGovernor(horizon=HOLD, terminal=_TERMINAL, start=[0, 0]),
     "rotate": _on_grid("rotate"),
@@ -206,7 +213,10 @@ GOVERNORS = {
 }
 # The first need a linear or a discrete loop. The rest differ from "reference" in little else.
 ONLY_ON = dict.fromkeys(("linear", "quadratic", "rotate", "optimal", "relaxed"), "linear")
-ONLY_ON |= dict.fromkeys(("scan", "nlp", "thirds", "endless"), "nonlinear")
+ONLY_ON |= dict.fromkeys(
+    ("scan", "nlp", "thirds", "endless", "newton", "plan", "filter", "backup"), "nonlinear"
+)
+ONLY_ON |= dict.fromkeys(("preview", "bounded"), "linear")
 NOT_EXPORTED = ("nlp", "command", "quadratic", "optimal", "relaxed", "pilot")
 FEATURES = (
     "uncertainty",
@@ -241,7 +251,7 @@ def speed_limit(features, t):
 
 def design_with(kind, governor, features):
     target = BEYOND_WALL if "inadmissible target" in features else TARGET
-    options = {}
+    options = {"requested": REQUEST} if governor == "filter" else {}
     if "moving target" in features:
         target = [[0, *0.3 * target], [4, *target]]
     if "uncertainty" in features:

@@ -16,7 +16,7 @@ from .. import c_text
 from ..small_processors import double_guard
 from .binary import Binary, BuildError, Unit, binary_from, default_binary
 from .description import model_description
-from .variables import MEANINGS, Variable, variables
+from .variables import Variable, meanings, variables
 
 # An importer compiles with its own flags, so the sources must ask for this themselves.
 _ROUNDING = b"""\
@@ -129,7 +129,9 @@ def _wrapper(
         "governed": manifest["update_period_s"] is not None,
         "measured": [c_text.member(name) for name in design.measured],
         "limits": _limits(design, manifest),
-        "meanings": MEANINGS,
+        "meanings": meanings(manifest),
+        "plan": manifest.get("plan", {"filters": False, "preview": 0}),
+        "reference": [(c_text.member(s.name), s.size) for s in design.loop.law.reference],
         "inputs": [v for v in scalars if v.causality != "output"],
         "real_outputs": [v for v in scalars if v.causality == "output" and v.type == "Real"],
     }

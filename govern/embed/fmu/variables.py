@@ -23,6 +23,12 @@ MEANINGS = {
 }
 
 
+def meanings(manifest: Mapping[str, Any]) -> dict[str, str]:
+    """Of the statuses that this export can give."""
+    fed = any(manifest.get("plan", {}).values())
+    return MEANINGS | ({"BAD_REQUEST": "the request or the preview was not usable"} if fed else {})
+
+
 @dataclass(frozen=True)
 class Variable:
     """One scalar. `member` is its place in the C struct of the inputs, or of the sampler."""
@@ -41,13 +47,14 @@ def variables(design: Design, manifest: Mapping[str, Any]) -> list[Variable]:
     """In the order of their value references, which unit.c.jinja relies on."""
     loop, reference = design.loop, design.loop.law.reference
     first = loop.equations.sensed(loop.point(x=design.x0, p=design.parameters_at(0.0)))
-    statuses = ", ".join(f"{CStatus[name].value} {name}" for name in ("OK", *MEANINGS))
+    statuses = ", ".join(f"{CStatus[name].value} {name}" for name in ("OK", *meanings(manifest)))
     return [
         *_inputs(
             "state", loop._sensors, "The plant's {}, as measured", ca.DM(first.x).full().ravel()
         ),
         *_inputs("target", reference, "The {} to reach", design.targets[0][1]),
         *_parameters(design, manifest),
+        *_feeds(design, manifest.get("plan", {})),
         *_signals("command", loop.plant.input, "The {} to apply until the next sample"),
         *_signals("reference", reference, "The {} that the law steers to now", "controller."),
         *_margins(design),
@@ -78,6 +85,17 @@ def _signals(group: str, signals: Signals, text: str, holder: str = "") -> Itera
 def _inputs(group: str, signals: Signals, text: str, starts: Array) -> Iterator[Variable]:
     for variable, start in zip(_signals(group, signals, text), starts, strict=True):
         yield replace(variable, causality="input", start=float(start))
+
+
+def _feeds(design: Design, plan: Mapping[str, Any]) -> Iterator[Variable]:
+    """A preview is of changes, so that one which is left unconnected stands for none."""
+    inputs, reference = design.loop.plant.input, design.loop.law.reference
+    if plan.get("filters"):
+        first = design._requests(np.zeros(1))[0] if design._requests else np.zeros(inputs.size)
+        yield from _inputs("requested", inputs, "The {} to pass on, if it is safe", first)
+    for k in range(1, plan.get("preview", 0)):
+        text = f"By how much the target's {{}} will have changed, {k} updates from now"
+        yield from _inputs(f"preview[{k}]", reference, text, np.zeros(reference.size))
 
 
 def _margins(design: Design) -> Iterator[Variable]:

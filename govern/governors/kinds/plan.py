@@ -23,7 +23,7 @@ from ..specification import Specification
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .reference import ReferenceGovernor
 
-TUNING = {"barrier": 3e-3, "cold": 0.05, "jump": 1000, "cooling": 5, "rounds": 2}
+TUNING = {"barrier": 1e-3, "cold": 0.02, "jump": 1000, "cooling": 5, "rounds": 2, "converged": 0.3}
 
 
 class Planning(Governor):

@@ -77,7 +77,7 @@ class SafetyFilter(Planning):
         horizon = horizon_for(
             specification, equilibrium, cost, shape, recipe.period, recipe.horizon
         )
-        rounding = _FLOAT * np.asarray(horizon.settings["planner_units"]) * specification.single
+        rounding = _FLOAT * np.asarray(horizon.settings["planner_room"]) * specification.single
         settings = {
             **horizon.settings,
             **{f"filter_{name}": value for name, value in TUNING.items()},

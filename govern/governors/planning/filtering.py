@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from ...loop.equations import least
 from ...loop.logic import all_of, any_of, negation
 from ..parts import PlanSearch
 from ..update_program import UpdateProgram
@@ -32,7 +31,7 @@ class Filtering(PlanSearch):
         return Newton
 
     def write(self, m: UpdateProgram) -> None:
-        planner, v, eq = Planner(m, self.horizon, self.newton()), m.v, m.equations
+        planner, v = Planner(m, self.horizon, self.newton()), m.v
         newton, rollout, request = planner.newton, planner.rollout, m["feed"]
         s = m.state(
             "filter",
@@ -51,22 +50,16 @@ class Filtering(PlanSearch):
             drafted="whether the draft is new",
             changed="whether the command that is given is another",
         )
-        with m.procedure("test_trial"):
-            planner.test_trial()
-        with m.procedure("roll_out_draft"):
-            newton.begin()
+        planner.write_testing()
         s.set(changed=m["fed"] + m["feed_refused"], warm=all_of(s.warm, m["fed"]))
         m.return_if(negation(m["fed"]))
 
         planner.draft_from_plan(negation(s.warm), s.barrier)
         rollout.s.r = newton.draft.tail
         m.run("rest")
-        first = m.now._replace(r=newton.draft.rows[: v.r.numel()])
-        first = first._replace(z=ca.if_else(any_of(first.r != v.r), eq.retarget(*first), v.z))
-        m.set(draft_command=eq.command(*first))
         away = ca.reshape(s.nearest, v.r.numel(), -1) @ (v.x - rollout.at_rest.x)
         rollout.costing.set(requested=request, centre=rollout.s.r + away)
-        s.set(warm=1, within=self._keeps_own_limits(m, request, s.rounding), drafted=0)
+        s.set(warm=1, within=planner.keeps_own_limits(request), drafted=0)
 
         with m.allowing("filter_tests_left", _MOST_TESTS), m.repeat(s.rounds) as done:
             rollout.s.mu = ca.fmax(s.barrier / s.cooling**done, s.lightest)
@@ -81,11 +74,6 @@ class Filtering(PlanSearch):
                     m.run("test_trial")
                     s.changed = negation(m["planned"])
                     m.return_if(m["planned"])
-        with m.when(all_of(s.drafted, self._keeps_own_limits(m, newton.draft.command, s.rounding))):
+        with m.when(s.drafted):
             m.run("roll_out_draft")
             m.run("test_trial")
-
-    def _keeps_own_limits(self, m: UpdateProgram, command: ca.SX, rounding: ca.SX) -> ca.SX:
-        """A prediction leaves these to the filter, so that a request may lie right on one."""
-        margins = m.prediction.margins(*m.now._replace(u=command)) - rounding
-        return least(ca.if_else(ca.DM(self.horizon.shape.on_command), margins, 0)) >= 0

@@ -26,11 +26,11 @@ class ByNewton(Proposer):
         newton, rolled = planner.newton, planner.rollout.s
         m.set(draft_rows=m.v.r, proposed=0)
         newton.forget(ca.SX(1), _FIRST_BARRIER, 0)
-        newton.begin()
+        m.run("roll_out_draft")
         with m.repeat(_ROUNDS) as done:
             rolled.mu = _FIRST_BARRIER / _COOLING**done
             newton.improve(ca.SX(1), TOLERANCE)
             m.set(proposed=any_of(m["proposed"], newton.s.improved))
             with m.when(negation(newton.s.improved)):  # a lighter barrier may yet move it
-                newton.begin()
+                m.run("roll_out_draft")
         m.line.end = newton.draft.tail

@@ -25,6 +25,7 @@ _BOUNDARY = 0.95  # a step may use up this share of any slack or multiplier
 _STRAY = 100  # times, that a multiplier may be from its place on the central path
 _ALARM = 100  # times the barrier's weight, for a row that is below 0
 _DAMPING = 1e-6  # of each diagonal entry
+_LARGE = 6  # states and references
 LENGTHS = (1.0, 0.3)  # of the step, tried in turn
 
 
@@ -38,9 +39,11 @@ class _Barrier(NamedTuple):
 
     @classmethod
     def of(cls, slacks: Expression, duals: Expression, mu: Expression) -> "_Barrier":
+        """A multiplier below 0 stands for that on the central path of a barrier so heavy."""
         room, inside = ca.fmin(ca.fmax(ca.fabs(slacks), THINNEST), 1e6), slacks > 0
         mu = ca.if_else(inside, mu, _ALARM * mu)
         near = ca.fmin(ca.fmax(duals, mu / room / _STRAY), mu / room * _STRAY)
+        near = ca.if_else(duals < 0, -duals / room, near)
         return cls(ca.fmin(slacks, room), room, ca.if_else(inside, near, mu / room), mu)
 
     def quadratic(self, slopes: Expression) -> tuple[Expression, Expression]:
@@ -83,7 +86,13 @@ class Newton:
             arrival="its arrival",
             improved="whether the last step was taken",
         )
-        with m.procedure("sweep"):
+        with m.procedure("roll_out_draft"):
+            rollout.trial.take(m, self.draft)
+            rollout.s.set(give_up=-ca.inf, exact=0)
+            m.run("roll_out")
+            self._note()
+        # Compiled with the rest, a large sweep would make all of it too long to optimise.
+        with m.procedure("sweep", rare=n + size > _LARGE):
             self._write_backward()
             self._write_forward()
             m.load_schedule()
@@ -104,14 +113,6 @@ class Newton:
         s.rest_duals = ca.if_else(
             any_of(when, negation(ca.sum1(s.rest_duals) < ca.inf)), -mu, s.rest_duals
         )
-
-    def begin(self) -> None:
-        """Roll out the draft."""
-        m, rolled = self.m, self.rollout.s
-        self.rollout.trial.take(m, self.draft)
-        rolled.set(give_up=-ca.inf, exact=0)
-        m.run("roll_out")
-        self._note()
 
     def improve(self, allowed: Expression, tolerance: float) -> None:
         """Take one step, if it lowers the merit and its rollout is `allowed`."""
@@ -154,9 +155,7 @@ class Newton:
             m.store("trial_plan_rows", piece, "planner_row")
 
     def _barrier(self, slacks: Expression, duals: Expression) -> _Barrier:
-        """A multiplier below 0 stands for that on the central path of a barrier so heavy."""
-        room = ca.fmax(ca.fabs(slacks), THINNEST)
-        return _Barrier.of(slacks, ca.if_else(duals < 0, -duals / room, duals), self.rollout.s.mu)
+        return _Barrier.of(slacks, duals, self.rollout.s.mu)
 
     @property
     def _at_rest(self) -> tuple[_Barrier, Expression]:
@@ -195,11 +194,14 @@ class Newton:
             (moves.T @ s.gradient, moves.T @ (self._hessian @ moves)),
             barrier.quadratic(jacobian(stage.slacks, symbols)),
             (0, stage.rows.curvature(barrier.duals, symbols)),
-            *(term.quadratic(symbols) for term in (stage.cost, *terms)),
+            *(self._priced(term).quadratic(symbols) for term in (stage.cost, *terms)),
         ]
         return self.rollout.at_point(
             stage, self.rollout.s.point, *map(sum, zip(*parts, strict=True))
         )
+
+    def _priced(self, term: Term) -> Term:
+        return term._replace(weight=ca.if_else(self.rollout.s.rescuing, 0, term.weight))
 
     def _write_backward(self) -> None:
         m, s, rollout, horizon = self.m, self.s, self.rollout, self.rollout.horizon

@@ -8,11 +8,13 @@ import numpy as np
 from ...engine.plans import PlanShape
 from ...engine.prediction_program import Ending
 from ...errors import InputError
+from ...loop.equations import least
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
 from ..equilibrium import Equilibrium
 from ..recipe import equilibrium_for
 from ..specification import Specification
+from ..steady_margin import DEFAULT_MARGIN
 from ..update_program import UpdateProgram
 from .costs import Cost
 from .newton import Newton
@@ -22,7 +24,8 @@ from .stage import Stage
 TOLERANCE = 0.3 * BACK_OFF  # of the back-off, a plan may use this much
 _TURN, _MOST_IN_PERIOD = 0.4, 16  # in a stage under continuous feedback, in rad; and such stages
 _MOST_STATES, _MOST_NUMBERS = 48, 200_000
-_WIDER_GAP, _FADING, _MOST_ADDED = 1.1, 0.9, 0.1
+_RESCUE_ROUNDS = 16
+_WIDER_GAP, _FADING, _MOST_ADDED = 1.1, 0.9, 0.1  # the last is a share of the usual room
 
 
 def horizon_for(
@@ -49,11 +52,13 @@ def horizon_for(
         )
         wanted = math.ceil(period * np.abs(np.linalg.eigvals(slopes)).max() / _TURN)
         per_piece, stiff = int(np.clip(wanted, 1, _MOST_IN_PERIOD)), wanted > 4 * _MOST_IN_PERIOD
-    stage = Stage.of(loop, specification.solver.substeps if hold else 1, stiff)
+    # A filter's command is the more changed, the further it keeps from a limit. So it looks closer.
+    closely = shape.inputs > 0
+    stage = Stage.of(loop, specification.solver.substeps if hold else 1, stiff, closely)
     stages = shape.pieces * per_piece + math.ceil(tail / period * per_piece - 1e-6)
     _require_size(stage, stages)
     # Half of the steady margin leaves a barrier room at the nearest admissible reference.
-    usual = np.minimum(equilibrium.floor, equilibrium_for(specification).floor) / 2
+    usual = np.minimum(equilibrium.floor, equilibrium_for(specification).floor) / (50 if closely else 2)
     return Horizon(
         stage=stage,
         cost=cost,
@@ -66,6 +71,7 @@ def horizon_for(
             **cost.settings,
             "planner_seconds": period / per_piece,
             "planner_units": usual / BACK_OFF,
+            "planner_room": equilibrium_for(specification).floor / DEFAULT_MARGIN,
             "planner_back_off": usual + np.maximum(equilibrium.clearance, 0),
             "planner_at_rest": equilibrium.floor + usual,
         },
@@ -101,12 +107,36 @@ class Planner:
             m.load(planner_row=held.row(ca.fmin(first + piece, shape.pieces)))
             m.set(planner_row=ca.if_else(left > 0, self.rollout.s.row, m.v.r))
             m.store("draft_rows", piece, "planner_row")
+        if shape.inputs:  # the law's own
+            first = m.now._replace(r=draft.rows[: shape.references])
+            z = ca.if_else(any_of(first.r != m.v.r), m.equations.retarget(*first), first.z)
+            m.set(draft_command=m.equations.command(*first._replace(z=z)))
         stages = ca.floor(m.v.elapsed / self.rollout.s.seconds + 0.5)
         self.newton.forget(any_of(cold, negation(all_of(stages >= 0, stages < ca.inf))), mu, stages)
 
-    def test_trial(self) -> None:
+    def write_testing(self) -> None:
+        """Add "test_trial", and "rescue_plan", which looks for any plan that keeps the limits."""
+        m, newton, rolled = self.m, self.newton, self.rollout.s
+        with m.procedure("test_trial"):
+            self._test_trial()
+        with m.procedure("rescue_plan"):
+            rolled.set(rescuing=1, mu=1)
+            self.draft_from_plan(ca.SX(1), rolled.mu)
+            m.run("roll_out_draft")
+            with m.repeat(_RESCUE_ROUNDS):
+                m.stop_loop_if(newton.s.worst > 0)
+                newton.improve(ca.SX(1), math.inf)
+                m.stop_loop_if(negation(newton.s.improved))
+            rolled.rescuing = 0
+            with m.when(newton.s.worst > -TOLERANCE):
+                m.run("roll_out_draft")
+                m.run("test_trial")
+
+    def _test_trial(self) -> None:
         """Have the supervisor judge the plan that was last rolled out, and learn from a refusal."""
         m, v, s, trial = self.m, self.m.v, self.rollout.s, self.rollout.trial
+        if trial.shape.inputs:
+            m.return_if(negation(self.keeps_own_limits(trial.command)))
         m.prefix.take(m, trial)
         m.set(candidate=trial.tail, ending=Ending.RUNNING)
         if self.rollout.tightens:
@@ -117,9 +147,15 @@ class Planner:
                 self._learn_gaps()
         # The planner's model, and the points at which it looks, have missed something.
         missed = all_of(v.ending == int(Ending.VIOLATED), s.worst > -TOLERANCE, trial.left > 0)
-        more = ca.fmin(2 * s.added + BACK_OFF * s.units, _MOST_ADDED * s.units)
+        more = ca.fmin(2 * s.added + BACK_OFF * s.units, _MOST_ADDED * s.room)
         added = ca.if_else(missed * (v.lowest < m["clearance"]), more, s.added)
         s.added = ca.if_else(m.trial.passed, _FADING * s.added, added)
+
+    def keeps_own_limits(self, command: Expression) -> Expression:
+        """Those on the command alone. A prediction leaves them out, so a request may lie on one."""
+        m = self.m
+        margins = m.prediction.margins(*m.now._replace(u=command)) - m["filter_rounding"]
+        return least(ca.if_else(ca.DM(self.horizon.shape.on_command), margins, 0)) >= 0
 
     def _learn_gaps(self) -> None:
         """A tube is about as wide, so far ahead, as the last one was."""

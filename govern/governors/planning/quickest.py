@@ -46,7 +46,8 @@ class Quickest(PlanSearch):
             cold="that for which the first multipliers are made",
             jump="times the barrier's weight, after the aim has jumped",
             cooling="by which that falls with each step",
-            rounds="of Newton steps in an update",
+            converged="the share of any slack that a step takes, below which no other is made",
+            rounds="the most Newton steps in an update",
             aim=("that of the last update", v.r.numel()),
             begun="whether there has been one",
             moving="whether the aim moved in it",
@@ -58,10 +59,7 @@ class Quickest(PlanSearch):
             plain="the arrival of the constant aim, or NaN if that is not to be tried",
             changed="whether the draft is new",
         )
-        with m.procedure("test_trial"):
-            planner.test_trial()
-        with m.procedure("roll_out_draft"):
-            planner.newton.begin()
+        planner.write_testing()
         self._take_aim(m, s, planner)
         m.return_if(s.settled >= _SETTLED)
         self._try_aim(m, s, planner)
@@ -143,3 +141,4 @@ class Quickest(PlanSearch):
             newton.improve(allowed, TOLERANCE)
             m.stop_loop_if(negation(newton.s.improved))
             s.changed = 1
+            m.stop_loop_if(all_of(newton.s.length == 1, newton.s.used < s.converged))

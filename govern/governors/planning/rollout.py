@@ -73,6 +73,7 @@ class Rollout:
             "planner",
             seconds="in a stage",
             units=("of each margin", margins),
+            room=("that each usually has", margins),
             back_off=("what each keeps along the way", margins),
             added=("what refusals have added to that", margins),
             at_rest=("and what each keeps at rest", margins),
@@ -100,6 +101,7 @@ class Rollout:
             rest_slacks=("the rows there", rows),
             rest_slopes=("and their Jacobian", rows * n["r"]),
             mu="the weight of the barrier",
+            rescuing="whether only the barrier counts, and not the cost",
             exact="whether the first command is judged elsewhere, against limits on it alone",
             give_up="the slack below which a rollout stops",
             cost="that of the last rollout",
@@ -114,7 +116,7 @@ class Rollout:
 
     @property
     def merit(self) -> Expression:
-        return self.s.cost + self.s.mu * self.s.barrier
+        return ca.if_else(self.s.rescuing, 0, self.s.cost) + self.s.mu * self.s.barrier
 
     def piece_of(self, stage: Expression) -> Expression:
         return ca.fmin(ca.floor((stage + 0.5) / self.horizon.per_piece), self.horizon.shape.pieces)

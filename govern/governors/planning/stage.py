@@ -102,13 +102,14 @@ class Stage:
     limits: Limits
     steps: int
     stiff: bool
+    hull: bool  # whether a lone step is judged by its cubic's control points, which enclose it
 
     @classmethod
-    def of(cls, loop: ClosedLoop, substeps: int, stiff: bool = False) -> "Stage":
+    def of(cls, loop: ClosedLoop, substeps: int, stiff: bool, hull: bool) -> "Stage":
         """`substeps` are those of a prediction in one hold."""
         steps = math.ceil(substeps / _COARSER)
         stiff = stiff or substeps > MOST_SUBSTEPS or steps > _MOST_STEPS
-        return cls(loop.equations, limits_of(loop), 1 if stiff else steps, stiff)
+        return cls(loop.equations, limits_of(loop), 1 if stiff else steps, stiff, hull and not stiff)
 
     def flown(self, at: Point, seconds: Expression) -> tuple[Point, Rows]:
         """Where it ends, and its rows. `at` holds its command, if the law is sampled."""
@@ -122,13 +123,13 @@ class Stage:
             last = leg._replace(t=path[-1].t, x=path[-1].x)
             for _ in range(self.steps):
                 path.append(last := self._step(last, share * seconds / self.steps))
-        middle, end = path[len(path) // 2], path[-1]
+        inside, end = [path[len(path) // 2]], path[-1]
         if len(path) == 2:
-            middle = self._halfway(at, end, seconds)
+            inside = self._on_cubic(at, end, seconds)
         begins = [
             jumps or not moves for jumps, moves in zip(limits.jumps, limits.on_state, strict=True)
         ]
-        rows = Rows.at(limits, (at, begins), *((p, list(limits.on_state)) for p in (middle, end)))
+        rows = Rows.at(limits, (at, begins), *((p, list(limits.on_state)) for p in (*inside, end)))
         return end._replace(z=eq.update(*at)) if eq.sampled else end, rows
 
     def _step(self, at: Point, h: Expression) -> Point:
@@ -137,10 +138,12 @@ class Stage:
         step = adaptive_step("rodas4", *given, ca.SX(1)) if self.stiff else runge_kutta(*given)
         return eq.moved(at, at.t + h, step.y)
 
-    def _halfway(self, start: Point, end: Point, h: Expression) -> Point:
-        """On the cubic through both ends. A fast mode's slope would throw that off."""
-        eq = self.equations
-        bulge = 0 if self.stiff else h / 8 * (eq.rates(start) - eq.rates(end))
-        return eq.moved(
-            start, start.t + h / 2, (eq.integrated(start) + eq.integrated(end)) / 2 + bulge
-        )
+    def _on_cubic(self, start: Point, end: Point, h: Expression) -> list[Point]:
+        """Of the cubic through both ends: its middle, or its two inner control points."""
+        eq, first, last = self.equations, *map(self.equations.integrated, (start, end))
+        # A fast mode's slope would throw the cubic off.
+        rise, fall = (0, 0) if self.stiff else (h * eq.rates(start), h * eq.rates(end))
+        points = {1 / 2: (first + last) / 2 + (rise - fall) / 8}
+        if self.hull:
+            points = {1 / 3: first + rise / 3, 2 / 3: last - fall / 3}
+        return [eq.moved(start, start.t + share * h, y) for share, y in points.items()]

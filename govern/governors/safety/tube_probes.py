@@ -119,6 +119,7 @@ class Probes:
                 np.concatenate([now.z, now.r, self._p, late]),
                 (self.hold, self.sizes, self.room),
             )
+            fixed = np.pad(fixed, (0, self.model.retarget.numel_in(0) - fixed.size))
             found = [
                 linearised(self.model, y, (np.array([*c, *middles]), fixed), *more) for c in plants
             ]

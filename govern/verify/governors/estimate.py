@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...governors.base import Situation
 from ...governors.routine import RoutinePilot
 from ...simulation.design import Design
 from ...simulation.trajectory import Trajectory
@@ -24,11 +23,16 @@ _MOST_UPDATES = 100
 def good_enough(design: Design, run: Trajectory, pilot: RoutinePilot, _: Budget) -> Finding:
     replay, hold = Replay(design, pilot, limit_ranges(design, run)), design.loop.sample_period
     span, flights = pilot.routine.recipe.horizon or design.duration, []
-    for row in paced(used_references(run, _MOST_UPDATES)):
-        t, r = float(run.t[row]), run.r[row]
-        if not hold or abs(math.remainder(t, hold)) < 1e-6 * hold:
-            case = Situation(t, run.x[row], run.z[row], r, r, design.parameters_at(t))
-            flights.append(_without_eased(replay.flown(case, span), design, run))
+    if pilot.routine.prediction.plan:
+        for case, before in replay.after_plans(run, _MOST_UPDATES):
+            flight = replay.flown(case, span)
+            began = case.t - pilot.routine.recipe.longest_span + span + 1e-6 * pilot.period
+            flight = flight._replace(within=np.minimum(flight.within, before))
+            flights.append(_without_eased(flight, began, design, run))
+    for row in () if flights else paced(used_references(run, _MOST_UPDATES)):
+        case = replay.at_row(run, row)
+        if not hold or abs(math.remainder(case.t, hold)) < 1e-6 * hold:
+            flights.append(_without_eased(replay.flown(case, span), case.t, design, run))
     if not (flights and design.loop.enforced_entries):
         return Finding("estimate", Verdict.UNKNOWN, _STATEMENT, notes=["No case was tried."])
     worst = min(flights, key=lambda flight: (flight.safe, replay.share(flight)))
@@ -42,9 +46,9 @@ def good_enough(design: Design, run: Trajectory, pilot: RoutinePilot, _: Budget)
     )
 
 
-def _without_eased(flight: Flight, design: Design, run: Trajectory) -> Flight:
+def _without_eased(flight: Flight, t: float, design: Design, run: Trajectory) -> Flight:
     """An update that let the soft limits break made no promise about them."""
-    update = np.searchsorted(run.decisions["t"], flight.case.t, side="right") - 1
+    update = np.searchsorted(run.decisions["t"], t, side="right") - 1
     if "eased" not in run.decisions or not run.decisions["eased"][max(update, 0)]:
         return flight
     soft = [limit.soft for limit in design.loop.enforced_entries]

@@ -39,12 +39,10 @@ def along_the_run(replay: Replay, run: Trajectory, span: float) -> Finding:
     # A reference in force has passed already, unless a true plant has moved the state.
     passed = span == replay.pilot.routine.recipe.horizon and not (design.truth or design.measured)
     passed &= not (design.specification.has_soft_limits or design.loop.equations.sensing)
-    flights = []
-    for row in paced(rows, 0.1):
-        t, r = float(run.t[row]), run.r[row]
-        case = Situation(t, run.x[row], run.z[row], r, r, design.parameters_at(t))
-        if passed or replay.passes(case, span):
-            flights.append(replay.flown(case, span))
+    cases = (replay.at_row(run, row) for row in paced(rows, 0.1))
+    if replay.pilot.routine.prediction.plan:  # whose references are not held, but for the last
+        cases = (case for case, _ in replay.after_plans(run, 2 * _MOST_UPDATES))
+    flights = [replay.flown(case, span) for case in cases if passed or replay.passes(case, span)]
     finding, worst = _worst(replay, "the run", "Along the run.", flights)
     if worst and finding.witness:
         finding = replace(finding, witness={**finding.witness, "time_s": worst.case.t})

@@ -33,6 +33,12 @@ class Legs(NamedTuple):
     replanned: bool = False  # by a search for a route, after the start
 
 
+def held_references(run: Trajectory) -> Array:
+    """At each update, the reference that is then held for good: for a plan, its tail."""
+    references = run.decisions["reference"]
+    return run.decisions.get("plan", references)[:, -references.shape[1] :]
+
+
 def _one(name: str, design: Design, now: Situation, end: Array, replanned: bool) -> Legs:
     p = design.loop.point(t=now.t, p=design.loop.p if now.p is None else now.p).p
     return Legs(name, np.array([now.t]), now.x[None], p[None], now.r[None], end[None], replanned)
@@ -48,7 +54,7 @@ def to_each_target(design: Design, run: Trajectory, pilot: RoutinePilot) -> Iter
             run.t[row], run.x[row], run.z[row], target, target, design.parameters_at(since)
         )
         # A row at the time of an update holds the reference after it.
-        earlier = run.decisions["reference"][run.decisions["t"] < since]
+        earlier = held_references(run)[run.decisions["t"] < since]
         first = preparation.first_reference(runner, now) if not len(earlier) else earlier[-1]
         goal, navigator = runner.goal(now := replace(now, r=first)), preparation.navigator
         anew = navigator and (navigator.searches or not since)  # given waypoints are passed once
@@ -87,7 +93,7 @@ class Course:
             number = np.searchsorted([since for since, _ in design.targets], t, side="right") - 1
             self.targets = np.array([target for _, target in design.targets])[number]
         latest = np.searchsorted(run.decisions["t"], t * (1 + 1e-13), side="right") - 1
-        self.in_force = run.decisions["reference"][np.maximum(latest, 0)]
+        self.in_force = held_references(run)[np.maximum(latest, 0)]
         self.at_update = np.isin(t, updates) & (t <= run.t[-1])
         self.blocked = ~self._admitted(self.targets, np.arange(len(t)))
         self.goals = self._goals()
@@ -129,7 +135,7 @@ class Course:
             return
         # The log does not tell which waypoint was next. But if the route is clear, a reference
         # that has stopped has passed them all.
-        last, references = np.flatnonzero(self.at_update)[-1:], self.run.decisions["reference"]
+        last, references = np.flatnonzero(self.at_update)[-1:], held_references(self.run)
         stalled = has_stalled(self.run.decisions, self.goals[last[0]])
         if stalled and np.allclose(references[-2], references[-1], rtol=1e-9, atol=0):
             yield self._legs("the run", last, self.in_force[last])

@@ -1,6 +1,7 @@
 """Ask the governor whether a case passes, and fly that case on past the horizon."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,11 +9,14 @@ import numpy as np
 
 from ...engine.prediction import Predictor
 from ...engine.prediction_program import Ending
-from ...governors.base import Situation
+from ...governors.base import Outcome, Situation
 from ...governors.routine import RoutinePilot
+from ...loop.numeric import evaluated
 from ...loop.signals import Array
 from ...simulation.design import Design
+from ...simulation.trajectory import Trajectory
 from ..findings import Finding, Verdict
+from ..pace import paced
 from .level_sets import finer
 from .limits import Ranges, named_point
 
@@ -88,6 +92,47 @@ class Replay:
             return Flight(case, first.lowest, first.lowest, first.ending)
         rest = predict(first.x, case.r, beyond, t=first.t, z=first.z, p=case.p)
         return Flight(case, first.lowest, rest.lowest, rest.ending)
+
+    def at_row(self, run: Trajectory, row: int) -> Situation:
+        t, r = float(run.t[row]), run.r[row]
+        return Situation(t, run.x[row], run.z[row], r, r, self.design.parameters_at(t))
+
+    def after_plans(self, run: Trajectory, most: int) -> Iterator[tuple[Situation, Array]]:
+        """For some of a run's plans, from the true state: where the tail begins, and the least
+        margins until then.
+        """
+        routine, shape = self.pilot.routine, self.pilot.routine.prediction.plan
+        assert shape
+        rows = np.minimum(np.searchsorted(run.t, run.decisions["t"]), len(run.t) - 1)
+        safe = (run.t[rows] == run.decisions["t"]) & (run.decisions["outcome"] < Outcome.UNSAFE)
+        updates, entry = (
+            np.flatnonzero(safe),
+            "predict_nominal" if routine.prediction.robust else "predict",
+        )
+        for k in paced(updates[:: max(len(updates) // most, 1)].tolist(), 0.1):
+            row, plan = rows[k], run.decisions["plan"][k]
+            now = replace(self.at_row(run, row), target=(tail := plan[-shape.references :]))
+            values = {
+                "prefix_left": shape.length,
+                "prefix_rows": plan,
+                "prefix_command": run.u[row, : shape.inputs],
+            }
+            span = shape.pieces * routine.period
+            end = self.pilot.runner.aside(
+                entry, now, candidate=tail, span=span, floor=0, stop_on_violation=0, **values
+            )
+            if end.scalar("ending") <= Ending.VIOLATED:
+                ended = replace(
+                    now, t=end.scalar("end_t"), x=end["end_x"], z=end["end_z"], r=end["end_r"]
+                )
+                yield self._under(ended, tail), end["lowest"]
+
+    def _under(self, now: Situation, r: Array) -> Situation:
+        """Just after the reference has moved."""
+        loop = self.design.loop
+        at = loop.point(t=now.t, x=now.x, z=now.z, r=r, target=now.target, p=now.p)
+        z = now.z if np.array_equal(r, now.r) else evaluated(loop.equations.retarget, at)
+        return replace(now, z=z, r=r)
 
     def share(self, flight: Flight) -> float:
         """The least margin, as a share of its limit's range."""

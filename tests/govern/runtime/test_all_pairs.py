@@ -51,6 +51,12 @@ def cases():
     yield "uncertified", "reference", (*PLANT, "uncertainty")
     for governor in ("linear", "quadratic", "explicit"):
         yield "linear", governor, WITH_SETS
+    for governor in ("plan", "filter"):
+        yield "nonlinear", governor, ("uncertainty", "delay")
+        yield "nonlinear", governor, ("uncertainty", "single")
+        yield "uncertified", governor, ("uncertainty", "delay")
+    yield "nonlinear", "plan", (*PLANT, "uncertainty")
+    yield "linear", "filter", ("delay", "dead time")
     for governor in ("linear", "rotate", "program"):
         yield "linear", governor, (*PLANT, "uncertainty")
     yield "linear", "linear", ("dead time", "uncertainty")
@@ -97,6 +103,12 @@ class CFlight:
             assert c.on("set_target", c.target) == OK
         if "measured" in features:
             assert c.on("set_measured", c.parameter("max_speed")) == OK
+        if self.design.requested is not None:
+            assert c.on("set_request", gantry.REQUEST) == OK
+        if getattr(self.design.governor, "preview", False):
+            times = 2 * HOLD * (k // 2 + np.arange(c.export.define("MAX_PREVIEW")))
+            ahead = np.array([self.design.target_at(t) for t in times])
+            assert c.on("set_preview", ahead, len(ahead)) == OK
         updated = self.update(t, np.array(x))
         stepped = c.step(t, x)
         self.references.append(c.reference)
@@ -148,7 +160,13 @@ def export_of(tmp_path_factory):
         in_flight = {"resets", "moving target", "inadmissible target", "delay", "lost samples"}
         if "uncertainty" in features:
             in_flight -= {"delay"}
-        if governor == "rotate":  # its first reference is the best for the first target
+        if governor in (
+            "rotate",
+            "newton",
+            "bounded",
+            "plan",
+            "preview",
+        ):  # which are tuned to the first target
             in_flight -= {"moving target", "inadmissible target"}
         if "ride-through" in features:
             in_flight -= {"lost samples"}
@@ -172,7 +190,15 @@ def assert_feature_acted(governor, features, run, statuses):
     on_grid = isinstance(GOVERNORS[governor], govern.ParameterGovernor)
     out_of_reach = "inadmissible target" in features or (on_grid and "moving target" in features)
     assert (CStatus.BLOCKED in statuses) == (out_of_reach and governor != "pilot")
-    assert (run["height"].min() < -0.1) == ("route" in features)
+    if governor == "filter":  # which follows no route while it is asked for something
+        assert (
+            0 < run.metrics["changed_commands"]
+            and np.isclose(run["winch"], 0.02, atol=0.01).mean() > 0.3
+        )
+    else:
+        assert (run["height"].min() < -0.1) == ("route" in features)
+    if governor in ("plan", "preview"):
+        assert np.ptp(run.decisions["plan"][:, ::2], axis=1).max() > 0.01
     bridged = ("ride-through" in features) * (2 - ("lost samples" in features))
     assert statuses.count(CStatus.BRIDGED) == run.metrics.get("bridged_samples", 0) == bridged
     assert statuses.count(CStatus.BAD_INPUT) == len(gantry.lost_samples(features)) - bridged
@@ -241,17 +267,22 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
     end = [gantry.WALL if "inadmissible target" in features else gantry.TARGET[0], gantry.TARGET[1]]
     if governor == "pilot" and "inadmissible target" in features:  # it knows no nearest goal
         end = gantry.BEYOND_WALL * gantry.WALL / gantry.BEYOND_WALL[0]
+    if governor == "filter":
+        end = [gantry.WALL, states[-1, 2]]
     np.testing.assert_allclose(states[-1, [0, 2]], end, atol=0.08)
 
 
 ROWS = {
     "`ReferenceGovernor`": ["reference", "endless", "scan", "tracking", "terminal", "thirds"],
+    "`PlanGovernor`": ["plan", "preview"],
+    "`SafetyFilter`": ["filter", "backup"],
+    '`CommandGovernor(method="newton")`': ["newton", "bounded"],
     "`LinearGovernor`": ["linear"],
     "`ExplicitGovernor`": ["explicit"],
     "`ConvergenceGovernor`": ["convergence"],
     "`ParameterGovernor`": ["rotate"],
     'The same, `"optimal"` or `"nlp"`': ["optimal", "relaxed"],
-    '`CommandGovernor`, or `method="nlp"`': ["command", "quadratic", "nlp"],
+    'Any other `CommandGovernor`, or `method="nlp"`': ["command", "quadratic", "nlp"],
     "Your own [`GovernorProgram`](extending.md)": ["program"],
     "Your own `Pilot`": ["pilot"],
 }
