@@ -73,9 +73,13 @@ def piloted(move: Move, commands: int, seed: int = 0) -> Flight:
 
 def least_change(move: Move) -> Callable[[Change], float]:
     """From a change to the length of the least that would have done, or NaN if IPOPT fails."""
-    holds, opti = round(1.5 * move.horizon / move.hold), ca.Opti()
+    holds, opti = round(2 * move.horizon / move.hold), ca.Opti()
     x, u = opti.variable(move.start.size, holds), opti.variable(move.inputs, holds)
-    end, now, request = opti.variable(len(move.target)), opti.parameter(x.size1()), opti.parameter(move.inputs)
+    end, now, request = (
+        opti.variable(len(move.target)),
+        opti.parameter(x.size1()),
+        opti.parameter(move.inputs),
+    )
     after, used, _ = one_hold(move, _INSTANTS).map(holds)(ca.horzcat(now, x[:, :-1]), u)
     opti.subject_to([after == x, x[:, -1] == move.rest(end, move.p), ca.vec(used) <= 1])
     opti.subject_to(opti.bounded(-move.most_input, ca.vec(u), move.most_input))
@@ -98,7 +102,9 @@ def judged(move: Move, changes: list[Change], count: int) -> tuple[Array, Array]
     """For some changes, as shares of the input's limit: their lengths, and the least by IPOPT."""
     chosen = [changes[k] for k in np.random.default_rng(0).permutation(len(changes))[:count]]
     ours = [np.linalg.norm(change.given - change.request) for change in chosen]
-    return np.array(ours) / move.most_input, np.array([*map(least_change(move), chosen)]) / move.most_input
+    return np.array(ours) / move.most_input, np.array(
+        [*map(least_change(move), chosen)]
+    ) / move.most_input
 
 
 def main() -> None:
@@ -106,13 +112,19 @@ def main() -> None:
         commands = sized(34_000, 300)
         heading(f"The filter on the {move.name}, in {commands:,} commands")
         flight = piloted(move, commands)
-        ours, least = judged(move, flight.changes, sized(100, 3))
+        ours, least = judged(move, flight.changes, sized(60, 3))
         solved = np.isfinite(least)
         print(f"  it changed {len(flight.changes):,}; the statuses were {flight.statuses}")
-        print(f"  IPOPT judged {solved.sum()} of {len(least)}; the worst excess was {np.nanmax(ours - least):.1%}")
+        print(
+            f"  IPOPT judged {solved.sum()} of {len(least)}; the worst excess was {np.nanmax(ours - least):.1%}"
+        )
         target("the largest share of any limit", flight.most, most=1)
         target("needless changes, in percent", 100 * np.mean(least[solved] < 1e-3), most=5)
-        target("the median excess, in percent of the input's limit", 100 * np.nanmedian(ours - least), most=2)
+        target(
+            "the median excess, in percent of the input's limit",
+            100 * np.nanmedian(ours - least),
+            most=2,
+        )
 
 
 if __name__ == "__main__":

@@ -134,7 +134,11 @@ def compare(name: str, case: Case, folder: Path) -> None:
         "governor, tracking": partial(governed, tracking),
         "governor, plan": partial(governed, planning),
     }
-    for kind, rival in (("fatrop", Mpc), ("real-time iteration", RealTimeIteration), ("OSQP", LinearMpc)):
+    for kind, rival in (
+        ("fatrop", Mpc),
+        ("real-time iteration", RealTimeIteration),
+        ("OSQP", LinearMpc),
+    ):
         if rival is LinearMpc and not case.linear:
             continue
         # Condensed, 20 stages of the slew take over ten minutes to compile.
@@ -142,7 +146,9 @@ def compare(name: str, case: Case, folder: Path) -> None:
         for stages in sized(horizons, horizons[:1]):
             mpc = rival(case.move, stages, folder)
             weights = tuned(case, mpc)
-            rivals[f"{kind}, {stages} stages, weights {weights}"] = partial(mpc.controller, *weights)
+            rivals[f"{kind}, {stages} stages, weights {weights}"] = partial(
+                mpc.controller, *weights
+            )
     longest = {}
     # Every round is the same flight, so each update keeps its own least time.
     rounds = [{n: fly(case, make()) for n, make in rivals.items()} for _ in range(sized(5, 1))]
@@ -160,9 +166,16 @@ def compare(name: str, case: Case, folder: Path) -> None:
     ours = (flight for rival, flight in rounds[0].items() if rival.startswith("governor"))
     target("the governor's worst margin, in SciPy's flight", min(map(_worst, ours)), least=0)
     # The MPC to beat is the one that arrives first. Of those that tie, it is the cheapest.
-    best = min((r for r in longest if r.startswith("fatrop")), key=lambda r: (rounds[0][r].arrival, longest[r]))
+    best = min(
+        (r for r in longest if r.startswith("fatrop")),
+        key=lambda r: (rounds[0][r].arrival, longest[r]),
+    )
     if not case.linear:
-        target("the plan governor's longest update, over fatrop's", longest["governor, plan"] / longest[best], most=1)
+        target(
+            "the plan governor's longest update, over fatrop's",
+            longest["governor, plan"] / longest[best],
+            most=1,
+        )
 
 
 def main() -> None:

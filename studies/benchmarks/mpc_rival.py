@@ -155,21 +155,33 @@ class RealTimeIteration(Mpc):
         weights, P = ca.SX.sym("weights", 3 * axes), ca.SX.sym("P", 2 * axes, 2 * axes)
         inputs = guess[2 * axes :, :stages]
         states = step.mapaccum(stages)(now, inputs)
-        errors, speeds = ca.vertcat(ca.vec(ca.vertcat(ca.horzcat(now, states[:, :-1]), inputs)), states[:, -1]), states[axes:, :]
+        errors, speeds = (
+            ca.vertcat(ca.vec(ca.vertcat(ca.horzcat(now, states[:, :-1]), inputs)), states[:, -1]),
+            states[axes:, :],
+        )
         rows = ca.vec(speeds) if axes == 1 else ca.sum1(speeds**2).T
-        slopes, W = ca.jacobian(errors, ca.vec(inputs)), ca.diagcat(ca.diag(ca.repmat(weights, stages)), P)
+        slopes, W = (
+            ca.jacobian(errors, ca.vec(inputs)),
+            ca.diagcat(ca.diag(ca.repmat(weights, stages)), P),
+        )
         terms = [slopes.T @ W @ slopes, slopes.T @ W @ errors, ca.jacobian(rows, ca.vec(inputs))]
         given = [ca.vec(guess)[:-axes], ca.vertcat(now, weights, ca.vec(P))]
-        quadratic = ca.Function("quadratic", given, [*map(ca.densify, terms), rows, ca.vec(inputs)], {"cse": True})
+        quadratic = ca.Function(
+            "quadratic", given, [*map(ca.densify, terms), rows, ca.vec(inputs)], {"cse": True}
+        )
 
         arguments = [ca.MX.sym("given", each.numel()) for each in given]
         H, g, A, rows, first = quadratic(*arguments)
-        qp = ca.conic("qp", "daqp", {"h": H.sparsity(), "a": A.sparsity()}, {"error_on_fail": False})
+        qp = ca.conic(
+            "qp", "daqp", {"h": H.sparsity(), "a": A.sparsity()}, {"error_on_fail": False}
+        )
         low, high = (-limit - rows, limit - rows) if axes == 1 else (-np.inf, limit**2 - rows)
         change = qp(h=H, g=g, a=A, lba=low, uba=high, lbx=-limit - first, ubx=limit - first)["x"]
         inputs = ca.reshape(first + change, axes, stages)
         plan = ca.vertcat(ca.vec(ca.vertcat(ca.MX(2 * axes, stages), inputs)), ca.MX(2 * axes, 1))
-        self._solve = _compiled(ca.Function(f"rti_{axes}_{stages}", arguments, [ca.densify(plan)]), folder)
+        self._solve = _compiled(
+            ca.Function(f"rti_{axes}_{stages}", arguments, [ca.densify(plan)]), folder
+        )
 
 
 class LinearMpc(Mpc):
@@ -193,13 +205,22 @@ class LinearMpc(Mpc):
         rows = sparse.vstack([sparse.hstack([moves, sparse.kron(sparse.eye(stages), B)]), limited])
         upper, solver = np.repeat([0, limit], 2 * stages), osqp.OSQP()
         options = {"eps_abs": 1e-6, "eps_rel": 1e-6, "check_termination": 5, "verbose": False}
-        solver.setup(sparse.csc_matrix(cost), np.zeros(3 * stages), sparse.csc_matrix(rows), -upper, upper, **options)
+        solver.setup(
+            sparse.csc_matrix(cost),
+            np.zeros(3 * stages),
+            sparse.csc_matrix(rows),
+            -upper,
+            upper,
+            **options,
+        )
 
         def command(_: float, x: Array) -> tuple[Array, float]:
             first = np.pad(-A @ ((x - move.rest) / move.units), (0, upper.size - 2))
             solver.update(l=first - upper, u=first + upper)
             found = solver.solve(raise_error=False)
-            return move.max_input * found.x[2 * stages :][:1], found.info.solve_time + found.info.update_time
+            return move.max_input * found.x[2 * stages :][
+                :1
+            ], found.info.solve_time + found.info.update_time
 
         return command
 
@@ -210,6 +231,14 @@ def _compiled(function: ca.Function, folder: Path) -> ca.Function:
     generator.add(function)
     generator.generate(f"{folder}/")
     command = ["cc", "-O2", "-fPIC", "-shared", "-fno-semantic-interposition", f"{name}.c"]
-    command += [f"-I{home / 'include'}", f"-I{home / 'include' / 'daqp'}", f"-L{home}", f"-Wl,-rpath,{home}", "-lfatrop", "-lblasfeo", "-ldaqp"]
+    command += [
+        f"-I{home / 'include'}",
+        f"-I{home / 'include' / 'daqp'}",
+        f"-L{home}",
+        f"-Wl,-rpath,{home}",
+        "-lfatrop",
+        "-lblasfeo",
+        "-ldaqp",
+    ]
     subprocess.run([*command, "-lm", "-o", f"{name}.so"], cwd=folder, check=True)
     return ca.external(name, str(folder / f"{name}.so"))

@@ -21,7 +21,7 @@ from ..specification import Specification
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .plan import Planning
 
-TUNING = {"barrier": 3e-3, "cooling": 2, "lightest": 1e-4, "rounds": 8}
+TUNING = {"barrier": 3e-3, "cooling": 2, "lightest": 1e-5, "rounds": 12}
 _HUGE = 1e5  # times an input's size: a request that is larger is refused
 _FLOAT = 1e-6  # of a limit's size, which rounding a request to single precision may cost
 
@@ -65,7 +65,13 @@ class SafetyFilter(Planning):
         specification, equilibrium = recipe.specification, recipe.equilibrium
         assert equilibrium
         loop = specification.loop
-        shape = replace(shape, inputs=loop.plant.input.size, on_command=_on_command(specification))
+        # With a whole horizon to brake in, and not half, it lets more through.
+        shape = replace(
+            shape,
+            pieces=2 * shape.pieces,
+            inputs=loop.plant.input.size,
+            on_command=_on_command(specification),
+        )
         sizes = input_sizes(loop.equations, loop.enforced, loop.point().p, loop._sizes)
         units = np.array(loop.plant.input.units)  # inputs in one unit count alike
         cost = Change(

@@ -21,6 +21,7 @@ from .planner import TOLERANCE, Planner
 from .rollout import Horizon
 
 _MOST_TESTS = 2  # of the request itself
+_CONVERGED = 0.3  # of any slack, that a step takes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,6 +75,8 @@ class Filtering(PlanSearch):
                     m.run("test_trial")
                     s.changed = negation(m["planned"])
                     m.return_if(m["planned"])
+            converged = any_of(negation(newton.s.improved), newton.s.used < _CONVERGED)
+            m.stop_loop_if(all_of(rollout.s.mu <= s.lightest, converged))
         with m.when(s.drafted):
             m.run("roll_out_draft")
             m.run("test_trial")

@@ -58,7 +58,9 @@ def horizon_for(
     stages = shape.pieces * per_piece + math.ceil(tail / period * per_piece - 1e-6)
     _require_size(stage, stages)
     # Half of the steady margin leaves a barrier room at the nearest admissible reference.
-    usual = np.minimum(equilibrium.floor, equilibrium_for(specification).floor) / (50 if closely else 2)
+    usual = np.minimum(equilibrium.floor, equilibrium_for(specification).floor) / (
+        50 if closely else 2
+    )
     return Horizon(
         stage=stage,
         cost=cost,

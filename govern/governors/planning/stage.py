@@ -109,7 +109,9 @@ class Stage:
         """`substeps` are those of a prediction in one hold."""
         steps = math.ceil(substeps / _COARSER)
         stiff = stiff or substeps > MOST_SUBSTEPS or steps > _MOST_STEPS
-        return cls(loop.equations, limits_of(loop), 1 if stiff else steps, stiff, hull and not stiff)
+        return cls(
+            loop.equations, limits_of(loop), 1 if stiff else steps, stiff, hull and not stiff
+        )
 
     def flown(self, at: Point, seconds: Expression) -> tuple[Point, Rows]:
         """Where it ends, and its rows. `at` holds its command, if the law is sampled."""
@@ -139,11 +141,17 @@ class Stage:
         return eq.moved(at, at.t + h, step.y)
 
     def _on_cubic(self, start: Point, end: Point, h: Expression) -> list[Point]:
-        """Of the cubic through both ends: its middle, or its two inner control points."""
+        """Of the cubic through both ends: its middle, or the control points of its halves."""
         eq, first, last = self.equations, *map(self.equations.integrated, (start, end))
         # A fast mode's slope would throw the cubic off.
         rise, fall = (0, 0) if self.stiff else (h * eq.rates(start), h * eq.rates(end))
         points = {1 / 2: (first + last) / 2 + (rise - fall) / 8}
         if self.hull:
-            points = {1 / 3: first + rise / 3, 2 / 3: last - fall / 3}
+            early, late = first + rise / 3, last - fall / 3
+            points = {
+                1 / 6: (first + early) / 2,
+                1 / 3: (first + 2 * early + late) / 4,
+                2 / 3: (early + 2 * late + last) / 4,
+                5 / 6: (late + last) / 2,
+            }
         return [eq.moved(start, start.t + share * h, y) for share, y in points.items()]
