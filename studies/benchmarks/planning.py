@@ -19,7 +19,8 @@ _FIRST_SEED = 100  # the governor's constants were chosen on the first 50
 
 
 class _SpoiledNewton(Newton):
-    def spoil(self) -> None:
+    def _write_forward(self) -> None:
+        super()._write_forward()
         m, s, count = self.m, self.s, self.s.steps.numel()
         m.declare(spoil="which of SPOILS", spoil_seed="that of the noise")
         m.set(spoil_seed=ca.fmod(16807 * (m["spoil_seed"] + 1), 2**31 - 1))

@@ -16,7 +16,6 @@ import casadi as ca
 from ...loop.logic import all_of, any_of, negation
 from ..parts import PlanSearch
 from ..update_program import UpdateProgram
-from .newton import Newton
 from .planner import TOLERANCE, Planner
 from .rollout import Horizon
 
@@ -28,11 +27,8 @@ _CONVERGED = 0.3  # of any slack, that a step takes
 class Filtering(PlanSearch):
     horizon: Horizon
 
-    def newton(self) -> type[Newton]:
-        return Newton
-
     def write(self, m: UpdateProgram) -> None:
-        planner, v = Planner(m, self.horizon, self.newton()), m.v
+        planner, v = Planner(m, self.horizon), m.v
         newton, rollout, request = planner.newton, planner.rollout, m["feed"]
         s = m.state(
             "filter",

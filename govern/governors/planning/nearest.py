@@ -7,7 +7,6 @@ import casadi as ca
 from ...loop.logic import any_of, negation
 from ..searches.proposal import Proposer
 from ..update_program import UpdateProgram
-from .newton import Newton
 from .planner import TOLERANCE, Planner
 from .rollout import Horizon
 
@@ -18,11 +17,8 @@ _ROUNDS, _FIRST_BARRIER, _COOLING = 6, 0.01, 2
 class ByNewton(Proposer):
     horizon: Horizon
 
-    def newton(self) -> type[Newton]:
-        return Newton
-
     def write(self, m: UpdateProgram) -> None:
-        planner = Planner(m, self.horizon, self.newton())
+        planner = Planner(m, self.horizon)
         newton, rolled = planner.newton, planner.rollout.s
         m.set(draft_rows=m.v.r, proposed=0)
         newton.forget(ca.SX(1), _FIRST_BARRIER, 0)

@@ -120,7 +120,6 @@ class Newton:
         m.pause()
         s.set(merit=self.rollout.merit, improved=0)
         m.run("sweep")
-        self.spoil()
         with m.repeat(len(LENGTHS)) as tried:
             share = _BOUNDARY / ca.fmax(s.used, _BOUNDARY)
             s.length = share * ca.if_else(tried == 0, *LENGTHS)
@@ -134,9 +133,6 @@ class Newton:
         with m.when(s.improved):
             self.draft.take(m, self.rollout.trial)
             self._note()
-
-    def spoil(self) -> None:
-        """For a test to replace the step by nonsense."""
 
     def _note(self) -> None:
         self.s.set(worst=self.rollout.s.worst, arrival=self.rollout.s.arrival)
