@@ -52,6 +52,7 @@ def errors_for(
     own = np.vstack([slopes, np.diag(1 / (_UNTESTED * sizes))])
     return errors, {
         "cost_weights": weights.ravel(order="F"),
+        "quickest_stride": np.linalg.norm(slopes * sizes, axis=0).max(),
         "cost_slopes": slopes.ravel(order="F"),
         "cost_calm": _CALM * np.linalg.cholesky(own.T @ own).T.ravel(order="F"),
     }

@@ -10,8 +10,8 @@ to the aim, as for a reference governor. Two rules make it arrive wherever that 
 whatever the Newton step proposes:
 
 - Once a plan arrives, none that arrives later is taken. So its deadline counts down.
-- Until then, the tail must come nearer to the aim than ever before, by one tolerance, within the
-  length of a plan. After one failure only such records are taken, and they are finitely many.
+- Until then, the tail must come nearer to the aim than ever before, by a stride, within the length
+  of a plan. After one failure only such records are taken, and they are finitely many.
 """
 
 from dataclasses import dataclass
@@ -52,6 +52,7 @@ class Quickest(PlanSearch):
             begun="whether there has been one",
             moving="whether the aim moved in it",
             heat="times the barrier's weight",
+            stride="the size of the reference, in tolerances",
             record="the nearest that a tail has been to the aim, in tolerances",
             idle="the seconds since that was beaten",
             due="and those until the law is to run alone, though noise keeps it from arriving",
@@ -94,7 +95,7 @@ class Quickest(PlanSearch):
         anew, elapsed = any_of(moved, negation(s.begun)), ca.fmin(ca.fmax(v.elapsed, 0), 1e30)
         way = self._way(m, planner, ca.if_else(m.ticks_left > 0, m.plan.tail, v.r))
         patient = s.idle < self.horizon.stages * rollout.s.seconds
-        beaten = any_of(anew, way < s.record - 1)
+        beaten = any_of(anew, way < _to_beat(s))
         resting = all_of(negation(anew), m.ticks_left == 0, all_of(v.r == v.aim))
         s.set(
             aim=v.aim,
@@ -130,7 +131,7 @@ class Quickest(PlanSearch):
         m.run("roll_out_draft")
         s.changed = 0
         patient = s.idle < self.horizon.stages * rolled.seconds
-        nearer = any_of(patient, self._way(m, planner, planner.rollout.trial.tail) < s.record - 1)
+        nearer = any_of(patient, self._way(m, planner, planner.rollout.trial.tail) < _to_beat(s))
         # A draft that no longer keeps the limits has no arrival to defend.
         bound = all_of(newton.s.arrival < ca.inf, newton.s.worst > -TOLERANCE, negation(s.moving))
         in_trouble = newton.s.worst <= -TOLERANCE
@@ -142,3 +143,8 @@ class Quickest(PlanSearch):
             m.stop_loop_if(negation(newton.s.improved))
             s.changed = 1
             m.stop_loop_if(all_of(newton.s.length == 1, newton.s.used < s.converged))
+
+
+def _to_beat(s: State) -> ca.SX:
+    """A record must be beaten by a stride, or by half of it if that is less, and by a tolerance."""
+    return s.record - ca.fmax(ca.fmin(s.stride, s.record / 2), 1)
