@@ -70,6 +70,13 @@ def on_board(
         )
 
 
+def _struct_bytes(design: govern.Design) -> int:
+    """Of the controller and its workspace, in single precision."""
+    with tempfile.TemporaryDirectory() as scratch:
+        manifest = govern.export_c(design, out=scratch, precision="single").summary["export"]
+    return int(manifest["controller_bytes"] + manifest["workspace_bytes"])
+
+
 def arrival_time(flight: BoardFlight, hold: float) -> float:
     """Of the cart: the first sample from which it stays within 1 cm."""
     return float(hold * (np.flatnonzero(np.abs(flight.states[:, 0] - 5) > 0.01)[-1] + 2))
@@ -82,10 +89,13 @@ def main() -> None:
     pendulum = govern.load_study("pendulum").design
     assert isinstance(pendulum.governor, govern.ReferenceGovernor)
     tracking = replace(pendulum, governor=replace(pendulum.governor, method="tracking"))
+    planning = govern.PlanGovernor(horizon=5)
     cases = {
         "cart, 100 Hz, bisection": (cart(0.01, "bisection"), CART_RATE, 10),
         "cart, 100 Hz, tracking": (cart(0.01, "tracking"), CART_RATE, 10),
         "cart, 1 kHz, tracking": (cart(0.001, "tracking"), CART_RATE, 10),
+        "cart, 10 Hz, bisection": (cart(0.1, "bisection"), CART_RATE, 10),
+        "cart, 10 Hz, plan": (replace(cart(0.1, "bisection"), governor=planning), CART_RATE, 10),
         "pendulum, bisection": (pendulum, _PENDULUM_RATE, 5),
         "pendulum, tracking": (tracking, _PENDULUM_RATE, 5),
         "transfer": (
@@ -111,6 +121,9 @@ def main() -> None:
             if board == "M4F" and rate == CART_RATE and "tracking" in name:
                 judge = target if "100 Hz" in name else goal
                 judge("thousands of instructions", flight.instructions / 1e3, most=150)
+            if board == "M4F" and "plan" in name:
+                target("thousands of instructions", flight.instructions / 1e3, most=1500)
+                target("kB of RAM", (_struct_bytes(design) + built.stack_bytes) / 1e3, most=64)
             if board == "M4F" and name == "transfer":
                 goal("kB of code", built.code_bytes / 1e3, most=64)
 
