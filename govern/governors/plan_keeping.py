@@ -102,7 +102,7 @@ class PlanKeeper:
             self._void()
 
     def rescue(self) -> None:
-        """If nothing has passed. A loop that a plan has hurried may have no safe constant reference."""
+        """If nothing has passed. A loop that was hurried may have no safe constant reference."""
         m = self.m
         with (
             m.when(negation(m.trial.passed)),

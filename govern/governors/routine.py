@@ -231,10 +231,12 @@ class RoutinePilot(Pilot):
                 "Start nearer to the design's start, or to rest."
             )
         record: dict[str, Any] = {k: machine.scalar(v) for k, v in self.routine.record.items()}
+        if self.routine.prediction.plan:
+            record["plan"] = machine["plan_ahead"]
         return Decision(
             machine["r"],
             outcome,
-            record | ({"plan": machine["plan_ahead"]} if self.routine.prediction.plan else {}),
+            record,
             memory,
             reason,
             goal=None if np.array_equal(goal, machine["asked"]) else goal,

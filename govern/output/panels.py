@@ -77,7 +77,7 @@ def plan_panels(run: Trajectory) -> list[Panel]:
         ]
 
     if "requested" in run.groups:
-        caption = f"The filter changed {run.metrics['changed_commands']} of {len(run.decisions['t'])} commands."
+        caption = f"The filter changed {run.metrics['changed_commands']} commands."
         return [
             Panel(
                 f"request-{n}-{k}",

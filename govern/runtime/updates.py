@@ -84,7 +84,7 @@ class Updates(ABC):
 
 
 def fed_routine(pilot: Pilot | None) -> Routine | None:
-    """That of a governor that takes a request or a preview. A Pilot that wraps one is given none."""
+    """That of a governor that takes a request or a preview. One that is wrapped gets none."""
     return pilot.routine if type(pilot) is RoutinePilot and pilot.routine.feed else None
 
 

@@ -65,6 +65,7 @@ class Trajectory:
         metrics: Numbers by name, such as `arrival_time_s`. A name ends in its unit.
         decisions: The governor's log, with a row for each update: "t" in s, "outcome", "reference",
             whatever it records itself, such as "kappa", and "status", as exported C numbers it.
+            A governor that keeps a plan logs it as "plan": its references, period by period.
         effort: What the run cost, such as its steps and seconds, and whether it ran compiled.
             Its key "guarantee" names any that the governor has: "admissible set", "certificate" or
             "first order".

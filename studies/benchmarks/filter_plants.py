@@ -44,7 +44,7 @@ CART_POLE = Move(
     duration=10,
 )
 
-# From each rotor's thrust, less its share of the weight: the lift and the three angular accelerations.
+# From each rotor's thrust beyond that of a hover, to the lift and the angular accelerations.
 _MIXER = ca.DM([[1, 1, 1, 1], [0, 12, 0, -12], [-12, 0, 12, 0], [2, -2, 2, -2]])
 
 

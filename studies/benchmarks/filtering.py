@@ -5,6 +5,7 @@ only the law's, keep the limits and bring the plant to rest within the filter's 
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
@@ -40,20 +41,19 @@ def pilot(move: Move, random: np.random.Generator) -> Iterator[Callable[[Array],
     for _ in range(6):
         after, used, _ = hold(after, u)
     uphill = ca.Function("uphill", [x, u], [ca.jacobian(used, u)])
+
+    def request(kind: int, stick: Array, fresh: Array, limit: int, x: Array) -> Array:
+        if kind == 3:  # whatever takes most from one limit
+            return np.array(np.sign(uphill(x, 0.01 * fresh).full()[limit]))
+        if kind == 5:
+            return np.array(fresh * random.choice([np.nan, np.inf, 1e12, 1e300]))
+        return {0: 0.95 * stick + 0.05 * fresh, 1: fresh, 2: np.sign(stick), 4: 3 * stick}[kind]
+
     while True:
-        stick, limit = random.uniform(-1, 1, size), random.integers(used.numel())
-        kind = random.choice(6, p=[0.3, 0.2, 0.1, 0.3, 0.08, 0.02])
+        stick, limit = random.uniform(-1, 1, size), int(random.integers(used.numel()))
+        kind = int(random.choice(6, p=[0.3, 0.2, 0.1, 0.3, 0.08, 0.02]))
         for _ in range(random.integers(1, 40 if kind < 5 else 3)):
-            fresh = random.uniform(-1, 1, size)
-            requests: list[Callable[[Array], Array]] = [
-                lambda x, u=0.95 * stick + 0.05 * fresh: u,
-                lambda x, u=fresh: u,
-                lambda x, u=stick: np.sign(u),
-                lambda x, u=fresh, k=limit: np.sign(uphill(x, 0.01 * u).full()[k]),
-                lambda x, u=stick: 3 * u,
-                lambda x, u=fresh: u * random.choice([np.nan, np.inf, 1e12, 1e300]),
-            ]
-            yield requests[kind]
+            yield partial(request, kind, stick, random.uniform(-1, 1, size), limit)
 
 
 def piloted(move: Move, commands: int, seed: int = 0) -> Flight:
@@ -115,9 +115,7 @@ def main() -> None:
         ours, least = judged(move, flight.changes, sized(60, 3))
         solved = np.isfinite(least)
         print(f"  it changed {len(flight.changes):,}; the statuses were {flight.statuses}")
-        print(
-            f"  IPOPT judged {solved.sum()} of {len(least)}; the worst excess was {np.nanmax(ours - least):.1%}"
-        )
+        print(f"  IPOPT judged {solved.sum()}; the worst excess was {np.nanmax(ours - least):.1%}")
         target("the largest share of any limit", flight.most, most=1)
         target("needless changes, in percent", 100 * np.mean(least[solved] < 1e-3), most=5)
         target(

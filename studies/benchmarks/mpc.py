@@ -134,17 +134,17 @@ def compare(name: str, case: Case, folder: Path) -> None:
         "governor, tracking": partial(governed, tracking),
         "governor, plan": partial(governed, planning),
     }
-    for kind, rival in (
+    for kind, solver in (
         ("fatrop", Mpc),
         ("real-time iteration", RealTimeIteration),
         ("OSQP", LinearMpc),
     ):
-        if rival is LinearMpc and not case.linear:
+        if solver is LinearMpc and not case.linear:
             continue
         # Condensed, 20 stages of the slew take over ten minutes to compile.
-        horizons = case.horizons[:2] if rival is RealTimeIteration else case.horizons
+        horizons = case.horizons[:2] if solver is RealTimeIteration else case.horizons
         for stages in sized(horizons, horizons[:1]):
-            mpc = rival(case.move, stages, folder)
+            mpc = solver(case.move, stages, folder)
             weights = tuned(case, mpc)
             rivals[f"{kind}, {stages} stages, weights {weights}"] = partial(
                 mpc.controller, *weights

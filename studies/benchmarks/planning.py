@@ -75,7 +75,7 @@ def _quickest() -> None:
     target("the latest of the four plants, in percent", max(late[:4]), most=3)
     if late[4:]:
         print(
-            f"  the median random plant is {np.median(late[4:]):.2f}% late, and the worst {max(late[4:]):.2f}%"
+            f"  the median is {np.median(late[4:]):.2f}% late, and the worst {max(late[4:]):.2f}%"
         )
         target("random plants within 3%", sum(share <= 3 for share in late[4:]), least=45)
     target("periods behind the reference governor, at worst", max(behind), most=1)

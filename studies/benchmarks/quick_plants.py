@@ -1,4 +1,4 @@
-"""Plants on which to time a move, each written once for govern and once for an independent check."""
+"""Plants on which to time a move, as plain formulas that a check can use without govern."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -11,6 +11,7 @@ GOVERNORS = {
     "none": None,
     "linear": govern.LinearGovernor(steady_margin=1e-3),
     "reference": govern.ReferenceGovernor(horizon=8.0, steady_margin=1e-3),
+    "plan": govern.PlanGovernor(horizon=8.0, steady_margin=1e-3),
     "command": govern.CommandGovernor(steady_margin=1e-3),
     "explicit": govern.ExplicitGovernor(steady_margin=1e-3),
 }
@@ -21,7 +22,7 @@ class Scenario(govern.Scenario):
     target_m: float = 10.0
     max_force_n: PositiveFloat = 1.0
     max_speed_m_s: PositiveFloat = 0.8
-    governor: Literal["none", "linear", "reference", "command", "explicit"] = "linear"
+    governor: Literal["none", "linear", "reference", "plan", "command", "explicit"] = "linear"
 
 
 def build(scenario: Scenario) -> govern.Design:

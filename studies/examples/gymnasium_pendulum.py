@@ -70,6 +70,4 @@ def largest_lean(filtered: bool, episodes: int = 5) -> float:
 
 if __name__ == "__main__":
     for filtered in (False, True):
-        print(
-            f"{'With' if filtered else 'Without'} the filter it leans by up to {largest_lean(filtered):.4f} rad."
-        )
+        print(f"With {filtered=}, it leans by up to {largest_lean(filtered):.4f} rad.")

@@ -111,16 +111,17 @@ class CommandGovernor(Governor):
         else:
             advice = "With a horizon, this one takes any loop and any constraint."
             recipe = scalar._recipe(specification, advice)
-        assert recipe.equilibrium
+        equilibrium = recipe.equilibrium
+        assert equilibrium
         if self.weight is None:
-            weight = recipe.equilibrium.nearness(specification.start)
+            weight = equilibrium.nearness(specification.start)
         solve: Solve | None = None
         if self.method == "newton":
             recipe = replace(recipe, tuned_to=recipe.tuned_to | {"start", "parameters"})
         elif isinstance(test := recipe.tests[0], InAdmissibleSet):
             solve = partial(test.nearest_safe, weight)
         else:
-            solve = _nlp_proposer(recipe.equilibrium, specification.solver, recipe.horizon, weight)
+            solve = _nlp_proposer(equilibrium, specification.solver, recipe.horizon, weight)
         counts = {name: name for name in (*recipe.record, "fallbacks") if name != "kappa"}
         assert isinstance(recipe.search, Search)
         proposer = ByPython.of(solve) if solve else self._by_newton(recipe, weight)

@@ -23,8 +23,6 @@ from ..specification import Specification
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .reference import ReferenceGovernor
 
-TUNING = {"barrier": 1e-3, "cold": 0.02, "jump": 1000, "cooling": 5, "rounds": 2, "converged": 0.3}
-
 
 class Planning(Governor):
     """What the governors that keep a plan have in common."""
@@ -111,7 +109,13 @@ class PlanGovernor(Planning):
         cost = Delay(errors=errors, settings=weights)
         given = (cost, shape, recipe.period, recipe.horizon, bool(self.preview))
         horizon = horizon_for(specification, equilibrium, *given)
-        settings = {**horizon.settings, **{f"quickest_{k}": v for k, v in TUNING.items()}}
-        settings["feed_bound"] = math.inf
-        feed = {"feed": horizon.previewed * shape.references, "feed_width": shape.references}
-        return Quickest(horizon=horizon, cost=cost, settings=settings, **feed), shape
+        settings = {**horizon.settings, "feed_bound": math.inf}
+        size = shape.references
+        search = Quickest(
+            horizon=horizon,
+            cost=cost,
+            settings=settings,
+            feed=horizon.previewed * size,
+            feed_width=size,
+        )
+        return search, shape

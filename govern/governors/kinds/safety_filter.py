@@ -21,7 +21,6 @@ from ..specification import Specification
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .plan import Planning
 
-TUNING = {"barrier": 3e-3, "cooling": 2, "lightest": 1e-5, "rounds": 12}
 _HUGE = 1e5  # times an input's size: a request that is larger is refused
 _FLOAT = 1e-6  # of a limit's size, which rounding a request to single precision may cost
 
@@ -86,14 +85,15 @@ class SafetyFilter(Planning):
         rounding = _FLOAT * np.asarray(horizon.settings["planner_room"]) * specification.single
         settings = {
             **horizon.settings,
-            **{f"filter_{name}": value for name, value in TUNING.items()},
             "filter_nearest": nearest_reference(specification, equilibrium).ravel(order="F"),
             "filter_rounding": np.maximum(specification.backoff, rounding),
             "feed_bound": _HUGE * sizes,
         }
-        feed = {"feed": shape.inputs, "feed_width": shape.inputs}
-        record = {"changed": "filter_changed"}
-        return Filtering(horizon=horizon, settings=settings, record=record, **feed), shape
+        size, record = shape.inputs, {"changed": "filter_changed"}
+        search = Filtering(
+            horizon=horizon, settings=settings, record=record, feed=size, feed_width=size
+        )
+        return search, shape
 
 
 def _on_command(specification: Specification) -> tuple[bool, ...]:

@@ -98,7 +98,9 @@ def _of_arrival(specification: Specification, rest: Point) -> tuple[Errors, Arra
             own = [(root, ca.sqrt(coefficient / row.ceiling)) for coefficient, root in row.squares]
         for output, weight in own:
             if 0 < (number := evaluated(loop.scope.function(weight), rest).item()) < np.inf:
-                outputs.append(output), groups.append(group), weights.append(number)
+                outputs.append(output)
+                groups.append(group)
+                weights.append(number)
     if not outputs:
         return None
     return Errors(loop.scope.function(ca.vertcat(*outputs)), tuple(groups), False), np.array(

@@ -16,11 +16,11 @@ import casadi as ca
 from ...loop.logic import all_of, any_of, negation
 from ..parts import PlanSearch
 from ..update_program import UpdateProgram
-from .planner import TOLERANCE, Planner
+from .planner import CONVERGED, TOLERANCE, Planner
 from .rollout import Horizon
 
 _MOST_TESTS = 2  # of the request itself
-_CONVERGED = 0.3  # of any slack, that a step takes
+_ROUNDS, _BARRIER, _LIGHTEST = 12, 3e-3, 1e-5  # its weight halves with each round
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,10 +32,6 @@ class Filtering(PlanSearch):
         newton, rollout, request = planner.newton, planner.rollout, m["feed"]
         s = m.state(
             "filter",
-            barrier="its first weight",
-            cooling="by which that falls with each step",
-            lightest="and its last",
-            rounds="the most Newton steps in an update",
             nearest=(
                 "from the state to the reference that rests nearest",
                 v.r.numel() * v.x.numel(),
@@ -51,15 +47,15 @@ class Filtering(PlanSearch):
         s.set(changed=m["fed"] + m["feed_refused"], warm=all_of(s.warm, m["fed"]))
         m.return_if(negation(m["fed"]))
 
-        planner.draft_from_plan(negation(s.warm), s.barrier)
+        planner.draft_from_plan(negation(s.warm), _BARRIER)
         rollout.s.r = newton.draft.tail
         m.run("rest")
         away = ca.reshape(s.nearest, v.r.numel(), -1) @ (v.x - rollout.at_rest.x)
         rollout.costing.set(requested=request, centre=rollout.s.r + away)
         s.set(warm=1, within=planner.keeps_own_limits(request), drafted=0)
 
-        with m.allowing("filter_tests_left", _MOST_TESTS), m.repeat(s.rounds) as done:
-            rollout.s.mu = ca.fmax(s.barrier / s.cooling**done, s.lightest)
+        with m.allowing("filter_tests_left", _MOST_TESTS), m.repeat(_ROUNDS) as done:
+            rollout.s.mu = ca.fmax(_BARRIER / 2**done, _LIGHTEST)
             m.run("roll_out_draft")
             newton.improve(ca.SX(1), TOLERANCE)
             s.drafted = any_of(s.drafted, newton.s.improved)
@@ -71,8 +67,8 @@ class Filtering(PlanSearch):
                     m.run("test_trial")
                     s.changed = negation(m["planned"])
                     m.return_if(m["planned"])
-            converged = any_of(negation(newton.s.improved), newton.s.used < _CONVERGED)
-            m.stop_loop_if(all_of(rollout.s.mu <= s.lightest, converged))
+            converged = any_of(negation(newton.s.improved), newton.s.used < CONVERGED)
+            m.stop_loop_if(all_of(rollout.s.mu <= _LIGHTEST, converged))
         with m.when(s.drafted):
             m.run("roll_out_draft")
             m.run("test_trial")

@@ -22,6 +22,7 @@ from .rollout import BACK_OFF, Horizon, Rollout
 from .stage import Stage
 
 TOLERANCE = 0.3 * BACK_OFF  # of the back-off, a plan may use this much
+CONVERGED = 0.3  # of any slack: after a step that takes less, no other is needed
 _TURN, _MOST_IN_PERIOD = 0.4, 16  # in a stage under continuous feedback, in rad; and such stages
 _MOST_STATES, _MOST_NUMBERS = 48, 200_000
 _RESCUE_ROUNDS = 16
@@ -100,7 +101,7 @@ class Planner:
         self.newton = kind(self.rollout)
 
     def draft_from_plan(self, cold: Expression, mu: Expression) -> None:
-        """What is left of the plan in force, as a new plan. `mu` is for multipliers that are `cold`."""
+        """From what is left of the plan in force. `mu` is for multipliers that are `cold`."""
         m, shape, draft, held = self.m, self.horizon.shape, self.newton.draft, self.m.plan
         left = m.ticks_left
         first = ca.floor((shape.length - ca.fmax(left, 1)) / shape.ticks + 0.5)

@@ -24,9 +24,13 @@ from ..parts import PlanSearch
 from ..update_program import UpdateProgram
 from .costs import Delay
 from .newton import Newton
-from .planner import TOLERANCE, Planner
+from .planner import CONVERGED, TOLERANCE, Planner
 from .rollout import Horizon
 
+_BARRIER = 1e-3  # its weight, as a share of what a stage's delay costs
+_COLD = 0.02  # the weight for which the first multipliers are made
+_JUMP, _COOLING = 1000, 5  # times the weight, after the aim has jumped; and its fall with each step
+_ROUNDS = 2  # with one, a slew arrives 3.4% late, and with two 1.7%
 _SETTLED = 3  # updates in which no plan has beaten the constant aim, which is then left alone
 
 
@@ -36,18 +40,13 @@ class Quickest(PlanSearch):
     cost: Delay  # the same as its own
 
     def newton(self) -> type[Newton]:
+        """Which a benchmark replaces, to spoil the step."""
         return Newton
 
     def write(self, m: UpdateProgram) -> None:
         planner, v = Planner(m, self.horizon, self.newton()), m.v
         s = m.state(
             "quickest",
-            barrier="its weight, as a share of what a stage's delay costs",
-            cold="that for which the first multipliers are made",
-            jump="times the barrier's weight, after the aim has jumped",
-            cooling="by which that falls with each step",
-            converged="the share of any slack that a step takes, below which no other is made",
-            rounds="the most Newton steps in an update",
             aim=("that of the last update", v.r.numel()),
             begun="whether there has been one",
             moving="whether the aim moved in it",
@@ -58,6 +57,7 @@ class Quickest(PlanSearch):
             due="and those until the law is to run alone, though noise keeps it from arriving",
             settled="for how many updates the reference has been the aim",
             plain="the arrival of the constant aim, or NaN if that is not to be tried",
+            cold="whether the multipliers mean nothing",
             changed="whether the draft is new",
         )
         planner.write_testing()
@@ -100,12 +100,12 @@ class Quickest(PlanSearch):
         s.set(
             aim=v.aim,
             moving=moved,
-            heat=ca.if_else(all_of(moved, s.begun, negation(s.moving)), s.jump, ca.fmax(s.heat, 1)),
+            heat=ca.if_else(all_of(moved, s.begun, negation(s.moving)), _JUMP, ca.fmax(s.heat, 1)),
             record=ca.if_else(beaten, way, s.record),
             idle=ca.if_else(any_of(anew, all_of(beaten, patient)), 0, s.idle + elapsed),
             due=ca.if_else(anew, ca.inf, s.due - elapsed),
             settled=ca.if_else(resting, ca.fmin(s.settled + 1, _SETTLED), 0),
-            changed=any_of(negation(s.begun), s.settled >= _SETTLED),  # so far, whether it is cold
+            cold=any_of(negation(s.begun), s.settled >= _SETTLED),
             begun=1,
         )
 
@@ -127,7 +127,7 @@ class Quickest(PlanSearch):
 
     def _improve(self, m: UpdateProgram, s: State, planner: Planner) -> None:
         newton, rolled = planner.newton, planner.rollout.s
-        planner.draft_from_plan(s.changed, s.cold)
+        planner.draft_from_plan(s.cold, _COLD)
         m.run("roll_out_draft")
         s.changed = 0
         patient = s.idle < self.horizon.stages * rolled.seconds
@@ -136,13 +136,13 @@ class Quickest(PlanSearch):
         bound = all_of(newton.s.arrival < ca.inf, newton.s.worst > -TOLERANCE, negation(s.moving))
         in_trouble = newton.s.worst <= -TOLERANCE
         allowed = ca.if_else(bound, rolled.arrival <= newton.s.arrival, any_of(nearer, in_trouble))
-        with m.repeat(s.rounds):
-            rolled.mu = s.heat * s.barrier * (rolled.dearest - rolled.cheapest + 1e-3)
-            s.heat = ca.fmax(s.heat / s.cooling, 1)
+        with m.repeat(_ROUNDS):
+            rolled.mu = s.heat * _BARRIER * (rolled.dearest - rolled.cheapest + 1e-3)
+            s.heat = ca.fmax(s.heat / _COOLING, 1)
             newton.improve(allowed, TOLERANCE)
             m.stop_loop_if(negation(newton.s.improved))
             s.changed = 1
-            m.stop_loop_if(all_of(newton.s.length == 1, newton.s.used < s.converged))
+            m.stop_loop_if(all_of(newton.s.length == 1, newton.s.used < CONVERGED))
 
 
 def _to_beat(s: State) -> ca.SX:

@@ -63,6 +63,10 @@ def limits_of(loop: ClosedLoop) -> Limits:
     return once(loop, "smooth limits", split)
 
 
+def _stacked(columns: list[Expression]) -> Expression:
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *columns))
+
+
 class Rows(NamedTuple):
     """Some rows of the Limits, each at some point."""
 
@@ -85,10 +89,7 @@ class Rows(NamedTuple):
             coefficients.append(squares[1][own, 0])
             owners += [len(margins) + rows.index(limits.owners[j]) for j in own]
             margins += [limits.margins[row] for row in rows]
-        stacked = (
-            ca.densify(ca.vertcat(ca.SX(0, 1), *parts)) for parts in (values, roots, coefficients)
-        )
-        return cls(next(stacked), margins, *stacked, owners)
+        return cls(_stacked(values), margins, _stacked(roots), _stacked(coefficients), owners)
 
     def curvature(self, duals: Expression, symbols: Expression) -> Expression:
         """The Gauss-Newton Hessian of minus their weighted sum."""

@@ -48,7 +48,7 @@ def good_enough(design: Design, run: Trajectory, pilot: RoutinePilot, _: Budget)
 
 def _without_eased(flight: Flight, t: float, design: Design, run: Trajectory) -> Flight:
     """An update that let the soft limits break made no promise about them."""
-    update = np.searchsorted(run.decisions["t"], t, side="right") - 1
+    update = int(np.searchsorted(run.decisions["t"], t, side="right")) - 1
     if "eased" not in run.decisions or not run.decisions["eased"][max(update, 0)]:
         return flight
     soft = [limit.soft for limit in design.loop.enforced_entries]

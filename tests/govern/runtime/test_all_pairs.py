@@ -33,12 +33,19 @@ QUICK = [
 # A case covers every pair that it holds, so the features of the plant come together. These leave a
 # linear loop its admissible set, which the other two take away.
 WITH_SETS = ("map", "trim", "dead time", "sensors")
+# In all else these are the same as "filter" and "newton".
+ONLY_WITH = {
+    "backup": ("route", "moving target", "inadmissible target"),
+    "bounded": ("uncertainty", "single"),
+}
 
 
 def cases():
     for kind in LOOPS:
         for governor in GOVERNORS:
-            if gantry.ONLY_ON.get(governor, kind) == kind:
+            if gantry.ONLY_ON.get(governor, kind) == kind and governor in ONLY_WITH:
+                yield from ((kind, governor, (feature,)) for feature in ONLY_WITH[governor])
+            elif gantry.ONLY_ON.get(governor, kind) == kind:
                 yield from ((kind, governor, one) for one in [(), *zip(FEATURES, strict=True)])
                 yield kind, governor, PLANT
         yield from (
@@ -192,7 +199,7 @@ def assert_feature_acted(governor, features, run, statuses):
     assert (CStatus.BLOCKED in statuses) == (out_of_reach and governor != "pilot")
     if governor == "filter":  # which follows no route while it is asked for something
         assert (
-            0 < run.metrics["changed_commands"]
+            run.metrics["changed_commands"] > 0
             and np.isclose(run["winch"], 0.02, atol=0.01).mean() > 0.3
         )
     else:
