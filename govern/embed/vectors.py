@@ -17,7 +17,7 @@ from ..loop.signals import Array
 from ..loop.status import Status
 from ..runtime.programs import Programs
 from ..runtime.shell import Shell
-from ..runtime.updates import ProgramUpdates, given_beside
+from ..runtime.updates import ProgramUpdates
 from ..simulation.design import Design
 from ..simulation.progress import Progress
 from ..simulation.simulator import simulate
@@ -112,18 +112,13 @@ def vectors_of(design: Design, programs: Programs, recording: Recording) -> Vect
     if not updates:
         return Vectors(steps, [], [])
     vectors = []
-    law = programs.law_program
-    plan = {
-        theirs: ours
-        for ours, theirs in given_beside(law, updates.pilot.machine.code.program, "x").items()
-        if ours.startswith("kept_")
-    }
+    plan = ["plan_left", "plan_command", "plan_rows"] * bool(updates.pilot.routine.prediction.plan)
     for begun in (recording.updates[k] for k in _spread(len(recording.updates), _UPDATES)):
         before = programs.sensed(Runner(begun, {}).now)
         memory = started if programs.single else begun.memory  # a float must be given no late time
         shell.take_up(before, parameters(before))
-        for theirs, ours in plan.items():
-            shell[ours] = begun[theirs]
+        for name in plan:
+            shell[f"kept_{name}"] = begun[name]
         fed = bool(updates.pilot.routine.feed and begun.scalar("fed"))
         feed = begun["feed"] if plan else np.empty(0)
         if fed:
@@ -131,7 +126,7 @@ def vectors_of(design: Design, programs: Programs, recording: Recording) -> Vect
         updates.memory[:] = memory
         status = shell.update(before.t, before.x)
         after = updates.pilot.machine.memory.astype(float)
-        held = np.concatenate([np.empty(0), *(begun[theirs] for theirs in plan)])
+        held = np.concatenate([np.empty(0), *(begun[name] for name in plan)])
         vectors.append(UpdateVector(before, memory, shell["r"], after, status, held, fed, feed))
     fresh = updates.pilot.fresh
     return Vectors(steps, vectors, np.flatnonzero((started == fresh) & (fresh != 0)).tolist())

@@ -217,8 +217,8 @@ def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
         "replan_possible": 1,
         "assumed": delay.samples if (delay := loop.equations.dead_time) else 0,
         "may_ease": 1,
-        "readings": np.nan,
     }
+    where_declared |= {"readings": np.nan} if loop.equations.sensing else {}
     where_declared |= {"rest_anchor": equilibrium.found.anchor} if equilibrium else {}
     settings |= {k: value for k, value in where_declared.items() if k in code.program.spans}
     return settings | dict(recipe.settings)

@@ -7,7 +7,7 @@
     else:                              look nearby for any safe constant reference
     if nothing has passed:             look for any safe plan, or say UNSAFE
 
-The law carries a plan out by itself, one tick at each step. So one that has passed stays safe
+The law carries a plan out by itself, by the clock. So one that has passed stays safe
 though later updates are late, or are never made. What an update leaves in the `prefix` becomes the
 plan in force: if that has no ticks left, the reference is constant.
 """
@@ -18,10 +18,12 @@ import casadi as ca
 
 from ..engine.work import PAUSES
 from ..loop.equations import finite
-from ..loop.logic import all_of, negation
+from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from .parts import PlanSearch
 from .update_program import UpdateProgram
+
+_ON_TIME = 1e-6  # of a tick
 
 
 class PlanKeeper:
@@ -47,8 +49,12 @@ class PlanKeeper:
         if size := self._search.feed:
             bounds = ca.repmat(m["feed_bound"], size // self._search.feed_width)
             usable = all_of(finite(m["feed"]), ca.fabs(m["feed"]) <= bounds)
-        m.set(fed=all_of(m["fed"], usable), feed_refused=all_of(m["fed"], negation(usable)))
+        given = all_of(m["fed"], negation(m.trial.starting))  # only an update is given any
+        m.set(fed=all_of(given, usable), feed_refused=all_of(given, negation(usable)))
         m.set(prefix_left=0, planned=0, plan_goes_on=0, plan_reference=m.v.r)
+        if not m.equations.sampled:  # an update between two ticks would shift those that are left
+            on_time = ca.fabs(ca.remainder(m.v.elapsed, m["tick"])) < _ON_TIME * m["tick"]
+            m.snapshot.known = all_of(m.snapshot.known, any_of(on_time, m.plan.left == 0))
 
     def follow(self, left: Expression) -> None:
         """Make the plan in force the candidate, with so many of its ticks left."""

@@ -94,6 +94,8 @@ class Routine:
             return Work(predictions, at_start, 0, _MOST_BLOCKS)  # max_steps is then the bound
         # Enough for one prediction at each sample, and for a whole period of the governor.
         wanted = max(round(self.period / hold), predictions + 2, specification.delay)
+        if (plan := self.prediction.plan) and plan.inputs:  # each sample has a command to judge
+            wanted = 1
         delay, ahead = min(wanted, MOST_DELAY), math.ceil(self.recipe.longest_span / hold)
         holds = (ahead + delay if self.prediction.robust else max(ahead, delay)) + 1
         blocks = min(blocks + self.prediction.most_blocks(holds), _MOST_BLOCKS)

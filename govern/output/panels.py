@@ -47,6 +47,7 @@ def plan_panels(run: Trajectory) -> list[Panel]:
     def draw_request(name: str, entry: int, axes: Any) -> None:
         for signal, label, colour in ((f"requested_{name}", "asked", "C1"), (name, "given", "C0")):
             values = run[signal].reshape(len(run.t), -1)[:, entry]
+            values = np.append(values[:-1], values[-2])  # no command is given as the run ends
             axes.step(run.t / seconds, values, where="post", color=colour, label=label)
         axes.set(xlabel=f"time ({unit})", ylabel=_labelled(run, name, entry))
         axes.legend()

@@ -24,6 +24,7 @@ from ..loop.signals import Expression
 from ..loop.tracing import Point
 
 _PENDING = 0x7E57E5  # a flag that is set. Memory that was never written is unlikely to hold it
+_ROUNDING = 1e-6  # of a period, that the clock may be out by
 _FEWEST_STEPS, _STIFF_STEPS = 4, 8  # in a hold that is bridged
 
 
@@ -92,6 +93,7 @@ class Surroundings:
     p: Expression
     governed: Expression
     sample: Expression  # the seconds between samples, or any number above 0 if they vary
+    update_period: Expression
     most_delay: Expression  # in samples
     ride_through: Expression
     safe_command: Expression
@@ -116,7 +118,9 @@ class Law:
         )
         shape = model.plan
         self.plan = (
-            StoredPlan.declared(m, shape, "kept_plan", "the plan in force") if shape else None
+            StoredPlan.declared(m, shape, "kept_plan", "the plan, as the last kept update began")
+            if shape
+            else None
         )
         self.update = m.state(  # with the workspace, since a call that fails changes it too
             "update",
@@ -139,6 +143,7 @@ class Law:
                     "the reference before this step, and whether that had moved",
                     n["r"] + 1,
                 ),
+                call_left="the ticks that are left of the plan now",
                 call_fed="`update_fed`, for the update's Program",
             )
         self.answer = m.state(
@@ -230,7 +235,7 @@ class Law:
         with m.procedure("command"):
             v.u = eq.command(*self.at)
             if (plan := self.plan) and plan.shape.inputs:
-                v.u = ca.if_else(plan.shape.commands(plan.left), plan.command, v.u)
+                v.u = ca.if_else(plan.shape.commands(m["call_left"]), plan.command, v.u)
             call.next_z = eq.update(*self.at) if eq.sampled else v.z
             call.next_hold = eq.period(*self.at) if eq.sampled else 1
             hold = ca.if_else(call.next_hold > 0, call.next_hold, ca.inf)
@@ -260,14 +265,13 @@ class Law:
                 call.status = first_of((call.bridged, CStatus.BRIDGED), otherwise=CStatus.OK)
 
         with m.procedure("step_law"):
-            if self.plan and eq.sampled:
+            if self.plan:
                 m.set(call_before=ca.vertcat(v.r, kept.moved))
-                self._follow_plan(self.plan)
+                self.follow_plan()
             m.run("sample_law")
-            if self.plan and eq.sampled:  # a step that fails leaves the controller as it was
-                before = ca.if_else(call.commit, ca.vertcat(v.r, kept.moved), m["call_before"])
-                v.r, kept.moved = before[:-1], m["call_before"][-1] * negation(call.commit)
-                self.plan.set_left(m, ca.fmax(self.plan.left - call.commit, 0))
+            if self.plan:  # a step that fails leaves the controller as it was
+                before = ca.if_else(call.commit, ca.vertcat(v.r, 0), m["call_before"])
+                v.r, kept.moved = before[:-1], before[-1]
             update.fed = 0
             v.u = ca.if_else(call.commit, v.u, given.safe_command)
             if (
@@ -284,10 +288,28 @@ class Law:
                     stepped=1,
                 )
 
-    def _follow_plan(self, plan: StoredPlan) -> None:
+    def count_ticks(self, early: float = 0.5) -> None:
+        """Set `call_left` by the clock. A tick may be `early` by this share of one."""
+        if not (plan := self.plan):
+            return
+        left = plan.left - ca.floor(self.given.since_kept / self._tick + early)
+        under_way = all_of(left >= 1, left <= plan.shape.length)
+        # Once it is over, or if the time has gone back, all that is left is the move to its tail.
+        last = all_of(plan.left > 0, any_of(self.v.r != plan.tail))
+        self.m.set(call_left=ca.if_else(all_of(plan.left > 0, under_way), left, last))
+
+    @property
+    def _tick(self) -> Expression:
+        return self.given.sample if self.model.equations.sampled else self.given.update_period
+
+    def follow_plan(self) -> None:
+        """Move the reference to where any plan has it now."""
         m, v, kept = self.m, self.v, self.kept
-        with m.when(plan.left > 0):
-            m.load(call_row=plan.row(plan.shape.piece(plan.left)))
+        if not (plan := self.plan):
+            return
+        self.count_ticks(0.5 if self.model.equations.sampled else _ROUNDING)
+        with m.when(m["call_left"] > 0):
+            m.load(call_row=plan.row(plan.shape.piece(m["call_left"])))
             kept.moved = any_of(kept.moved, m["call_row"] != v.r)
             v.r = m["call_row"]
 
@@ -333,6 +355,7 @@ class Law:
             v.r = answer.r
             if self.plan:
                 self.plan.take(m, self._answered)
+                m.set(call_left=0)
             m.run("fresh_memory")
             m.run("prepare")
             kept.set(broken=0, lost=self.given.ride_through)  # nothing to bridge from yet
@@ -363,6 +386,7 @@ class Law:
             m.run("prepare")
             m.return_if(call.status)
             m.run("measure")
+            self.count_ticks()
             if self.model.feed:
                 m.set(call_fed=update.fed == 1, update_fed=0)
             update.set(
@@ -401,9 +425,8 @@ class Law:
             if self.plan:
                 with m.when(call.keep):
                     self.plan.take(m, self._answered)
-                if not self.model.equations.sampled:  # it has no steps, so each update is a tick
-                    self._follow_plan(self.plan)
-                    self.plan.set_left(m, ca.fmax(self.plan.left - 1, 0))
+                    delay = ca.floor(update.delay / self._tick + 0.5)
+                    self.plan.set_left(m, ca.if_else(self.plan.left > 0, self.plan.left + delay, 0))
             update.set(
                 pending=0,
                 streaming=update.retargets > 0,

@@ -71,6 +71,7 @@ class LawProgram(Flow):
                 p=present_point(self, eq).p,
                 governed=governed,
                 sample=self._loop.sample_period or 1.0,
+                update_period=routine.period if routine else 1.0,
                 most_delay=most_delay,
                 ride_through=specification.ride_through,
                 safe_command=self._loop.safe_command,
@@ -158,6 +159,7 @@ class LawProgram(Flow):
             self._then("check_target", "check_stability")
             v.next_z, law.kept.moved = v.z, 0
             law.update.pending = 0
+            law.count_ticks()
             known = all_of(self._as_before, negation(law.update.interrupted))
             call.set(request=Request.CHECK * governed, commit=not governed)
             call.elapsed = ca.if_else(known, v.since_kept, ca.inf)

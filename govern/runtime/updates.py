@@ -14,7 +14,6 @@ from ..loop.signals import Array
 from .law import Request
 
 ENTRIES = {Request.START: "start", Request.CHECK: "check", Request.UPDATE: "update"}
-_OF_PLAN = ("left", "command", "rows")
 
 
 def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
@@ -22,8 +21,10 @@ def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
 
     `sensed` is the law's name for what the sensors give.
     """
-    pairs = {sensed: "readings", "update_feed": "feed", "call_fed": "fed"}
-    pairs |= {f"kept_plan_{name}": f"plan_{name}" for name in _OF_PLAN}
+    pairs = {sensed: "readings"} if "estimate" in law.spans else {}
+    pairs |= {"update_feed": "feed", "call_fed": "fed"}
+    pairs |= {"call_left": "plan_left", "kept_plan_command": "plan_command"}
+    pairs |= {"kept_plan_rows": "plan_rows"}
     return {
         a: b for a, b in pairs.items() if a in law.spans and b in update.spans and law[a].numel()
     }
@@ -31,7 +32,7 @@ def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
 
 def answered_beside(law: Program) -> dict[str, str]:
     """Beside the Answer: the update's variables, and those of the law that they are copied to."""
-    pairs = {f"plan_{name}": f"answer_plan_{name}" for name in _OF_PLAN}
+    pairs = {f"plan_{name}": f"answer_plan_{name}" for name in ("left", "command", "rows")}
     return {
         theirs: ours for theirs, ours in pairs.items() if ours in law.spans and law[ours].numel()
     }

@@ -78,6 +78,7 @@ class ControlComputer:
             governed=s.governed,
             measures=s.governed,
             sample=s.sample_period,
+            update_period=s.update_period,
             most_delay=s.delay,
             ride_through=s.ride_through,
             safe_command=s.safe_command,
@@ -123,6 +124,8 @@ class ControlComputer:
             with m.when(s.running):
                 self._begin_update()
 
+        if not law.model.equations.sampled:  # which has no steps to do it
+            law.follow_plan()
         moved = any_of(law.v.r != s.r_before)
         m.set(row_wanted=any_of(m["row_wanted"], moved))
         if not law.model.equations.sampled:  # there is no next sample to wait for

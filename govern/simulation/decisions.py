@@ -10,7 +10,7 @@ from ..loop.signals import Array
 
 # The records that are summed over a run, and the metric that each gives.
 COUNTED = {"predictions": "predictions", "failures": "failed_predictions", "fallbacks": "fallbacks"}
-COUNTED |= {"changed": "changed_commands"}
+COUNTED |= {"command_changed": "changed_commands"}
 
 
 class DecisionLog:

@@ -82,7 +82,9 @@ def _layout(
 
     sources = [("t", ours("t")), ("outcome", theirs("outcome"))]
     sources += [(name, theirs(variable)) for name, variable in record]
-    sources += [("plan", theirs("plan_ahead"))] if "plan_ahead" in update.program.spans else []
+    sources += (
+        [("plan", theirs("plan_ahead"))] if "kept_plan_left" in simulator.program.spans else []
+    )
     sources += [("reference", theirs("r")), ("target", theirs("asked"))]
     sources += [("before", theirs("snapshot_r")), ("status", ours("call_status"))]
     ends = np.cumsum([1, *(span.stop - span.start for _, span in sources)]).tolist()
@@ -153,7 +155,7 @@ class Driver:
         rows = self._log[: self._driver.logged].copy()
         columns = {name: rows[:, span] for name, span in self._columns.items()}
         busy = (columns.pop("before") != columns["target"]).any(axis=1)
-        vectors = ("reference", "target", "plan")
+        vectors = ("reference", "target", *["plan"] * bool(updates.pilot.routine.prediction.plan))
         ordered = {name: columns[name] for name in ("t", "outcome", "reference")} | columns
         log.extend({name: c if name in vectors else c[:, 0] for name, c in ordered.items()})
         log.seconds += rows[busy & (rows[:, 0] > 0), 0].tolist()

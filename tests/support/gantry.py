@@ -249,6 +249,10 @@ def speed_limit(features, t):
     return np.interp(t, [1, 2], [SPEED, FASTER]) if "measured" in features else SPEED
 
 
+def delay_of(governor, features):
+    return (1 if governor in ("filter", "backup") else DELAY) * ("delay" in features)
+
+
 def design_with(kind, governor, features):
     target = BEYOND_WALL if "inadmissible target" in features else TARGET
     options = {"requested": REQUEST} if governor == "filter" else {}
@@ -264,7 +268,7 @@ def design_with(kind, governor, features):
         options["measured"] = {"max_speed": [[0, SPEED], [1, SPEED], [2, FASTER]]}
     if {"delay", "resets"} & set(features) or lost_samples(features):
         options["faults"] = govern.Faults(
-            delay=DELAY * ("delay" in features),
+            delay=delay_of(governor, features),
             lost_samples=[HOLD * k for k in lost_samples(features)],
             resets=[HOLD * reset_at(features)] * ("resets" in features),
         )

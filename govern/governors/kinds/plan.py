@@ -18,6 +18,7 @@ from ..planning.planner import horizon_for
 from ..planning.quickest import Quickest
 from ..recipe import Recipe, equilibrium_for
 from ..routine import Routine
+from ..safety.own_command import OwnCommand
 from ..safety.robust import needs_horizon
 from ..specification import Specification
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
@@ -57,6 +58,7 @@ class Planning(Governor):
                 replace(
                     recipe,
                     plan_search=search,
+                    tests=(OwnCommand(),) * bool(shape.inputs) + recipe.tests,
                     prediction=replace(recipe.prediction, plan=shape),
                     settings={**recipe.settings, "tick": tick},
                     record={name: name for name in ("predictions", "failures")}

@@ -34,7 +34,8 @@ class SafetyFilter(Planning):
     command is given bit for bit. If not, it is changed as little as the search can find.
 
     Give the command as `requested`, to `Controller.step` or to the `Design`. With none, or with one
-    that is NaN or huge, the backup goes on with its last plan, and then steers to the target.
+    that is NaN or huge, the backup goes on with its last plan, and then steers to the target. With
+    a delay, which can be one sample, each request is given a sample late.
 
     Args:
         horizon: How long a plan's last reference is predicted for, in s, as for a
@@ -58,6 +59,12 @@ class SafetyFilter(Planning):
         if not specification.loop.sample_period:
             raise InputError(
                 "A SafetyFilter holds each command for one sample. Give the law a constant hold."
+            )
+        if specification.delay > 1:
+            raise InputError(
+                "A SafetyFilter must judge a command at every sample, so its delay can be at most "
+                "one sample. Lengthen the law's hold.",
+                "faults.delay",
             )
 
     def _search(self, recipe: Recipe, shape: PlanShape) -> tuple[PlanSearch, PlanShape]:
@@ -86,10 +93,10 @@ class SafetyFilter(Planning):
         settings = {
             **horizon.settings,
             "filter_nearest": nearest_reference(specification, equilibrium).ravel(order="F"),
-            "filter_rounding": np.maximum(specification.backoff, rounding),
+            "command_rounding": np.maximum(specification.backoff, rounding),
             "feed_bound": _HUGE * sizes,
         }
-        size, record = shape.inputs, {"changed": "filter_changed"}
+        size, record = shape.inputs, {"command_changed": "filter_changed"}
         search = Filtering(
             horizon=horizon, settings=settings, record=record, feed=size, feed_width=size
         )

@@ -15,6 +15,7 @@ import casadi as ca
 
 from ...loop.logic import all_of, any_of, negation
 from ..parts import PlanSearch
+from ..safety.own_command import keeps_own_limits
 from ..update_program import UpdateProgram
 from .planner import CONVERGED, TOLERANCE, Planner
 from .rollout import Horizon
@@ -36,7 +37,6 @@ class Filtering(PlanSearch):
                 "from the state to the reference that rests nearest",
                 v.r.numel() * v.x.numel(),
             ),
-            rounding=("what a margin on the command alone keeps for that", v.floor.numel()),
             warm="whether the last update had a request too",
             within="whether the request keeps the limits on the command alone",
             tests_left="the budget for testing it",
@@ -52,7 +52,7 @@ class Filtering(PlanSearch):
         m.run("rest")
         away = ca.reshape(s.nearest, v.r.numel(), -1) @ (v.x - rollout.at_rest.x)
         rollout.costing.set(requested=request, centre=rollout.s.r + away)
-        s.set(warm=1, within=planner.keeps_own_limits(request), drafted=0)
+        s.set(warm=1, within=keeps_own_limits(m, request), drafted=0)
 
         with m.allowing("filter_tests_left", _MOST_TESTS), m.repeat(_ROUNDS) as done:
             rollout.s.mu = ca.fmax(_BARRIER / 2**done, _LIGHTEST)

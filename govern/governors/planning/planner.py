@@ -8,7 +8,6 @@ import numpy as np
 from ...engine.plans import PlanShape
 from ...engine.prediction_program import Ending
 from ...errors import InputError
-from ...loop.equations import least
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
 from ..equilibrium import Equilibrium
@@ -114,8 +113,13 @@ class Planner:
             first = m.now._replace(r=draft.rows[: shape.references])
             z = ca.if_else(any_of(first.r != m.v.r), m.equations.retarget(*first), first.z)
             m.set(draft_command=m.equations.command(*first._replace(z=z)))
-        stages = ca.floor(m.v.elapsed / self.rollout.s.seconds + 0.5)
-        self.newton.forget(any_of(cold, negation(all_of(stages >= 0, stages < ca.inf))), mu, stages)
+        self.newton.forget(cold, mu, ca.floor(self.elapsed / self.rollout.s.seconds + 0.5))
+
+    @property
+    def elapsed(self) -> Expression:
+        """The seconds since the last update. After a fault that is not known, so it is a period."""
+        known, period = self.m.v.elapsed, self.horizon.per_piece * self.rollout.s.seconds
+        return ca.if_else(all_of(known >= 0, known < ca.inf), known, period)
 
     def write_testing(self) -> None:
         """Add "test_trial", and "rescue_plan", which looks for any plan that keeps the limits."""
@@ -138,8 +142,6 @@ class Planner:
     def _test_trial(self) -> None:
         """Have the supervisor judge the plan that was last rolled out, and learn from a refusal."""
         m, v, s, trial = self.m, self.m.v, self.rollout.s, self.rollout.trial
-        if trial.shape.inputs:
-            m.return_if(negation(self.keeps_own_limits(trial.command)))
         m.prefix.take(m, trial)
         m.set(candidate=trial.tail, ending=Ending.RUNNING)
         if self.rollout.tightens:
@@ -153,12 +155,6 @@ class Planner:
         more = ca.fmin(2 * s.added + BACK_OFF * s.units, _MOST_ADDED * s.room)
         added = ca.if_else(missed * (v.lowest < m["clearance"]), more, s.added)
         s.added = ca.if_else(m.trial.passed, _FADING * s.added, added)
-
-    def keeps_own_limits(self, command: Expression) -> Expression:
-        """Those on the command alone. A prediction leaves them out, so a request may lie on one."""
-        m = self.m
-        margins = m.prediction.margins(*m.now._replace(u=command)) - m["filter_rounding"]
-        return least(ca.if_else(ca.DM(self.horizon.shape.on_command), margins, 0)) >= 0
 
     def _learn_gaps(self) -> None:
         """A tube is about as wide, so far ahead, as the last one was."""

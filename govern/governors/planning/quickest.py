@@ -92,7 +92,7 @@ class Quickest(PlanSearch):
             varies = any_of(ca.vec(ahead != ca.repmat(v.asked, 1, ahead.size2())))
             rollout.s.previewing = all_of(m["fed"], varies, all_of(v.aim == v.target))
             moved = any_of(moved, rollout.s.previewing)
-        anew, elapsed = any_of(moved, negation(s.begun)), ca.fmin(ca.fmax(v.elapsed, 0), 1e30)
+        anew, elapsed = any_of(moved, negation(s.begun)), planner.elapsed
         way = self._way(m, planner, ca.if_else(m.ticks_left > 0, m.plan.tail, v.r))
         patient = s.idle < self.horizon.stages * rollout.s.seconds
         beaten = any_of(anew, way < _to_beat(s))

@@ -69,7 +69,8 @@ class Easing(Part):
         budget = m.most("test", PAUSES) * (1 + most_tries(m) * bool(recovery) + tries + _BISECTIONS)
         with m.procedure("ease"), m.allowing("predictions_left", budget):
             v.set(waiving=1, candidate=v.r)
-            s.best, m.trial.holding = v.r, negation(m.trial.starting)
+            planned = m.plan.left if m.prediction.plan else 0  # then `r` has not passed by itself
+            s.best, m.trial.holding = v.r, negation(any_of(m.trial.starting, planned))
             m.run("weigh")
             m.trial.holding = 0
             with m.when(negation(m.trial.passed)):

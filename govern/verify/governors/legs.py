@@ -36,7 +36,8 @@ class Legs(NamedTuple):
 def held_references(run: Trajectory) -> Array:
     """At each update, the reference that is then held for good: for a plan, its tail."""
     references = run.decisions["reference"]
-    return run.decisions.get("plan", references)[:, -references.shape[1] :]
+    plans = run.decisions.get("plan", references)  # a user's own record of that name is a number
+    return plans[:, -references.shape[1] :] if plans.ndim == 2 else references
 
 
 def _one(name: str, design: Design, now: Situation, end: Array, replanned: bool) -> Legs:

@@ -137,6 +137,36 @@ def test_the_law_carries_a_plan_out_when_no_more_updates_come(tmp_path):
 
 
 @slow
+@pytest.mark.parametrize("first", [0.05, 0.09])
+def test_a_continuous_law_follows_its_plan_by_the_clock(first):
+    """Its first call comes between two updates, and its later ones at uneven times."""
+    design = mass(hold=None, wall=1.02, target=[1], governor=PlanGovernor(period=0.1))
+    controller, random, t, x = (
+        govern.Controller(design),
+        np.random.default_rng(0),
+        first,
+        np.zeros(2),
+    )
+    while t < 4:
+        (force,), span = controller.step(t, x), random.uniform(2e-4, 3e-3)
+        assert abs(force) <= 1.01 and x[0] <= 1.02  # to hold its command at all costs a little
+        t, x = t + span, x + span * np.array([x[1] + span * force / 2, force])
+    assert x[0] == pytest.approx(1, abs=0.01)
+
+
+def test_a_repeated_step_or_a_new_parameter_leaves_a_plan_in_time():
+    plain, pestered = (govern.Controller(mass(wall=1.02, target=[1])) for _ in range(2))
+
+    def command(t, x):
+        given = pestered.step(t, x)
+        pestered.parameters["wall"] = 1.02 + 1e-9 * t
+        assert pestered.step(t, x) == given == pytest.approx(plain.step(t, x), abs=1e-3)
+        return given
+
+    assert path(command, 3).max() <= 1.0201
+
+
+@slow
 def test_it_starts_where_only_a_plan_is_safe():
     design = mass(wall=0.3, start=[0, 0.75], target=[0], duration=6)  # it needs 0.281 m to stop
     with pytest.raises(govern.InfeasibleError):

@@ -75,9 +75,27 @@ def test_a_study_records_what_was_asked_and_what_was_given(tmp_path):
     run = result.trajectory
     np.testing.assert_allclose(run["requested_force"], 0.8 * np.cos(run.t), atol=1e-12)
     changed = run["force"][:-1] != run["requested_force"][:-1]
-    np.testing.assert_array_equal(run.decisions["changed"], changed)
+    np.testing.assert_array_equal(run.decisions["command_changed"], changed)
     assert result.ok and 0 < run.metrics["changed_commands"] == changed.sum() < 30
     assert "Asked and given: force (N)" in (tmp_path / "report.html").read_text()
+
+
+def test_a_command_that_has_missed_its_sample_is_never_given():
+    controller = govern.Controller(mass(), delay=1)
+    controller.step(0, [0, 0], requested=[1])
+    for k in range(1, 10):
+        controller.step(k * HOLD, [np.nan, 0], requested=[-1])
+    assert controller.step(1, [0, 0], requested=[-1]) < 0.9
+
+
+def test_new_limits_are_refused_if_the_command_that_is_to_be_given_breaks_them():
+    loop = mass().loop
+    force = Constraint("force", lambda s: s.most - ca.fabs(s.force))
+    loop = replace(loop, constraints=[force, loop.constraints[1]], parameters={"most": 1.0})
+    controller = govern.Controller(replace(mass(), loop=loop))
+    assert controller.step(0, [0, 0], requested=[1]) == 1
+    with pytest.raises(govern.InfeasibleError):
+        controller.parameters["most"] = 0.9
 
 
 @slow
@@ -128,6 +146,8 @@ def test_mistakes_are_refused_by_name():
         replace(plain, requested=[0.5])
     with pytest.raises(govern.InputError, match="needs a SafetyFilter"):
         govern.Controller(plain).step(0, [0, 0], requested=[0.5])
+    with pytest.raises(govern.InputError, match="at most one sample"):
+        govern.Controller(mass(), delay=2)
     with pytest.raises(govern.InputError, match="constant hold"):
         mass(hold=None)
     with pytest.raises(govern.ModelError, match="request has 2 values"):

@@ -129,7 +129,7 @@ class CFlight:
             return c.update(t, x) if c.update_due(t) else OK
         statuses = [c.on("update_apply", t)]
         if c.update_due(t):
-            statuses.append(c.on("update_begin", t, x, gantry.DELAY))
+            statuses.append(c.on("update_begin", t, x, self.design.faults.delay))
             while c.call("update_continue", c.workspace) == BUSY:
                 pass
         return next((s for s in statuses if s not in (OK, BUSY, NOT_READY)), OK)
@@ -215,7 +215,7 @@ def assert_feature_acted(governor, features, run, statuses):
     assert (run.x.shape[1] > 3 and run.x[-1, 3] > 0.01) == ("running" in features)
     assert ("applied_force" in run.signals) == ("dead time" in features)
     if "delay" in features:
-        assert (run.r[: gantry.DELAY] == run.r[0]).all()
+        assert (run.r[: gantry.delay_of(governor, features)] == run.r[0]).all()
 
 
 @pytest.mark.parametrize(
@@ -230,7 +230,7 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
         return
     design, delay = (
         gantry.design_with(kind, governor, features),
-        gantry.DELAY * ("delay" in features),
+        gantry.delay_of(governor, features),
     )
     run = govern.simulate(design)
     assert run.status == "completed" and run.violations == ["dock"] * ("soft" in features), (
