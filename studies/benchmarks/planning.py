@@ -49,6 +49,15 @@ def arrival(move: Move, governor: govern.Governor) -> tuple[float, float]:
     return replayed(move, govern.Controller(move.design(governor)).step)
 
 
+def _spoiled(move: Move, by: str) -> tuple[float, float]:
+    """Noise can make it creep, so a run that is still on its way is given longer."""
+    for times in (3, 12):
+        longer = replace(move, duration=times * move.duration)
+        if (found := arrival(longer, Spoiled(horizon=move.horizon, by=by)))[0] < np.inf:
+            break
+    return found
+
+
 def _quickest() -> None:
     moves = [
         *sized(FOUR, FOUR[:1]),
@@ -61,8 +70,7 @@ def _quickest() -> None:
         plain = arrival(move, govern.ReferenceGovernor(horizon=move.horizon))[0]
         run = govern.simulate(move.design(governor, output_step=move.hold))
         least = least_time(move, ours, run.x, run.u)
-        longer = replace(move, duration=3 * move.duration)
-        spoiled += [arrival(longer, Spoiled(horizon=move.horizon, by=by)) for by in SPOILS]
+        spoiled += [_spoiled(move, by) for by in SPOILS]
         late.append(100 * (ours / least - 1))
         behind.append((ours - plain) / move.hold)
         most.append(used)

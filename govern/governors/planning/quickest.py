@@ -11,7 +11,7 @@ whatever the Newton step proposes:
 
 - Once a plan arrives, none that arrives later is taken. So its deadline counts down.
 - Until then, the tail must come nearer to the aim than ever before, by a stride, within the length
-  of a plan. After one failure only such records are taken, and they are finitely many.
+  of a plan. After one failure a plan is taken only if it halves that distance, so few are.
 """
 
 from dataclasses import dataclass
@@ -95,7 +95,7 @@ class Quickest(PlanSearch):
         anew, elapsed = any_of(moved, negation(s.begun)), planner.elapsed
         way = self._way(m, planner, ca.if_else(m.ticks_left > 0, m.plan.tail, v.r))
         patient = s.idle < self.horizon.stages * rollout.s.seconds
-        beaten = any_of(anew, way < _to_beat(s))
+        beaten = any_of(anew, way < ca.if_else(patient, _to_beat(s), s.record))
         resting = all_of(negation(anew), m.ticks_left == 0, all_of(v.r == v.aim))
         s.set(
             aim=v.aim,
@@ -131,11 +131,11 @@ class Quickest(PlanSearch):
         m.run("roll_out_draft")
         s.changed = 0
         patient = s.idle < self.horizon.stages * rolled.seconds
-        nearer = any_of(patient, self._way(m, planner, planner.rollout.trial.tail) < _to_beat(s))
+        way = self._way(m, planner, planner.rollout.trial.tail)
+        nearer = any_of(patient, way < ca.fmin(s.record / 2, s.record - 1))
         # A draft that no longer keeps the limits has no arrival to defend.
         bound = all_of(newton.s.arrival < ca.inf, newton.s.worst > -TOLERANCE, negation(s.moving))
-        in_trouble = newton.s.worst <= -TOLERANCE
-        allowed = ca.if_else(bound, rolled.arrival <= newton.s.arrival, any_of(nearer, in_trouble))
+        allowed = ca.if_else(bound, rolled.arrival <= newton.s.arrival, nearer)
         with m.repeat(_ROUNDS):
             rolled.mu = s.heat * _BARRIER * (rolled.dearest - rolled.cheapest + 1e-3)
             s.heat = ca.fmax(s.heat / _COOLING, 1)
