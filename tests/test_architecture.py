@@ -73,6 +73,14 @@ def test_the_toolkit_imports_only_downward_and_no_model():
             assert part == own or ROW[part] < ROW[own], f"{path} imports {module}"
 
 
+# What a benchmark must reach inside for: to spoil the Newton step, and to time one update.
+MEASURED_INSIDE = {
+    ("planning.py", "Newton"),
+    ("planning.py", "Quickest"),
+    ("mpc.py", "pilot_for"),
+}
+
+
 @pytest.mark.parametrize("folder", ["models", "studies"])
 def test_models_and_studies_use_only_public_names(folder):
     public = {"govern": [*govern.__all__, None], "govern.verify": govern.verify.__all__}
@@ -84,7 +92,7 @@ def test_models_and_studies_use_only_public_names(folder):
                 assert name in public[module], f"{path} imports {name}"
             elif folder == "models":
                 assert module.startswith(allowed), f"{path} imports {module}"
-            else:
+            elif own != "benchmarks" or (path.name, name) not in MEASURED_INSIDE:
                 assert module.startswith(("govern.studies", "govern.models")), f"{path}: {module}"
 
 

@@ -147,4 +147,5 @@ def test_both_shells_answer_every_call_alike(kind, governor, features, seeds, tm
             seen[in_python] += 1
 
     rare = {CStatus.OUTSIDE_DOMAIN, CStatus.NUMERIC_FAULT}
-    assert set(seen) >= set(CStatus) - rare - (set() if design.ride_through else {CStatus.BRIDGED})
+    absent = {CStatus.BAD_REQUEST} | (set() if design.ride_through else {CStatus.BRIDGED})
+    assert set(seen) >= set(CStatus) - rare - absent  # only a safety filter takes requests
