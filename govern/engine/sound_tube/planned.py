@@ -65,7 +65,8 @@ class TubePlans:
     @property
     def _ticks(self) -> Expression:
         """Those that are left of the present piece."""
-        return self.s.left - 1 - (self.shape.pieces - self.s.piece - 1) * self.shape.ticks
+        left, shape = self.s.left, self.shape  # `piece` may be that of an earlier tube
+        return left - 1 - (shape.pieces - shape.piece(left) - 1) * shape.ticks
 
     def through_delay(self, delay: Expression, follow: Follow) -> None:
         m, s, origin = self._m, self.s, self.origin
