@@ -48,7 +48,7 @@ from .output.panels import kappa_panels
 from .output.results import Result, load_result
 from .output.results import versions as _versions
 from .scenario.catalogue import list_studies
-from .scenario.schema import Scenario, Table
+from .scenario.schema import FaultsTable, OutputTable, Scenario, Table
 from .scenario.study import Study, load_study, new_study
 from .simulation.batch import simulate_many
 from .simulation.batch_results import Batch
@@ -76,6 +76,7 @@ __all__ = [
     "ExplicitGovernor",
     "Expression",
     "Faults",
+    "FaultsTable",
     "Fleet",
     "Governor",
     "GovernorProgram",
@@ -90,6 +91,7 @@ __all__ = [
     "ModelError",
     "Outcome",
     "Output",
+    "OutputTable",
     "Panel",
     "Parameter",
     "ParameterGovernor",

@@ -94,8 +94,8 @@ def _truth_section(design: Design, run: Trajectory) -> Section:
     commanded = [r.metrics["delta_v_m_s"] for r in runs]
     if run.metrics.get("applied_delta_v_m_s") is not None:
         applied = (r.metrics.get("applied_delta_v_m_s", r.metrics["delta_v_m_s"]) for r in runs)
-        rows.append(["commanded delta-v", *(number(value, "m/s") for value in commanded)])
         rows.append(["applied delta-v", *(number(value, "m/s") for value in applied)])
+        rows.append(["commanded delta-v", *(number(value, "m/s") for value in commanded)])
     elif any(value is not None for value in commanded):
         rows.append(["delta-v", *(number(value, "m/s") for value in commanded)])
     margins = [{**r.constraints, **r.advisories} for r in runs]

@@ -86,6 +86,11 @@ class Controller:
         return self._status.name.lower()
 
     @property
+    def arrived(self) -> bool:
+        """Whether the design's arrival test held at the last good step, for the present target."""
+        return bool(self._last and self._shell["arrived"][0])
+
+    @property
     def margins(self) -> dict[str, float]:
         """Each constraint's margin at the last good step, by name, in its own unit."""
         margins = zip(self._loop.constraints, self._shell["call_margins"].tolist(), strict=True)

@@ -195,6 +195,7 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
         "sensors": bool(loop.equations.sensing),
         "dead_time": bool(loop.equations.dead_time) and loop.plant.input_delay,
         "single": programs.single,
+        "arrival": programs.arrival is not None,
         "largest_target": programs.rounding
         and np.isfinite(programs.rounding.largest_target)
         and float(f"{programs.rounding.largest_target:.3g}"),
@@ -315,6 +316,7 @@ def _manifest(programs: Programs, context: dict[str, Any]) -> dict[str, Any]:
         "parameters": [f.name for f in structs["parameters"]],
         "frozen_parameters": sorted(programs.frozen),
         "sampled_margins": _sampled_margins(programs),
+        "tells_arrival": context["arrival"],
         "self_test_vectors": len(context["vectors"].steps) + len(context["vectors"].updates),
     }
     manifest |= routine.guarantee if routine else {}

@@ -41,8 +41,10 @@ class Equilibrium:
         start: Situation | None = None,
         targets: Sequence[Array] = (),
         visits: Sequence[Situation] = (),
+        clearance: Mapping[str, float] | None = None,
     ) -> None:
-        """`room` is what each margin keeps for rounding, if that is more than usual.
+        """`room` is what each margin keeps for rounding, if that is more than usual, and
+        `clearance` what the user has it keep besides.
 
         Any later targets matter to a margin that is a share of each limit, and the `visits` to a
         rest that is solved for. The start matters to both.
@@ -59,9 +61,16 @@ class Equilibrium:
             raise InputError(f"steady_margin and the constraints differ in {name}. {advice}")
         if not all(0 < value < np.inf for value in margins.values()):
             raise InputError("A steady margin must be a finite number above 0.")
+        clearance = clearance or {}
+        for name, value in clearance.items():
+            if name not in names:
+                raise InputError(f"The clearance's {name} is no limit. {suggestion(name, names)}")
+            if not 0 <= value < np.inf:
+                raise InputError(f"The clearance of {name} must be a finite number, at least 0.")
         self.entries = loop.enforced_entries
+        self._asked = np.array([clearance.get(c.name, 0.0) for c in self.entries])
         self.share = float(margin) if isinstance(margin, ShareOfEachLimit) else None
-        self.floor = np.array([margins[c.name] for c in self.entries], dtype=float)
+        self.floor = np.array([margins[c.name] for c in self.entries], dtype=float) + self._asked
         if self.share:
             self.floor = self.floor_for(start, targets)
         self.clearance = self.clearance_of(self.floor)
@@ -80,7 +89,8 @@ class Equilibrium:
 
     def clearance_of(self, floor: Array) -> Array:
         # A constraint with a tolerance is one that the law itself may ride, as in saturation.
-        return np.where([c.tolerance for c in self.entries], 0, _CLEARANCE * floor)
+        own = np.where([c.tolerance for c in self.entries], 0, _CLEARANCE * floor)
+        return np.array(own + self._asked)
 
     def floor_for(self, start: Situation | None, targets: Sequence[Array] = ()) -> Array:
         """That which is a share of each limit. The start may have rows of cases."""
@@ -88,14 +98,16 @@ class Equilibrium:
         loop, limits = self.loop, len(self.entries)
         if start is None:
             nothing = np.empty((0, limits))
-            return shares_of_limits(self.share, loop, loop.p, nothing, nothing)
+            return np.array(
+                shares_of_limits(self.share, loop, loop.p, nothing, nothing) + self._asked
+            )
         views = []  # for each target: at rest, and then the two at the start
         for r in (start.target, *targets):
             at = loop.point(x=start.x, r=r, target=r, p=start.p)
             views.append(np.split(evaluated(self._margins_on_the_way, at), 3, axis=-1))
         visited, resting = np.concatenate(views), np.array([view[0] for view in views])
         p = loop.p if start.p is None else start.p
-        return shares_of_limits(self.share, loop, p, visited, resting)
+        return np.array(shares_of_limits(self.share, loop, p, visited, resting) + self._asked)
 
     @cached_property
     def _margins_on_the_way(self) -> ca.Function:

@@ -84,11 +84,13 @@ def update_period(loop: ClosedLoop, period: float | None) -> float:
 
 
 def equilibrium_for(
-    specification: Specification, margin: SteadyMargin = DEFAULT_MARGIN
+    specification: Specification,
+    margin: SteadyMargin = DEFAULT_MARGIN,
+    clearance: Mapping[str, float] | None = None,
 ) -> Equilibrium:
     loop, backoff = specification.loop, specification.rounding_backoff
-    targets = specification.targets[1:]
-    return Equilibrium(loop, margin, backoff, specification.start, targets, specification.visits)
+    places = specification.start, specification.targets[1:], specification.visits
+    return Equilibrium(loop, margin, backoff, *places, clearance)
 
 
 def known_equilibrium(specification: Specification) -> Equilibrium | None:

@@ -51,6 +51,6 @@ _ADVICE = {
     "relax the limits.",
     Status.SOLVER_FAILED: "The integrator could not go on, even at a tighter tolerance. Look for "
     "a discontinuity or a NaN in the model, or raise solver.max_steps.",
-    Status.BLOCKED: "The target is not admissible, and the loop settled at the nearest reference "
-    "that is. Change the target or the limits.",
+    Status.BLOCKED: "The target is not admissible, and the loop settled at a reference that is. "
+    "Change the target or the limits.",
 }

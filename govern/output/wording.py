@@ -1,6 +1,6 @@
 """Numbers and verdicts in words, alike on the page and in the terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..simulation.trajectory import Margin, time_unit
@@ -33,8 +33,18 @@ def name_and_unit(key: str) -> tuple[str, str]:
 
 
 def metric_rows(metrics: Mapping[str, Any]) -> list[list[str]]:
-    named = ((*name_and_unit(key), value) for key, value in metrics.items() if value is not None)
+    given = {key: value for key, value in metrics.items() if value is not None}
+    named = ((*name_and_unit(key), value) for key, value in _applied_first(given))
     return [[name, number(value, unit)] for name, unit, value in named]
+
+
+def _applied_first(metrics: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """What the true plant was given takes the place of what was only commanded."""
+    for key, value in metrics.items():
+        if (applied := f"applied_{key}") in metrics:
+            yield from ((applied, metrics[applied]), (f"commanded_{key}", value))
+        elif not (key.startswith("applied_") and key.removeprefix("applied_") in metrics):
+            yield key, value
 
 
 def margin_text(margin: Margin, digits: int = 6) -> str:

@@ -33,6 +33,7 @@ class LawProgram(Flow):
 
     `routine` is the governor's, if it has one. `governed` is also true for a Pilot in Python.
     `leeway` is what rounding may take from each constraint's margin, beyond its tolerance.
+    `arrival` is the test by which a step says that the loop has arrived, if there is one.
     """
 
     def __init__(
@@ -42,9 +43,10 @@ class LawProgram(Flow):
         governed: bool,
         leeway: Array,
         largest_target: float,
+        arrival: ca.Function | None,
     ) -> None:
         super().__init__()
-        self._specification, self._routine = specification, routine
+        self._specification, self._routine, self._arrival = specification, routine, arrival
         self._loop, eq = specification.loop, specification.loop.equations
         self.entries: list[str] = []
         declare_point(self, eq.law)
@@ -60,6 +62,7 @@ class LawProgram(Flow):
                 eq.law.sizes["x"],
             ),
             entry="one entry of p",
+            arrived="whether the arrival test held at the last step, for the present target",
         )
         self._v = v = State(self, {name: name for name in self.spans})
         most_delay = routine.work.most_delay if routine else specification.delay
@@ -149,6 +152,7 @@ class LawProgram(Flow):
         with self._call("judge_target", timed=False):
             self._then("check_parameters", "check_target")
         with self._call("set_target", timed=False):
+            v.arrived = all_of(v.arrived, call.asked == v.target)
             self._then("check_target", "take_target")
         with self._call("set_parameters"):
             # To give the same values again must not keep every update from ending.
@@ -184,12 +188,14 @@ class LawProgram(Flow):
             self.run("measure")
             call.set(commit=1, keep=1, status=CStatus.OK, hold=self._loop.sample_period or 0)
         with self._call("init"):
-            call.asked = v.target
+            call.asked, v.arrived = v.target, 0
             self._then("check_parameters", "check_target", "start_law")
             with self.when(not governed):
                 self.run("finish_start")
         with self._call("step"):
             self.run("step_law")
+            if self._arrival:
+                v.arrived = least(self._arrival(*law.believed)) >= 0
         if not governed:
             return
         with self.entry("answered"):

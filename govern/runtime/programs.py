@@ -78,10 +78,19 @@ class Programs:
         return takes_requests(self.pilot)
 
     @cached_property
+    def arrival(self) -> ca.Function | None:
+        """The design's test, unless it needs the time, which single precision lacks."""
+        loop, formula = self.specification.loop, self.specification.arrival
+        if formula is None:
+            return None
+        test, at = loop.trace(formula, "The arrival test"), loop.scope.point
+        return None if self.single and ca.depends_on(test(*at), at.t) else test
+
+    @cached_property
     def law_program(self) -> LawProgram:
         rounding, limits = self.rounding or Rounding(), self.specification.loop.constraints
         leeway = np.array([rounding.backoff.get(c.name, 0.0) * bool(c.tolerance) for c in limits])
-        given = (self.routine, bool(self.pilot), leeway, rounding.largest_target)
+        given = (self.routine, bool(self.pilot), leeway, rounding.largest_target, self.arrival)
         return LawProgram(self.specification, *given)
 
     @cached_property

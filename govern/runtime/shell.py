@@ -15,7 +15,7 @@ from .law import Request
 from .programs import Programs
 from .updates import ProgramUpdates, updates_by
 
-_CONTROLLER = ("r", "target", "next_z", "p", "call_hold", "call_margins")
+_CONTROLLER = ("r", "target", "next_z", "p", "call_hold", "call_margins", "arrived")
 _ALL_BLOCKS = 2**30
 
 

@@ -37,6 +37,8 @@ class SolverTable(Table):
 
 
 class OutputTable(Table):
+    """What a run records and writes."""
+
     step_s: PositiveFloat | None = None
     """The time between recorded samples. Margins are checked between them too."""
 
@@ -109,6 +111,13 @@ class FaultsTable(Table):
     """Times at which the controller loses its memory and starts again."""
     ride_through: Annotated[int, Field(ge=0, le=10_000)] | None = None
     """How many lost samples in a row the controller bridges with its model."""
+
+    @property
+    def _of_computer(self) -> bool:
+        """Whether it is more than a place for the keys that a model adds in a subclass."""
+        own = FaultsTable.model_fields.keys()
+        given = self.model_dump(exclude_defaults=True).keys()
+        return bool(given & own or not given)
 
 
 class TuneTable(Table):

@@ -176,7 +176,7 @@ class Study:
             if scenario.defaults_revision == 1:
                 design = with_first_defaults(design)
             # A model of the user's may have keys of its own with these two names.
-            if isinstance(table := scenario.faults, FaultsTable):
+            if isinstance(table := scenario.faults, FaultsTable) and table._of_computer:
                 faults = Faults(
                     delay=table.delay, lost_samples=table.lost_samples_s, resets=table.resets_s
                 )

@@ -111,6 +111,7 @@ class Design:
         solver: The integrator and its tolerance.
         output_step: The time between recorded samples, in s. By default it is a discrete plant's
             period, or 1/2000 of the duration. Margins are checked between these samples too.
+        record_samples: Whether to record a row at each sample of the law as well.
         title: The heading of the report.
         warnings: Sentences to show with every result, or a function of the `Trajectory` for them.
         conventions: Text for the header of exported code, such as frames and branches of angles.
@@ -146,6 +147,7 @@ class Design:
     stop_on_arrival: bool = False
     solver: Solver = field(default_factory=Solver)
     output_step: float | None = None
+    record_samples: bool = False
     title: str = "Design"
     warnings: Sequence[str] | Callable[[Trajectory], Iterable[str]] = ()
     conventions: str = ""

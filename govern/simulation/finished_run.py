@@ -150,7 +150,8 @@ class FinishedRun:
         machine.run("sense")
         why = self.updates.pilot.why_stalled(sensed_situation(self.design, machine))
         if status == Status.BLOCKED:
-            return why and f"The loop settled at the nearest admissible reference. {why}"
+            # The search for the nearest one is local, so the message does not promise it.
+            return why and f"The loop settled at an admissible reference, off the target. {why}"
         why = why or "It takes no further step, though the loop is at rest." * stuck
         return why and f"The governor stalled short of the target. {why}"
 

@@ -137,8 +137,10 @@ class Run:
 
     def _require_bounded_work(self) -> None:
         loop, noise = self.design.loop, self.design.true_loop.noise
+        rows, recorded = MOST_VALUES // self.signals.size, self.design.record_samples
         for period, most, what in (
-            (self.output_step, MOST_VALUES // self.signals.size, "output samples"),
+            (self.output_step, rows, "output samples"),
+            (loop.sample_period if recorded else None, rows, "recorded samples of the law"),
             (loop.sample_period or loop.law.update_period, MOST_SAMPLES, "samples of the law"),
             (noise.period if noise else None, MOST_SAMPLES, "samples of noise"),
             (self.pilot.period if self.pilot else None, MOST_UPDATES, "updates of the governor"),
@@ -179,6 +181,7 @@ class Run:
             noise_rows=len(noise),
             noise_period=true.noise.period if true.noise else 1,
             output_step=self.output_step,
+            record_samples=design.record_samples,
             maps_least=np.inf,
             maps_most=-np.inf,
             floor=[-constraint.tolerance for constraint in true.constraints],

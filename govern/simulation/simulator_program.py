@@ -107,6 +107,7 @@ def _declare(m: Program, true: TrueEquations) -> None:
         faulty_law="whether the law gave a result that is not finite",
         stop_reason="a StopReason",
         rows="how many rows the table holds",
+        record_samples="whether each sample of the law wants a row",
         row_wanted="whether to record a row now, although none is due",
     )
     declare_stepper(m, eq, eq.margins.numel_out(0))
@@ -147,6 +148,7 @@ def _write_sampling(m: Flow, true: TrueEquations, at: Point, computer: ControlCo
         if eq.sampled:
             computer.sample()
             _send(m, true, at)
+            m.set(row_wanted=any_of(m["row_wanted"], m["record_samples"]))
         else:
             fresh = eq.sample(at)
             m.set(u=fresh.u, z=eq.update(*fresh), next_sample=eq.next_sample(fresh))

@@ -8,7 +8,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from govern import Array, Expression, Parameter, Values
+from govern import Array, Expression, Parameter, Values, any_of
 
 from ..orbits.arrival import default_tolerance, manoeuvre, radians
 from ..orbits.mechanics import equinoctial
@@ -76,13 +76,31 @@ class ArrivalTest:
         numbers |= j2_parameters(self.scenario) if self.mean else {}
         return numbers | self.box.apsis_parameters()
 
+    def _elements(self, s: Values) -> Expression:
+        """Those that are judged."""
+        X = s.x[:5]
+        if not self.mean:
+            return X
+        x = equinoctial.from_classical(s.x)
+        mean = equinoctial.to_classical(ca.vertcat(mean_elements(x, *j2_of(s)), x[5]))
+        turn = mean[3:5] - X[3:]
+        return ca.vertcat(mean[:3], X[3:] + ca.atan2(ca.sin(turn), ca.cos(turn)))
+
+    def shares(self, s: Values) -> Expression:
+        """Of each tolerance, the share that is used. No rest begins short of the target."""
+        X, shares = self._elements(s), [2 * any_of(s.r != s.target)]
+        if not self.box.given:
+            shares.append(ca.sqrt(law.nominal_lyapunov(s, X) / s.target_level))
+        if not self.papers:
+            shares.append((X - s.target) / s.arrival_tolerances)
+        return ca.vertcat(*shares, *self.box.apsis_shares(s, X, s.target))
+
+    @property
+    def finest(self) -> float:
+        return self.box.finest(self.target, self.tolerances / [self.target[0], 1, 1, 1, 1])
+
     def margins(self, s: Values) -> list[Expression]:
-        X, margins = s.x[:5], []
-        if self.mean:
-            x = equinoctial.from_classical(s.x)
-            mean = equinoctial.to_classical(ca.vertcat(mean_elements(x, *j2_of(s)), x[5]))
-            turn = mean[3:5] - X[3:]
-            X = ca.vertcat(mean[:3], X[3:] + ca.atan2(ca.sin(turn), ca.cos(turn)))
+        X, margins = self._elements(s), []
         if not self.box.given:  # Q(target) is invariant only once the target is the reference
             margins += [s.target_level - law.nominal_lyapunov(s, X), -ca.norm_1(s.r - s.target)]
         if not self.papers:

@@ -12,6 +12,7 @@ from govern import (
     Array,
     ConvergenceGovernor,
     Design,
+    Expression,
     Governor,
     InfeasibleError,
     InputError,
@@ -20,8 +21,13 @@ from govern import (
     Status,
     TerminalSet,
     Trajectory,
+    Values,
 )
 
+from ..orbits.flight.dead_band import DeadBand
+from ..orbits.flight.design import FLIGHT_METRICS, flown
+from ..orbits.flight.law import FlightLaw
+from ..orbits.flight.mishaps import misread_orbit
 from ..orbits.inertial import spacecraft_cartesian
 from ..orbits.mechanics.elements import each_row, element_rates, from_cartesian, to_cartesian
 from ..orbits.oem import ephemerides
@@ -39,6 +45,7 @@ from ..orbits.upgrade import Upgrade
 from . import law
 from .arrival import ArrivalTest
 from .claims import claims
+from .engine import engine_of, sampled_for
 from .figures import figures
 from .level import FLOWN, scenario_level
 from .loop import SINGULAR, closed_loop
@@ -51,8 +58,10 @@ _CONVENTIONS = (
     "the true one. The state's angles may be wrapped. The law turns raan and argp through the "
     "difference from the target as it is given, so choose a new target's branch yourself."
 )
+_LOOKS = 20  # at the dead band in each orbit, under continuous feedback
 _METRICS = (
     *OF_TRUE_PLANT,
+    *FLIGHT_METRICS,
     *OF_GOVERNOR,
     *OF_PREDICTIONS,
     *("terminal_level", "largest_rise_of_V"),
@@ -74,9 +83,10 @@ def _arrival_test(scenario: Scenario) -> tuple[ArrivalTest, float]:
     return ArrivalTest(scenario, start, target, level), largest
 
 
-def build(scenario: Scenario) -> Design:
-    test, largest = _arrival_test(scenario)
-    start, target = test.start, test.target
+def build(asked: Scenario) -> Design:
+    test, largest = _arrival_test(asked)
+    start, target, engine = test.start, test.target, engine_of(test)
+    scenario = sampled_for(engine, asked)
     loop = closed_loop(scenario, **test.parameters())
     if loop.evaluate(law.depth, x=start, u=np.zeros(3))[0] >= 1:
         raise InfeasibleError(
@@ -89,7 +99,7 @@ def build(scenario: Scenario) -> Design:
     duration = 3600 * scenario.duration_h
     step = _round_down(min(max(period / 90, duration / 200_000), duration / 100))
     hold = scenario.law.hold_s
-    design = Design(
+    plain = Design(
         loop,
         start=start,
         target=target,
@@ -101,7 +111,7 @@ def build(scenario: Scenario) -> Design:
             scenario.truth,
             loop,
             start,
-            cartesian=lambda s, x: to_cartesian(x, s.mu),
+            cartesian=_inertial,
             rate=lambda s, x, acceleration: element_rates(x, acceleration, s.mu),
         ),
         cartesian=spacecraft_cartesian(loop.plant, from_cartesian),
@@ -114,14 +124,25 @@ def build(scenario: Scenario) -> Design:
         review=partial(with_cause_told, test),
         metrics=partial(metrics, test),
         figures=partial(figures, scenario, target),
-        claims=lambda run: claims(scenario, design, run),
+        claims=lambda run: claims(scenario, plain, run),
         files=lambda run: ephemerides(scenario, design, run, partial(_states, scenario)),
     )
-    limits = scenario.limits
-    engine = None if limits.acceleration_directions else limits.max_acceleration_km_s2
-    return with_standing_metrics(
-        compared(design, scenario, target, EVERY_ELEMENT, engine), _METRICS
+    band = DeadBand(errors=test.shares).for_scenario(scenario, test.mean, period)
+    design = flown(
+        plain,
+        FlightLaw(loop, engine, band, look=period / _LOOKS),
+        misread_orbit(plain, _inertial),
+        lambda run: _states(scenario, run)["spacecraft"],
+        test.finest / max(test.size, test.finest),
+        engine.warnings(asked.law.hold_s, hold),
     )
+    limits = scenario.limits
+    power = None if limits.acceleration_directions else limits.max_acceleration_km_s2
+    return with_standing_metrics(compared(design, scenario, target, EVERY_ELEMENT, power), _METRICS)
+
+
+def _inertial(s: Values, x: Expression) -> Expression:
+    return to_cartesian(x, s.mu)
 
 
 def _states(scenario: Scenario, run: Trajectory) -> dict[str, Array]:
@@ -135,7 +156,14 @@ def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     return (test.wide and not test.box.given) or tilted or unexplained
 
 
-upgrade = Upgrade({}, _rejudges)
+def _stops_short_of_the_equator(scenario: Scenario) -> bool:
+    """Whether that is what sets c0 somewhere on the segment."""
+    (start, target), level = orbits(scenario), scenario_level(scenario)
+    references = np.linspace(start[:3], target[:3], 33)
+    return any(level(r) < level(np.append(r[:2], np.pi / 2)) for r in references)
+
+
+upgrade = Upgrade({}, _rejudges, _stops_short_of_the_equator)
 
 
 def _round_down(seconds: float) -> float:

@@ -4,8 +4,11 @@ Both margins involve only a and e, so V0 reduces to that plane by a Schur comple
 eccentricity bound is linear. Along the periapsis bound, a = R/w with w = 1 - e, V0 is stationary at
 the roots of a quartic g(w) that has no square term. So g is concave and then convex, V0 has at most
 two local minima, and Newton's method finds them monotonically: one from 0, and one from above.
+
+No barrier guards the inclination, so c0 also stops Q short of the equator, where the elements end.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -17,30 +20,38 @@ from govern import Array, Expression, Values, quadratic_level
 from .scenario import Scenario
 
 FLOWN = 1 - 1e-6  # c0 is flown this much lower, which leaves room to prove A1
+_TO_THE_EQUATOR = 0.95  # the most of the way from its centre that Q may reach
 _ROUNDS, _STEPS = 10, 6
+
+
+def inclination_margins(centre: Expression, i: Expression) -> Expression:
+    """They are at least 0 throughout Q, whose centre has the first of these inclinations."""
+    return _TO_THE_EQUATOR * ca.vertcat(centre, math.pi - centre) + ca.vertcat(1, -1) * (i - centre)
 
 
 def largest_level(s: Values) -> Expression:
     """c0 at the reference s.r. It is 0 inside a margin, and wherever it is in doubt."""
     radius = s.min_periapsis + s.periapsis_margin
-    return _level()(s.r[:2], s.P, radius, s.min_eccentricity + s.eccentricity_margin)
+    return _level()(s.r[:3], s.P, radius, s.min_eccentricity + s.eccentricity_margin)
 
 
 @cache
 def _level() -> ca.Function:
-    centre, P = ca.SX.sym("centre", 2), ca.SX.sym("P", 5, 5)
+    centre, P = ca.SX.sym("centre", 3), ca.SX.sym("P", 5, 5)
     radius, least_e = ca.SX.sym("radius"), ca.SX.sym("least_e")
-    (a, e), covariance = ca.vertsplit(centre), _plane_covariance(P)
+    (a, e, i), spread = ca.vertsplit(centre), _covariance(P)
+    covariance = spread[:2, :2]
+    inclination = quadratic_level(spread[2, 2], inclination_margins(i, i), ca.DM([1, -1]))
     eccentricity = quadratic_level(covariance, e - least_e, ca.DM([[0, 1]]))
     periapsis = _periapsis_level(covariance, a, 1 - e, radius)
     valid = (a * (1 - e) > radius) * (e < 1) * (periapsis > 0)
-    level = ca.if_else(valid, ca.fmin(eccentricity, periapsis), 0)
+    level = ca.if_else(valid, ca.fmin(ca.fmin(eccentricity, inclination), periapsis), 0)
     return ca.Function("level", [centre, P, radius, least_e], [level])
 
 
-def _plane_covariance(P: Expression) -> Expression:
-    """The (a, e) block of the inverse of P."""
-    return ca.ldl_solve(ca.SX(ca.DM.eye(5)[:, :2].full()), *ca.ldl(P, False))[:2, :]
+def _covariance(P: Expression) -> Expression:
+    """The (a, e, i) block of the inverse of P."""
+    return ca.ldl_solve(ca.SX(ca.DM.eye(5)[:, :3].full()), *ca.ldl(P, False))[:3, :]
 
 
 def _periapsis_level(covariance: Expression, a: Expression, w0: Expression, R: Expression) -> Any:
@@ -80,4 +91,4 @@ def scenario_level(scenario: Scenario) -> Callable[[Array], float]:
     limits, law = scenario.limits, scenario.law
     bounds = [limits.min_periapsis_km + law.periapsis_margin_km]
     bounds.append(limits.min_eccentricity + law.eccentricity_margin)
-    return lambda reference: float(_level()(reference[:2], law.P, *bounds))
+    return lambda reference: float(_level()(reference[:3], law.P, *bounds))

@@ -8,12 +8,13 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, mo
 from govern import Array, InputError, Table
 
 from ..orbits.arrival import ArrivalInKm
+from ..orbits.flight.tables import ThrustingScenario, Turning
 from ..orbits.planning.request import Comparable
-from ..orbits.tables import Frame, Orbit, OrbitScenario, Triple
+from ..orbits.tables import Frame, Orbit, Triple
 from ..orbits.truth import TruthTable
 
 
-class Limits(Table):
+class Limits(Turning):
     min_periapsis_km: PositiveFloat
     """The least radius of periapsis, from the body's centre."""
     min_eccentricity: Annotated[float, Field(ge=0, lt=1)] = 1e-3
@@ -111,7 +112,7 @@ class Arrival(ArrivalInKm):
     """The tolerance on each of i, raan and argp."""
 
 
-class Scenario(OrbitScenario, Comparable):
+class Scenario(ThrustingScenario, Comparable):
     duration_h: PositiveFloat = 120.0
     """The longest time to fly."""
     stop_on_arrival: bool = True

@@ -3,7 +3,7 @@
 from govern import ClosedLoop, LevelSolver, TerminalSet
 
 from . import law
-from .level import FLOWN, largest_level
+from .level import FLOWN, inclination_margins, largest_level
 from .scenario import Scenario
 
 
@@ -17,7 +17,7 @@ def terminal_set(scenario: Scenario, loop: ClosedLoop) -> TerminalSet:
     solver = LevelSolver(
         loop,
         law.nominal_lyapunov,
-        law.barrier_arguments,
+        lambda s: [law.barrier_arguments(s), inclination_margins(s.r[2], s.i)],
         lambda s: [s.r, 0],
         method=options.level_method,
         fraction=FLOWN,

@@ -1,6 +1,7 @@
 """From a scenario to a design: the checks of its target, and the governor."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import casadi as ca
@@ -21,6 +22,7 @@ from govern import (
 )
 
 from ..orbits.arrival import met_at_start
+from ..orbits.flight.mishaps import with_mishaps
 from ..orbits.mechanics.hill import hill_axes, to_hill
 from ..orbits.placement import input_warnings
 from ..orbits.standing_metrics import OF_GOVERNOR, OF_TRUE_PLANT, with_standing_metrics
@@ -29,7 +31,7 @@ from . import loop
 from .claims import claims
 from .figures import figures
 from .formation import WIDEST_KM, Formation
-from .results import ephemerides, metrics
+from .results import files, metrics
 from .scenario import Scenario
 from .tightening import tightening, tolerated
 from .verdict import rejudges, reviewed
@@ -59,6 +61,9 @@ def build(scenario: Scenario) -> Design:
     _require_safe_target(formation)
     governor, fleet, orbit = _governor(formation), formation.fleet, scenario.orbit
     placed = orbit.mean_motion_rad_s is None or orbit.i_deg is not None
+    if scenario.output.commands and not placed:
+        message = "An inertial direction needs the orbit's plane. Give orbit.i_deg."
+        raise InputError(message, "output.commands")
     design = Design(
         fleet.loop,
         start=formation.start,
@@ -75,8 +80,10 @@ def build(scenario: Scenario) -> Design:
         metrics=partial(metrics, formation),
         figures=lambda run: figures(formation, design, run),
         claims=partial(claims, formation),
-        files=partial(ephemerides, formation) if placed else None,
+        files=partial(files, formation, placed),
     )
+    truth = with_mishaps(design, scenario, lambda _, x, errors: x + errors / 1e3, formation.count)
+    design = replace(design, truth=truth)
     return with_standing_metrics(design, _METRICS)
 
 
@@ -150,6 +157,8 @@ def _design_warnings(formation: Formation) -> Iterator[str]:
                 f"The disturbance of {radius:g} m/s is above governor.disturbance_bound_m_s = "
                 f"{bound:g}, so other seeds may break a limit."
             )
+        if scenario.noisy:
+            yield "The governor leaves out the noise of [navigation], so it may break a limit."
         if bound and (most := tolerated(formation)) is not None and bound > most:
             yield (
                 f"The settled formation tolerates {most:.4g} m/s, less than "
@@ -179,7 +188,8 @@ def _run_warnings(formation: Formation, run: Trajectory) -> Iterator[str]:
             f"A search was cut short, and the optimum may cost up to {100 * gap:.3g}% less. "
             "Raise governor.time_limit_s."
         )
-    perturbed = formation.scenario.truth or formation.scenario.disturbance.radius_m_s
+    scenario = formation.scenario
+    perturbed = scenario.truth or scenario.disturbance.radius_m_s or scenario.noisy
     if perturbed and run.status == Status.ARRIVED:
         held = round((run.t[-1] - found["arrival_time_s"]) / formation.motion.step)
         if held < formation.motion.steps_per_orbit:

@@ -6,6 +6,7 @@ import numpy as np
 
 from govern import Array, Trajectory
 
+from ..orbits.flight.burns import impulse_table
 from ..orbits.mechanics import hermite
 from ..orbits.oem import NODES, message
 from .coasts import Coasts, impulses, inertial, states
@@ -54,6 +55,15 @@ def metrics(formation: Formation, run: Trajectory) -> dict[str, Any]:
             found["optimality_gap"] = float(np.nanmax(decisions["gap"]))
         if "nlp_solved" in decisions:
             found["unconverged_nlps"] = int(np.sum(decisions["nlp_solved"] == 0))
+    return found
+
+
+def files(formation: Formation, placed: bool, run: Trajectory) -> dict[str, str]:
+    """`placed` is whether the scenario says where the orbit is in inertial space."""
+    found, scenario = ephemerides(formation, run) if placed else {}, formation.scenario
+    if scenario.output.commands:
+        origin = Coasts(formation, run).origin
+        found["commands.csv"] = impulse_table(scenario, run.t, origin, impulses(run)[:-1])
     return found
 
 

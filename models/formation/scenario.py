@@ -6,7 +6,8 @@ from pydantic import Field, model_validator
 
 from govern import Array, InputError, Table
 
-from ..orbits.tables import ANGLES, Altitude, Body, Orbit, OrbitScenario
+from ..orbits.flight.tables import FlightScenario
+from ..orbits.tables import ANGLES, Altitude, Body, Orbit
 from ..orbits.truth import RelativeTruthTable
 
 MOST_SPACECRAFT, MOST_ECCENTRIC = 200, 0.95
@@ -160,7 +161,7 @@ class Disturbance(Table):
     """The seed of those draws."""
 
 
-class Scenario(OrbitScenario):
+class Scenario(FlightScenario):
     steps: Annotated[int, Field(ge=1, le=100_000)] = 200
     """How many steps to fly."""
     orbit: ReferenceOrbit

@@ -10,6 +10,7 @@ from govern import Array, Margin, Signals, Status, Trajectory
 
 from ..orbits.arrival import only_passing
 from ..orbits.collisions import least_radius
+from ..orbits.flight.design import lost_thrust
 from .coasts import Coasts
 from .formation import WIDEST_KM, Formation
 from .results import errors
@@ -31,6 +32,8 @@ def reviewed(formation: Formation, run: Trajectory) -> Trajectory:
     if radius := least_radius(scenario.body, scenario.limits.min_altitude_km):
         radii, when = coasts.radii
         run = _with_limit(run, "surface", radii - radius, when)
+    if run.status == Status.TIMEOUT and (lost := lost_thrust(scenario, run)):
+        return replace(run, message=lost)
     arrived = run.status == Status.ARRIVED and scenario.arrival.error_km is None
     if arrived and (peak := _coming_error(formation, run)) > formation.arrival_error:
         message = (

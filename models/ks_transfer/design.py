@@ -23,6 +23,7 @@ from govern import (
 from govern.verify import Checkable
 
 from ..orbits.arrival import default_tolerance, manoeuvre, radians
+from ..orbits.flight.dead_band import DeadBand
 from ..orbits.low_thrust.circle import ends, judged_mean
 from ..orbits.low_thrust.claims import Neighbourhood, largest_rise, never_rises, rate_of
 from ..orbits.low_thrust.design import TRANSFER_METRICS, may_have_hit, transfer_design
@@ -69,18 +70,30 @@ def _aim(scenario: Scenario) -> tuple[Array, Array, list[float]]:
 
 def build(scenario: Scenario) -> Design:
     options, box, (start, goal, tolerances) = scenario.law, scenario.arrival, _aim(scenario)
-    coordinates = scenario.coordinates or ("cartesian" if options.sampled else "ks")
+    sampled = options.sampled or scenario.needs_samples
+    coordinates = scenario.coordinates or ("cartesian" if sampled else "ks")
     chosen, a = KS if coordinates == "ks" else CARTESIAN, float(goal[0])
     mean = judged_mean(scenario, scenario.target)
-    transfer = Transfer(scenario, chosen, options, a, scenario.spacecraft, mean=mean)
-    transfer.require_clear_target(a)
     number = 0 if options.kind == "smooth" else int(options.kind[-1])
+    judged = 1 if number == 1 else 3
+    finest = box.finest(goal, tolerances[:judged])
+    transfer = Transfer(scenario, chosen, options, a, finest, scenario.spacecraft, mean=mean)
+    transfer.require_clear_target(a)
+
+    def misses(s: Values) -> tuple[Expression, Expression]:
+        """With the orbit's (a, e, i)."""
+        shape = equinoctial.shape(transfer.judged(s)) if mean else transfer.shape(s)
+        return ca.fabs(shape / ca.vertcat(s.target[0], 1, 1) - ca.vertcat(1, 0, 0)), shape
 
     def arrival(s: Values) -> Expression:
-        shape = equinoctial.shape(transfer.judged(s)) if mean else transfer.shape(s)
-        errors = shape / ca.vertcat(s.target[0], 1, 1) - ca.vertcat(1, 0, 0)
-        margins = (s.tolerances - ca.fabs(errors))[: 1 if number == 1 else 3]
-        return ca.vertcat(margins, *box.apsis_margins(s, shape, [s.target[0], 0]))
+        errors, shape = misses(s)
+        apsides = box.apsis_margins(s, shape, [s.target[0], 0])
+        return ca.vertcat((s.tolerances - errors)[:judged], *apsides)
+
+    def shares(s: Values) -> Expression:
+        errors, shape = misses(s)
+        apsides = box.apsis_shares(s, shape, [s.target[0], 0])
+        return ca.vertcat((errors / s.tolerances)[:judged], *apsides)
 
     parameters = {"tolerances": Parameter(tolerances, positive=True)} | box.apsis_parameters()
     proposition = Proposition(transfer, number) if number else None
@@ -90,7 +103,7 @@ def build(scenario: Scenario) -> Design:
         parameters["delta"] = Parameter(math.radians(options.delta_deg), "rad")
     else:
         law = smooth.law(transfer)
-        law = smooth.modulated(law) if options.engine == "on-off" else law
+        law = smooth.modulated(law) if options.engine == "on-off" and not scenario.pulses else law
         parameters["gain"] = Parameter(options.gain, positive=True)
         parameters["damping"] = Parameter(options.damping, positive=True)
     outputs = [Output(name, partial(_lyapunov, transfer, name)) for name in _LYAPUNOV]
@@ -111,6 +124,7 @@ def build(scenario: Scenario) -> Design:
         target=[a],
         arrival=arrival,
         size=manoeuvre(start, goal),
+        band=DeadBand(errors=shares),
         title=f"KS transfer by {f'Proposition {number}' if number else 'the smooth law'}",
         warnings=warnings,
         conventions=_CONVENTIONS,

@@ -8,7 +8,9 @@ import casadi as ca
 import numpy as np
 from pydantic import PositiveFloat
 
-from govern import Array, Expression, Parameter, Status, Table, Trajectory, Values
+from govern import Array, Expression, Parameter, Status, Trajectory, Values
+
+from .flight.tables import Ending
 
 FRACTION = 0.01  # of the whole manoeuvre
 FLOOR = 1e-6  # of the orbit's size: 7 m in a low orbit
@@ -16,7 +18,7 @@ FLOOR_KM = 1e-5  # in Hill's frame
 ALL = (True,) * 5
 
 
-class ArrivalInKm(Table):
+class ArrivalInKm(Ending):
     a_km: PositiveFloat | None = None
     """The tolerance on a. Every tolerance that is given applies."""
     periapsis_km: PositiveFloat | None = None
@@ -43,13 +45,34 @@ class ArrivalInKm(Table):
         given = {"periapsis_tolerance": self.periapsis_km, "apoapsis_tolerance": self.apoapsis_km}
         return {name: Parameter(km, "km", positive=True) for name, km in given.items() if km}
 
+    def _apsis_misses(
+        self, s: Values, shape: Expression, target: Expression
+    ) -> Iterator[tuple[Expression, Expression]]:
+        """Each with its tolerance. Both orbits begin with (a, e)."""
+        for name, side in (("periapsis_tolerance", -1), ("apoapsis_tolerance", 1)):
+            if name in self.apsis_parameters():
+                yield ca.fabs(apsis(shape, side) - apsis(target, side)), getattr(s, name)
+
     def apsis_margins(self, s: Values, shape: Expression, target: Expression) -> list[Expression]:
-        """Both orbits begin with (a, e). The margins are relative to a."""
-        return [
-            (vars(s)[name] - ca.fabs(apsis(shape, side) - apsis(target, side))) / target[0]
-            for name, side in (("periapsis_tolerance", -1), ("apoapsis_tolerance", 1))
-            if name in self.apsis_parameters()
-        ]
+        """Relative to a."""
+        return [(most - miss) / target[0] for miss, most in self._apsis_misses(s, shape, target)]
+
+    def apsis_shares(self, s: Values, shape: Expression, target: Expression) -> list[Expression]:
+        """The share of each tolerance that is used."""
+        return [miss / most for miss, most in self._apsis_misses(s, shape, target)]
+
+    def finest(
+        self, goal: Array, tolerances: Sequence[float], judged: Sequence[bool] = ALL
+    ) -> float:
+        """The least that any tolerance allows, as the change in a/a* from the same impulse.
+
+        `tolerances` are on a/a* - 1 and the goal's other classical elements, as far as they go.
+        """
+        a, e, i = goal[:3]
+        each = zip(tolerances, (1, 1, 2, 2 * math.sin(i), e), judged, strict=False)
+        allowed = [tolerance * lever for tolerance, lever, on in each if on]
+        allowed += [km / (2 * a) for km in (self.periapsis_km, self.apoapsis_km) if km]
+        return float(min(allowed, default=1.0) * math.sqrt((1 - e) / (1 + e)))
 
 
 def apsis(elements: Expression, side: int) -> Expression:

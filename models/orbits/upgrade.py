@@ -1,4 +1,4 @@
-"""How a sweep that the first release began is taken up. docs/upgrading.md lists what changed."""
+"""How a sweep that an earlier release began is taken up. docs/upgrading.md lists what changed."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,16 +17,20 @@ _RESTORING = {
 
 @dataclass(frozen=True)
 class Upgrade:
-    """`former_tolerances` are the old defaults of [arrival], which a journal holds as numbers.
+    """`former_tolerances` are the first defaults of [arrival], which a journal holds as numbers.
 
-    `rejudges(scenario, row)` says whether the model would now judge that flown row otherwise.
+    `rejudges(scenario, row)` says whether a row of revision 0 would now be judged otherwise, and
+    `flies_otherwise(scenario)` whether any earlier revision flew that scenario differently.
     """
 
     former_tolerances: Mapping[str, float]
     rejudges: Callable[[Any, Mapping[str, Any]], bool]
-    revision: ClassVar[int] = 1
+    flies_otherwise: Callable[[Any], bool] = lambda scenario: False
+    revision: ClassVar[int] = 2
 
-    def continues(self, stored: OrbitScenario, scenario: OrbitScenario) -> bool:
+    def continues(self, revision: int, stored: OrbitScenario, scenario: OrbitScenario) -> bool:
+        if revision:
+            return stored.model_dump(exclude={"model"}) == scenario.model_dump(exclude={"model"})
         return self._as_recorded(stored) == self._as_recorded(scenario)
 
     def _as_recorded(self, scenario: OrbitScenario) -> dict[str, Any]:
@@ -37,8 +41,13 @@ class Upgrade:
                 document.get(table, {}).pop(key, None)
         return document
 
-    def corrects(self, scenario: OrbitScenario, row: Mapping[str, Any]) -> bool:
+    def corrects(self, revision: int, scenario: OrbitScenario, row: Mapping[str, Any]) -> bool:
         truth = getattr(scenario, "truth", None)
+        goes_on = not getattr(scenario, "stop_on_arrival", True)
+        if (goes_on and scenario.j2_area) or self.flies_otherwise(scenario):
+            return True  # under J2, a transfer now rests after arrival
+        if revision:
+            return False
         other_pole = bool(truth and truth.j2 and truth.pole == "of-date" and scenario.dated)
         unwarned = row["metrics"]["arrival_time_s"] == 0 or any(input_warnings(scenario))
         return other_pole or unwarned or self.rejudges(scenario, row)

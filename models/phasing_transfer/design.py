@@ -12,6 +12,7 @@ from govern import Array, Design, InputError, Panel, Parameter, Solver, Trajecto
 
 from ..orbits.arrival import default_tolerance, manoeuvre, radians
 from ..orbits.figures import LIMIT
+from ..orbits.flight.dead_band import DeadBand
 from ..orbits.low_thrust.circle import ends, judged_mean
 from ..orbits.low_thrust.claims import largest_rise
 from ..orbits.low_thrust.coordinates import EQUINOCTIAL, EQUINOCTIAL_CONVENTIONS
@@ -69,10 +70,15 @@ def build(scenario: Scenario) -> Design:
             "limits.max_acceleration_km_s2",
         )
     mean = judged_mean(scenario, scenario.target)
-    transfer = Transfer(scenario, EQUINOCTIAL, options, a, max_acceleration=max(limits), mean=mean)
+    size, tolerances = _tolerances(scenario)
+    goal = np.array([a, 0, 0, 0, 0])
+    # An error in a moves the phase by 3 pi times as much in each orbit.
+    finest = min(box.finest(goal, tolerances[:3]), tolerances[3] / (3 * math.pi))
+    transfer = Transfer(
+        scenario, EQUINOCTIAL, options, a, finest, max_acceleration=max(limits), mean=mean
+    )
     transfer.require_clear_target(a)
     gains = design_gains(options, limits[0] / gravity, limits[1] / gravity)
-    size, tolerances = _tolerances(scenario)
     numbers = {"tolerances": Parameter(tolerances, positive=True)} | box.apsis_parameters()
     loop = closed_loop(transfer, gains, options.ratchet, limits, **numbers)
 
@@ -83,6 +89,13 @@ def build(scenario: Scenario) -> Design:
             margins.append(s.tolerances[0] - ca.fabs(shape[0] / s.target_a - 1))
         return margins + box.apsis_margins(s, shape, [s.target_a, 0])
 
+    def shares(s: Values) -> Any:
+        x = transfer.judged(s)
+        shape = equinoctial.shape(x)
+        of_a = [(shape[0] / s.target_a - 1) / s.tolerances[0]] * bool(box.a_km)
+        apsides = box.apsis_shares(s, shape, [s.target_a, 0])
+        return ca.vertcat(errors(s, x) / s.tolerances, *of_a, *apsides)
+
     bound = gravity * gains.radial_bound()
     warnings = list(tilt_warnings(scenario, scenario.target, tolerances[2]))
     if bound > limits[0] * (1 + ROUNDING):
@@ -90,7 +103,6 @@ def build(scenario: Scenario) -> Design:
             f"These gains bound u1 + u2 only by {bound / limits[0]:.4g} times the radial limit, so "
             "W may rise while the radial axis is clipped. Run govern verify."
         )
-    goal = np.array([a, 0, 0, 0, 0])
     fixed = {"radial_bound_km_s2": bound, "tolerance_p_km": a * tolerances[0]}
     fixed |= {"tolerance_e": tolerances[1], "tolerance_i_deg": math.degrees(tolerances[2])}
     fixed["tolerance_phase_deg"] = math.degrees(tolerances[3])
@@ -102,6 +114,7 @@ def build(scenario: Scenario) -> Design:
         target=[a, math.radians(scenario.target.longitude_deg)],
         arrival=arrival,
         size=size,
+        band=DeadBand(errors=shares, rest=0.2, wake=0.6),  # the phase drifts on as the law wakes
         title="Transfer to a slot by the bounded phasing law",
         warnings=warnings,
         solver=_solver(transfer, gains),
@@ -115,9 +128,8 @@ def build(scenario: Scenario) -> Design:
 
 def _rejudges(scenario: Scenario, row: Mapping[str, Any]) -> bool:
     tolerances = _tolerances(scenario)[1]
-    former = scenario.model_copy(
-        update={"arrival": Arrival(**_WIDEST | scenario.arrival.model_dump(exclude_none=True))}
-    )
+    given = scenario.arrival.model_dump(exclude_none=True)
+    former = scenario.model_copy(update={"arrival": Arrival.model_validate(_WIDEST | given)})
     return (
         tolerances != _tolerances(former)[1]
         or row["metrics"].get("edelbaum_delta_v_m_s") is not None

@@ -3,7 +3,7 @@
 The law is that of Semeraro, Kolmanovsky and Garone (AAS 23-292), in equinoctial elements.
 """
 
-from .design import build
+from .design import build, upgrade
 from .scenario import Scenario
 
-__all__ = ["Scenario", "build"]
+__all__ = ["Scenario", "build", "upgrade"]

@@ -28,8 +28,10 @@ from ..orbits.low_thrust.design import TRANSFER_METRICS, transfer_design
 from ..orbits.low_thrust.transfer import DAY
 from ..orbits.mechanics.mean import j2_acceleration
 from ..orbits.placement import j2_of
+from ..orbits.planning.lateness import lateness
 from ..orbits.planning.request import PLAN_METRICS, plan_metrics
 from ..orbits.standing_metrics import OF_GOVERNOR, with_standing_metrics
+from ..orbits.upgrade import Upgrade
 from .claims import claims
 from .figures import figures
 from .governor import AlongPlan
@@ -46,6 +48,7 @@ _CONVENTIONS = (
     "a new target its own plan. The target's span and coast_below are ignored."
 )
 _ADVICE = "Leave that angle out of [target], so that it may drift."
+_SLOW = "The plan averages over orbits, and leaves out the last approach to the tolerances."
 _METRICS = (
     *TRANSFER_METRICS,
     *OF_GOVERNOR,
@@ -71,6 +74,7 @@ def build(scenario: Scenario) -> Design:
         governor=AlongPlan(law, mission.timing.period),
         arrival=lambda s: judging.arrival_margins(goal, s, transfer.judged(s), s.target),
         size=goal.size,
+        band=judging.dead_band(goal, transfer.judged),
         title="Low-thrust transfer along a plan" + (", judged on mean elements" * goal.mean),
         conventions=EQUINOCTIAL_CONVENTIONS
         + _CONVENTIONS
@@ -85,7 +89,7 @@ def build(scenario: Scenario) -> Design:
     assert callable(warnings) and files
     return replace(
         with_standing_metrics(design, _METRICS),
-        warnings=lambda run: [*warnings(run), *_lateness(scenario, run)],
+        warnings=lambda run: [*warnings(run), *_lateness(mission, run)],
         files=lambda run: {**files(run), "plan.csv": plan_csv(mission.plan)},
     )
 
@@ -133,7 +137,9 @@ def _metrics(mission: Mission, terminal: TerminalSet) -> dict[str, Any]:
     )
 
 
-def _lateness(scenario: Scenario, run: Trajectory) -> Iterator[str]:
+def _lateness(mission: Mission, run: Trajectory) -> Iterator[str]:
+    scenario = mission.scenario
+    yield from lateness(scenario, mission.plan, run, _SLOW)
     allowed, arrival = scenario.plan.transfer_d, run.metrics.get("arrival_time_s")
     if allowed and arrival and arrival > DAY * allowed:
         yield f"It arrived {arrival / DAY - allowed:.3g} days later than plan.transfer_d allows."
@@ -148,3 +154,6 @@ def _with_cause_told(mission: Mission, run: Trajectory) -> Trajectory:
         return replace(run, message=f"The run ended before arrival. {advice}")
     final = np.append(goal.final_a, goal.elements[1:])
     return with_drift_told(mission.scenario, run, final, goal.judged[3:], _ADVICE)
+
+
+upgrade = Upgrade({}, lambda scenario, row: False)

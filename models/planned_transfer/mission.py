@@ -44,7 +44,13 @@ class Mission:
         """It refuses bad input before any time is spent on a plan."""
         scenario, goal = self.scenario, self.goal
         transfer = Transfer(
-            scenario, EQUINOCTIAL, Sampling(), goal.final_a, scenario.spacecraft, mean=goal.mean
+            scenario,
+            EQUINOCTIAL,
+            Sampling(),
+            goal.final_a,
+            goal.finest,
+            scenario.spacecraft,
+            mean=goal.mean,
         )
         if goal.aim.a:
             transfer.require_clear_target(goal.elements[0] * (1 - goal.aim.e * goal.elements[1]))
@@ -52,7 +58,7 @@ class Mission:
 
     @cached_property
     def transfer(self) -> Transfer:
-        return replace(self._unsampled, sampling=Sampling(hold_s=self.timing.hold))
+        return replace(self._unsampled, asked=Sampling(hold_s=self.timing.hold))
 
     @cached_property
     def barriers(self) -> Barriers:

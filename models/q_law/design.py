@@ -32,6 +32,7 @@ from ..orbits.low_thrust.goal import WIDEST, Goal, widest_tolerances
 from ..orbits.low_thrust.judging import (
     MISS_METRICS,
     arrival_margins,
+    dead_band,
     error_panel,
     goal_outputs,
     misses,
@@ -70,7 +71,7 @@ def build(scenario: Scenario) -> Design:
     options, goal = scenario.law, _goal(scenario)
     aim, elements, mean = goal.aim, goal.elements, goal.mean
     transfer = Transfer(
-        scenario, EQUINOCTIAL, options, goal.final_a, scenario.spacecraft, mean=mean
+        scenario, EQUINOCTIAL, options, goal.final_a, goal.finest, scenario.spacecraft, mean=mean
     )
     if aim.a:
         transfer.require_clear_target(elements[0] * (1 - aim.e * elements[1]))
@@ -92,6 +93,7 @@ def build(scenario: Scenario) -> Design:
         target=elements,
         arrival=lambda s: arrival_margins(goal, s, law.elements(s), s.r),
         size=goal.size,
+        band=dead_band(goal, law.elements),
         title="Low-thrust transfer by the Q-law" + (", judged on mean elements" if mean else ""),
         conventions=EQUINOCTIAL_CONVENTIONS + (f" The target's {free}: ignored." if free else ""),
         warnings=list(goal.warnings()),

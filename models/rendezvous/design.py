@@ -28,6 +28,9 @@ from govern import (
 )
 
 from ..orbits.arrival import met_at_start
+from ..orbits.flight.design import FLIGHT_METRICS, flown
+from ..orbits.flight.engine import Engine
+from ..orbits.flight.law import FlightLaw
 from ..orbits.mechanics.elements import anomaly_rate, each_row
 from ..orbits.mechanics.hill import from_hill, hill_axes, to_hill
 from ..orbits.oem import ephemerides
@@ -40,8 +43,10 @@ from ..orbits.standing_metrics import (
 )
 from ..orbits.truth import relative_truth
 from ..orbits.upgrade import Upgrade
+from .drift import least_drift_range
+from .engine import dead_band, engine_of, law_pole, sampled_for, usual_hold
 from .figures import figures
-from .loop import accuracy_length, closed_loop, normal_swing, settled
+from .loop import accuracy_length, closed_loop, drift_grid, normal_swing, settled
 from .scenario import WIDEST_KM, Scenario
 from .verdict import closest_approach, completed, manoeuvre_km, rejudges, reviewed, start_of
 
@@ -71,7 +76,8 @@ _METRICS = (
     *OF_PREDICTIONS,
     *("updates_without_route", "arrival_orbits", "final_range_m", "final_error_m", "tolerance_m"),
     *("final_position_error_m", "final_velocity_error_m_s"),
-    *("min_range_m", "speed_at_min_range_m_s"),
+    *("min_range_m", "speed_at_min_range_m_s", "min_drift_range_m"),
+    *FLIGHT_METRICS,
 )
 
 
@@ -89,18 +95,22 @@ def build(scenario: Scenario) -> Design:
     fastest_turn = float(anomaly_rate(np.append(elements[:5], 0), mu))
     start, ball_given = start_of(scenario), scenario.arrival.range_km is not None
     _require_flyable(scenario, start, duration, fastest_turn)
-    scenario = completed(scenario, start)
+    asked = completed(scenario, start)
+    engine = engine_of(asked, fastest_turn)
+    scenario = sampled_for(engine, asked)
+    if scenario.law.hold_s != asked.law.hold_s:
+        _require_flyable(scenario, start, duration, fastest_turn)
     loop = closed_loop(scenario, start[6:])
     hold, pole = scenario.law.hold_s, settled(scenario)[2]
     step = min(period / 200, duration / 500, max(0.25 / pole, duration / 5000))
     substeps = max(1, math.ceil(hold * fastest_turn / _SUBSTEP_TURN))
-    design = Design(
+    plain = Design(
         loop,
         start=start,
         target=scenario.arrival.position_m,
         duration=duration,
         arrival=partial(_arrived, scenario),
-        governor=_governor(scenario, loop, duration, fastest_turn),
+        governor=_governor(scenario, loop, duration, engine),
         uncertainty=_uncertainty(scenario),
         route=_route(scenario),
         cartesian=_CARTESIAN,
@@ -119,8 +129,17 @@ def build(scenario: Scenario) -> Design:
             _metrics(scenario, period, run) | closest_approach(scenario, design, run)
         ),
         figures=partial(figures, scenario),
-        claims=lambda run: _claims(scenario, design, run),
+        claims=lambda run: _claims(scenario, plain, run),
         files=lambda run: ephemerides(scenario, design, run, _states),
+    )
+    look, bounded = usual_hold(engine, scenario), bool(scenario.uncertainty)
+    design = flown(
+        plain,
+        FlightLaw(loop, engine, dead_band(scenario), look, smooth_slopes=bounded),
+        lambda _, x, errors: x + ca.vertcat(errors, ca.SX.zeros(6)),
+        lambda run: run.x[:, 6:] / 1e3,
+        scenario.arrival.radius_m / max(1e3 * manoeuvre_km(scenario, start), 1e-9),
+        engine.warnings(asked.law.hold_s, hold),
     )
     return with_standing_metrics(design, _METRICS)
 
@@ -232,7 +251,7 @@ def _route(scenario: Scenario) -> Route | None:
 
 
 def _governor(
-    scenario: Scenario, loop: ClosedLoop, duration: float, fastest_turn: float
+    scenario: Scenario, loop: ClosedLoop, duration: float, engine: Engine
 ) -> Governor | None:
     options, limits, craft = scenario.governor, scenario.limits, scenario.spacecraft
     if options.kind == "none":
@@ -245,7 +264,7 @@ def _governor(
     ):
         if refused:
             raise InputError(reason, "governor.kind")
-    step = scenario.law.hold_s or 1 / max(settled(scenario)[2], fastest_turn)
+    step = scenario.law.hold_s or 1 / max(settled(scenario)[2], engine.fastest_turn)
     updates = max(1, duration / options.period_s)
     if updates * (options.horizon_s / step + 10) > _MOST_PREDICTED / (options.bisections + 1):
         raise InputError(
@@ -256,6 +275,7 @@ def _governor(
     margins = {
         "cone": options.cone_margin_m,
         "sphere": options.cone_margin_m,
+        "passive_safety": options.cone_margin_m,
         "thrust": options.thrust_margin_n or (craft.max_thrust_n or 0) / 2,
         "closing_speed": options.closing_speed_margin_m_s
         or (limits.max_closing_speed_m_s or 0) / 2,
@@ -267,7 +287,20 @@ def _governor(
         method=options.method,
         bisections=options.bisections,
         steady_margin={name: margins[name] for name in kept},
+        clearance=_room_for_a_pulse(scenario, engine, kept),
     )
+
+
+def _room_for_a_pulse(scenario: Scenario, engine: Engine, kept: list[str]) -> dict[str, float]:
+    """The least difference in the state can make a pulse come sooner or later than predicted."""
+    if not (pulse := engine.pulse(scenario.law.hold_s)):
+        return {}
+    shift, table = pulse / law_pole(scenario), scenario.limits.passive_safety
+    room = {"cone": shift, "sphere": shift, "closing_speed": pulse}
+    if table:  # along the track, a change of speed drifts three times as fast
+        period = scenario.body.period(osculating(scenario, scenario.target, "target")[0])
+        room["passive_safety"] = pulse * period * (3 * table.horizon_orbits + 4 / math.tau)
+    return {name: room[name] for name in kept if name in room}
 
 
 def _warnings(scenario: Scenario, elements: Array, start: Array, given: bool) -> Iterator[str]:
@@ -278,7 +311,22 @@ def _warnings(scenario: Scenario, elements: Array, start: Array, given: bool) ->
         )
     if scenario.truth is None and elements[0] * (1 - elements[1]) < (scenario.body.radius or 0):
         yield "The target's periapsis is inside the body."
-    pole = settled(scenario.model_copy(update={"observer": None}))[2]
+    truth = scenario.truth
+    forces = truth and (
+        truth.j2,
+        truth.drag,
+        truth.radiation_pressure,
+        truth.sun_gravity,
+        truth.moon_gravity,
+    )
+    if scenario.limits.passive_safety and forces and any(forces):
+        yield (
+            "Passive safety is judged under two-body gravity. Widen its radius by what the forces "
+            "of [truth] add to the drift, which faults.thrust_lost_at_s shows."
+        )
+    if scenario.noisy and scenario.governor.kind != "none" and not scenario.uncertainty:
+        yield "The governor leaves out the noise of [navigation]. Bound it in [uncertainty]."
+    pole = law_pole(scenario)
     if pole * scenario.law.hold_s > 1:
         yield (
             f"law.hold_s is longer than the law's time constant of {1 / pole:.3g} s, so the loop "
@@ -301,6 +349,9 @@ def _metrics(scenario: Scenario, period: float, run: Trajectory) -> dict[str, An
         "final_error_m": math.dist(run["position"][-1], scenario.arrival.position_m),
         "tolerance_m": scenario.arrival.radius_m,
     }
+    table, mu = scenario.limits.passive_safety, 1e9 * scenario.body.mu_km3_s2
+    until = (table and table.until_range_m) or 0.0
+    metrics["min_drift_range_m"] = least_drift_range(run, mu, drift_grid(scenario), until)
     if "estimate" in run.signals:
         metrics["final_position_error_m"] = float(run["position_error"][-1])
         metrics["final_velocity_error_m_s"] = float(run["velocity_error"][-1])

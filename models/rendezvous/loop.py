@@ -30,11 +30,14 @@ from govern import (
 
 from ..orbits.collisions import least_radius
 from ..orbits.mechanics.forces import gravity
+from ..orbits.placement import osculating
+from . import drift
 from .scenario import Scenario
 
 _STATE = Signals(
     position=("m", 3), velocity=("m/s", 3), target_position=("m", 3), target_velocity=("m/s", 3)
 )
+_DRIFT_ORBITS = 2.0  # over which the least range is reported, where no limit says
 _LOST = Boundary(
     Status.DIVERGED,
     lambda s: s.lost_range - ca.norm_2(s.position),
@@ -100,6 +103,17 @@ def _cone_margin(s: Values) -> Expression:
 def _sphere_margin(s: Values, corridor: bool) -> Expression:
     outside = ca.norm_2(s.position) - s.sphere_radius
     return union(outside, _cone_margin(s)) if corridor else outside
+
+
+def drift_grid(scenario: Scenario) -> Array:
+    table = scenario.limits.passive_safety
+    e = osculating(scenario, scenario.target, "target")[1]
+    return drift.grid(table.horizon_orbits if table else _DRIFT_ORBITS, e)
+
+
+def _drift_margin(s: Values, angles: Array, lifted: bool) -> Expression:
+    outside = drift.least_ranges(s, angles) - s.drift_radius
+    return ca.fmax(outside, s.drift_until - ca.norm_2(s.position)) if lifted else outside
 
 
 def _closing_speed(s: Values) -> Expression:
@@ -169,7 +183,7 @@ def _limits(scenario: Scenario) -> tuple[list[Constraint], dict[str, Parameter]]
     limits, constraints, parameters = scenario.limits, [], {}
     if limit := scenario.spacecraft.max_thrust_n:
         parameters["max_thrust"] = Parameter(limit, "N", positive=True)
-        rounding = 1e-12 * limit * scenario.law.saturate
+        rounding = 1e-12 * limit * bool(scenario.law.saturate or scenario.pulses)
         constraints.append(
             Constraint("thrust", lambda s: Ball(s.max_thrust).margin(s.u), "N", tolerance=rounding)
         )
@@ -187,6 +201,14 @@ def _limits(scenario: Scenario) -> tuple[list[Constraint], dict[str, Parameter]]
         constraints.append(
             Constraint("closing_speed", lambda s: s.max_closing_speed - _closing_speed(s), "m/s")
         )
+    if table := limits.passive_safety:
+        parameters["drift_radius"] = Parameter(table.radius_m, "m", positive=True)
+        if table.until_range_m:
+            parameters["drift_until"] = Parameter(table.until_range_m, "m", positive=True)
+        margin = partial(
+            _drift_margin, angles=drift_grid(scenario), lifted=bool(table.until_range_m)
+        )
+        constraints.append(Constraint("passive_safety", margin, "m"))
     # A worst margin is found to a fraction of its own size, so the least range needs its own.
     constraints.append(Constraint("range", lambda s: ca.norm_2(s.position), "m", advisory=True))
     if limit := limits.min_range_m:

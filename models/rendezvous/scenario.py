@@ -6,8 +6,9 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from govern import InputError, Table
 
+from ..orbits.flight.tables import Ending, ThrustingScenario, Turning
 from ..orbits.messages import Message
-from ..orbits.tables import Altitude, Named, Orbit, OrbitScenario, Triple
+from ..orbits.tables import Altitude, Named, Orbit, Triple
 from ..orbits.truth import RelativeTruthTable
 
 _Weight = Annotated[float, Field(ge=1e-30)]
@@ -88,7 +89,27 @@ class Observer(Table):
     """The seed of the noise."""
 
 
-class Limits(Table):
+class PassiveSafety(Table):
+    """With this table the chaser's free drift must stay outside a sphere about the target."""
+
+    radius_m: _Positive
+    """The radius of the sphere."""
+    horizon_orbits: Annotated[float, Field(ge=1e-3, le=20)]
+    """How long the drift must stay outside it, in periods of the target's orbit."""
+    until_range_m: _Positive | None = None
+    """Within this range the limit is lifted, for the last of a docking."""
+
+    @model_validator(mode="after")
+    def _can_be_reached(self) -> Self:
+        if self.until_range_m and self.until_range_m <= self.radius_m:
+            message = (
+                "The limit keeps the chaser from ever coming so near. Raise it above radius_m."
+            )
+            raise InputError(message, "until_range_m")
+        return self
+
+
+class Limits(Turning):
     cone_half_angle_deg: Annotated[float, Field(gt=0, le=90)] | None = None
     """The chaser must stay in a cone of this half-angle, whose apex is the target."""
     cone_axis: Triple = Field(default_factory=lambda: [0.0, -1.0, 0.0])
@@ -98,6 +119,7 @@ class Limits(Table):
     corridor into it, and holds only inside it."""
     max_closing_speed_m_s: _Positive | None = None
     """The fastest that the range may fall."""
+    passive_safety: PassiveSafety | None = None
     min_range_m: Annotated[float, Field(ge=0, le=1e12)] | None = None
     """A run that comes nearer to the target fails as `keep_out`; 0 lifts this. It does not steer
     the law. The default is the least of 10 m, and half the range of the start or the hold point."""
@@ -143,15 +165,15 @@ class GovernorTable(Table):
     bisections: Annotated[int, Field(ge=0, le=50)] = 10
     """Halvings of the step."""
     cone_margin_m: PositiveFloat = 1.0
-    """How far inside the cone, or outside the sphere, each aim point must lie. Predictions keep 1%
-    of each margin."""
+    """How far inside the cone, or outside the sphere, each aim point and its drift must lie.
+    Predictions keep 1% of each margin."""
     closing_speed_margin_m_s: PositiveFloat | None = None
     """The margin on the closing speed at rest. The default is half the limit."""
     thrust_margin_n: PositiveFloat | None = None
     """The thrust to spare while holding an aim point. The default is half the limit."""
 
 
-class Arrival(Table):
+class Arrival(Ending):
     range_km: _Positive | None = None
     """The chaser must enter a ball of this radius about the hold point, and stay in it. The default
     is 1% of the manoeuvre, from 1 cm to 1 km."""
@@ -167,7 +189,7 @@ class Arrival(Table):
         return 1e3 * self.range_km
 
 
-class Scenario(OrbitScenario):
+class Scenario(ThrustingScenario):
     duration_orbits: Annotated[float, Field(ge=1e-6, le=1000)] = 4.0
     """How long to fly, in periods of the target's orbit."""
     target: Orbit

@@ -14,7 +14,7 @@ from ..orbits.collisions import failing_on
 from ..orbits.mechanics.elements import to_cartesian
 from ..orbits.mechanics.hill import frame_velocity, to_hill
 from ..orbits.placement import osculating
-from .loop import settled
+from .engine import law_pole
 from .scenario import WIDEST_KM, Scenario
 
 _KEEP_OUT_M = 10.0
@@ -67,7 +67,7 @@ def reviewed(scenario: Scenario, ball_given: bool, run: Trajectory) -> Trajector
     craft, speed = scenario.spacecraft, float(np.linalg.norm(run["velocity"][-1]))
     braking = craft.mass_kg * speed / (2 * (craft.max_thrust_n or math.inf))
     turn = np.linalg.norm(run["target_velocity"][-1]) / np.linalg.norm(run["target_position"][-1])
-    pole = max(settled(scenario.model_copy(update={"observer": None}))[2], float(turn))
+    pole = max(law_pole(scenario), float(turn))
     rest = run["position"][-1] + max(1 / pole, braking) * run["velocity"][-1]
     if np.linalg.norm(rest - scenario.arrival.position_m) <= scenario.arrival.radius_m:
         return run

@@ -37,10 +37,10 @@ _RESTART = "Choose another folder with --out, or discard its rows with --restart
 class Upgrade(Protocol):
     revision: int
 
-    def continues(self, stored: Any, scenario: Any) -> bool:
-        """Whether an earlier revision would have recorded `scenario` as `stored`."""
+    def continues(self, revision: int, stored: Any, scenario: Any) -> bool:
+        """Whether that earlier revision would have recorded `scenario` as `stored`."""
 
-    def corrects(self, scenario: Any, row: Mapping[str, Any]) -> bool:
+    def corrects(self, revision: int, scenario: Any, row: Mapping[str, Any]) -> bool:
         """Whether the row that it flew for this case's scenario may be wrong."""
 
 
@@ -196,11 +196,11 @@ def _bring_up_to_date(path: Path, study: Study, plan: Plan) -> None:
         if old is None or old["format"] > FORMAT or _revision(old) >= upgrade.revision:
             return
         stored = _stored_scenario(old, study) if old["model"] == now["model"] else None
-        if stored is None or not upgrade.continues(stored, study.scenario):
+        if stored is None or not upgrade.continues(_revision(old), stored, study.scenario):
             return
         entries = [entry for line in file if (entry := _parsed(line)) is not None]
     rows, files = ([entry for entry in entries if key in entry] for key in ("case", "files"))
-    kept = [row for row in rows if not _corrected(upgrade, study, plan, row)]
+    kept = [row for row in rows if not _corrected(upgrade, _revision(old), study, plan, row)]
     header = now | {"corrected": len(rows) - len(kept)}
     header["versions"] = old["versions"] if kept else now["versions"]
     with (fresh := path.with_suffix(".new")).open("wb") as file:
@@ -210,11 +210,11 @@ def _bring_up_to_date(path: Path, study: Study, plan: Plan) -> None:
     fresh.replace(path)
 
 
-def _corrected(upgrade: Upgrade, study: Study, plan: Plan, row: Row) -> bool:
+def _corrected(upgrade: Upgrade, revision: int, study: Study, plan: Plan, row: Row) -> bool:
     try:
         case = study.changed(plan.settings(row["case"]))
         if row["metrics"]:
-            return upgrade.corrects(case.scenario, row)
+            return upgrade.corrects(revision, case.scenario, row)
         case.design  # noqa: B018  (is it still refused?)
     except InputError:
         return bool(row["metrics"])

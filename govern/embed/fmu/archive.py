@@ -126,6 +126,7 @@ def _wrapper(
         "guid": guid,
         "double_guard": double_guard("An FMU needs all 64 for its clock. Use the plain C export."),
         "hold": manifest["hold_s"],
+        "arrival": manifest["tells_arrival"],
         "governed": manifest["update_period_s"] is not None,
         "measured": [c_text.member(name) for name in design.measured],
         "limits": _limits(design, manifest),

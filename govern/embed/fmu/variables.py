@@ -48,6 +48,7 @@ def variables(design: Design, manifest: Mapping[str, Any]) -> list[Variable]:
     loop, reference = design.loop, design.loop.law.reference
     first = loop.equations.sensed(loop.point(x=design.x0, p=design.parameters_at(0.0)))
     statuses = ", ".join(f"{CStatus[name].value} {name}" for name in ("OK", *meanings(manifest)))
+    arrived = Variable("arrived", "1 if the arrival test held at the last sample", type="Integer")
     return [
         *_inputs(
             "state", loop._sensors, "The plant's {}, as measured", ca.DM(first.x).full().ravel()
@@ -63,6 +64,7 @@ def variables(design: Design, manifest: Mapping[str, Any]) -> list[Variable]:
         Variable("status", f"Of the last sample and update: {statuses}", type="Integer"),
         Variable("off_time_samples", "How many samples were taken early or late", type="Integer"),
         Variable("missed_samples", "How many samples were never taken", type="Integer"),
+        *[arrived] * manifest["tells_arrival"],
     ]
 
 

@@ -1,5 +1,6 @@
 """The scalar reference governor, which enforces constraints by prediction."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ...engine.sound_tube.model import NoCertificateError
@@ -47,6 +48,10 @@ class ReferenceGovernor(ScalarGovernor):
         terminal: A set that the prediction must also reach. The limits then hold after the horizon
             too, however short it is. Under an uncertainty the set no longer shows that, so the
             horizon is lengthened to outlast the transient.
+        clearance: What the prediction of a new reference must keep of some margins, by name, in
+            their own units. The reference in force may use it up. It is for a small effect that
+            predictions cannot repeat, such as the timing of pulses, and it adds to the steady
+            margin.
 
     Raises:
         InputError: The method is unknown, or a number is out of range.
@@ -55,6 +60,7 @@ class ReferenceGovernor(ScalarGovernor):
     horizon: float | None = None
     steady_margin: SteadyMargin = DEFAULT_MARGIN
     terminal: TerminalSet | None = None
+    clearance: Mapping[str, float] | None = None
 
     def _require_long_enough(self, loop: ClosedLoop) -> None:
         period = update_period(loop, self.period)
@@ -71,10 +77,10 @@ class ReferenceGovernor(ScalarGovernor):
 
     def _recipe(self, specification: Specification) -> Recipe:
         self._require_long_enough(specification.loop)
-        exact = (specification.bounds or not self.horizon) and not self.terminal
+        exact = (specification.bounds or not self.horizon) and not (self.terminal or self.clearance)
         if exact and (recipe := exactly_if_possible(specification, self)):
             return recipe
-        equilibrium = equilibrium_for(specification, self.steady_margin)
+        equilibrium = equilibrium_for(specification, self.steady_margin, self.clearance)
         return self._keeping_limits(specification, self.terminal, equilibrium)
 
     def _routine(self, specification: Specification) -> Routine:

@@ -128,27 +128,38 @@ def _listed(case: Case, rows: Array) -> Region:
 
 def _segment(case: Case, fixed: float | None) -> Region:
     """The terminal sets of all the virtual targets, at a fixed level or just below c0."""
-    share = ca.SX.sym("fraction_of_segment" if fixed else "fraction_of_piece")
-    if fixed:
-        return case.terminal_region(case.along(share), fixed) * box(share, 0, 1)
-    piece = ca.SX.sym("piece", 4)
+    if not fixed:
+        return sets_along(case, segment_knots(case))
+    share = ca.SX.sym("fraction_of_segment")
+    return case.terminal_region(case.along(share), fixed) * box(share, 0, 1)
+
+
+def sets_along(case: Case, knots: Array) -> Region:
+    """The sets whose sqrt(level) follows a broken line, given as rows of (fraction, that)."""
+    share, piece = ca.SX.sym("fraction_of_piece"), ca.SX.sym("piece", 4)
 
     def between(ends: Expression) -> Expression:
         return ends[0] + share * (ends[1] - ends[0])
 
-    knots = segment_knots(case)
     rows = np.column_stack([knots[:-1, 0], knots[1:, 0], knots[:-1, 1], knots[1:, 1]])
     sets = case.terminal_region(case.along(between(piece[:2])), between(piece[2:]) ** 2)
     names = ["piece_from", "piece_to", "radius_from", "radius_to"]
     return sets * points(piece, rows, names) * box(share, 0, 1)
 
 
+def covering_knots(case: Case) -> Array:
+    """As `segment_knots`, of a line that is nowhere below the level that is flown."""
+    if fixed := case.scenario.governor.terminal_level:
+        return np.array([(end, fixed**0.5 / _CHORD_SHARE) for end in (0, 1)])
+    return np.array(segment_knots(case) * [1, _CHORD_SHARE**-2])
+
+
 def segment_knots(case: Case) -> Array:
     """Rows of (fraction, sqrt(level)) of a broken line whose level is within 1% of c0 throughout.
 
-    The orbits outside both margins are a convex set, and sqrt(c0) is the distance to its edge, so
-    it is concave along the segment. It then rises above a chord by at most twice what it does in
-    the middle.
+    The orbits outside both margins are a convex set. sqrt(c0) is the distance to its edge, or a
+    share of that to the equator if that is less, so it is concave along the segment. It then rises
+    above a chord by at most twice what it does in the middle.
     """
     radii = {end: case.c0(case.along(end)) ** 0.5 for end in (0.0, 1.0)}
     pieces = [(0.0, 1.0)]

@@ -1,4 +1,4 @@
-"""A2: how far the virtual target can always move once the orbit is in its terminal set."""
+"""How far the virtual target can always move once the orbit is in its terminal set."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from govern import Array, Ending, Predictor
 from govern.verify import Budget, Finding, NumericClaim, Remedy, Verdict, box, combine, ellipsoid
 
 from .. import law
+from ..level import FLOWN
 from .case import ANY_ANOMALY, ELEMENTS, Case, X
 
 _PAPER, _P = "paper's norm", "P-norm"
@@ -147,7 +148,7 @@ def _slowest_error(
 
 
 def small_steps_feasible(case: Case, budget: Budget) -> Finding:
-    """A2, with the largest eps that survives the search, in both norms."""
+    """The largest eps that survives a search, in both norms, and whether it is enough."""
     options = case.scenario.governor
     predictor = Predictor(
         case.design.loop, case.design.solver, constrained=options.kind == "reference"
@@ -169,7 +170,7 @@ def small_steps_feasible(case: Case, budget: Budget) -> Finding:
         f"eps ends in the new set after {options.horizon_h:g} h, for an eps of at least "
         f"{least:.3g} in the P-norm."
     )
-    finding = combine("A2", statement, [by_p, by_paper])
+    finding = combine("least_step", statement, [by_p, by_paper])
     if finding.passed:
         return replace(finding, values={"eps": eps, "eps_in_the_P_norm": eps_p}).noting(
             "eps is the largest that survived the search; a longer search may lower it. The "
@@ -177,7 +178,21 @@ def small_steps_feasible(case: Case, budget: Budget) -> Finding:
         )
     if finding.verdict != Verdict.REFUTED:
         return finding
-    return replace(finding, remedy=_horizon_remedy(in_p, least, budget))
+    return replace(finding, remedy=_equator_remedy(case) or _horizon_remedy(in_p, least, budget))
+
+
+def _equator_remedy(case: Case) -> Remedy | None:
+    """Only a level that the user fixed can reach so far."""
+    fixed, ends = case.scenario.governor.terminal_level, (case.origin, case.target)
+    room = min(min(end[2], np.pi - end[2]) for end in ends)
+    if not fixed or 2 * fixed * np.linalg.inv(case.P)[2, 2] < room**2:
+        return None
+    level = FLOWN * min(map(case.c0, ends))
+    text = (
+        "A terminal set reaches the inclination at which the elements are singular. Set "
+        f"governor.terminal_level = {level:.6g}, or leave it out."
+    )
+    return Remedy(text, "governor.terminal_level", level)
 
 
 def _horizon_remedy(steps: _Steps, least: float, budget: Budget) -> Remedy:
@@ -189,7 +204,7 @@ def _horizon_remedy(steps: _Steps, least: float, budget: Budget) -> Remedy:
             continue  # one failure settles it, and long predictions are dear
         if longer.attack(least, longer.suspects(), budget).passed:
             hours = float(horizon / 3600)
-            text = f"Set governor.horizon_h = {hours:g}, the first doubling at which A2 passed."
+            text = f"Set governor.horizon_h = {hours:g}, the first doubling that passed."
             return Remedy(text, "governor.horizon_h", hours)
     return Remedy(
         f"No horizon up to {horizons[-1] / 3600:g} h passed. Lower governor.delta, raise the "

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from govern import Array, ClosedLoop, Design, Expression, Panel, Solver, Status, Trajectory
+from govern import Array, ClosedLoop, Design, Panel, Solver, Status, Trajectory
 
 from ..arrival import met_at_start
 from ..collisions import failing_on, least_radius
 from ..figures import path_panel
+from ..flight.dead_band import DeadBand
+from ..flight.design import FLIGHT_METRICS, flown
+from ..flight.law import FlightLaw
+from ..flight.mishaps import misread_orbit
 from ..inertial import spacecraft_cartesian
 from ..mechanics.elements import each_row
 from ..oem import ephemerides
@@ -21,7 +25,11 @@ from ..truth import spacecraft_truth, truth_panels
 from .tables import TransferScenario
 from .transfer import DAY, Transfer
 
-TRANSFER_METRICS = (*OF_TRUE_PLANT, "min_periapsis_km", "final_a_km", "final_e", "final_i_deg")
+TRANSFER_METRICS = (
+    *OF_TRUE_PLANT,
+    *FLIGHT_METRICS,
+    *("min_periapsis_km", "final_a_km", "final_e", "final_i_deg"),
+)
 
 
 def transfer_design(
@@ -32,6 +40,7 @@ def transfer_design(
     metrics: Callable[[Trajectory], Mapping[str, Any]],
     figures: Callable[[Trajectory], Iterable[Panel]],
     size: float,
+    band: DeadBand,
     conventions: str,
     warnings: Sequence[str] = (),
     review: Callable[[Trajectory], Trajectory] = lambda run: run,
@@ -40,7 +49,7 @@ def transfer_design(
 ) -> Design:
     """`goal` holds the target's five classical elements, if it is one orbit.
 
-    `size` is that of the whole manoeuvre.
+    `size` is that of the whole manoeuvre, and `band` is used if the scenario calls for one.
     """
     scenario, craft = transfer.scenario, transfer.spacecraft
     x0 = transfer.coordinates.from_classical(transfer.start, transfer.mu).full().ravel()
@@ -49,13 +58,13 @@ def transfer_design(
 
     def all_warnings(run: Trajectory) -> Iterator[str]:
         yield from (*_warnings(transfer, run), *warnings, *input_warnings(scenario))
-        target = design.targets[0][1]
+        target = plain.targets[0][1]
         at = {"x": x0, "r": target, "target": target, "u": np.zeros(3)}
-        assert design.arrival
-        met = bool(np.all(loop.evaluate(design.arrival, **at) >= 0))
+        assert plain.arrival
+        met = bool(np.all(loop.evaluate(plain.arrival, **at) >= 0))
         yield from met_at_start(met, vars(scenario)["arrival"].given, size)
 
-    design = Design(
+    plain = Design(
         loop,
         start=x0,
         duration=DAY * scenario.duration_d,
@@ -64,7 +73,7 @@ def transfer_design(
             scenario.truth,
             loop,
             x0,
-            cartesian=lambda s, x: _cartesian(transfer, x, s.mu),
+            cartesian=transfer.inertial,
             rate=transfer.rate,
             mass="mass" if craft else None,
             exhaust_m_s=craft.exhaust if craft else None,
@@ -84,9 +93,19 @@ def transfer_design(
             *truth_panels(run),
         ],
         files=lambda run: ephemerides(
-            scenario, design, run, lambda flown: {"spacecraft": _states(transfer, flown)}
+            scenario, design, run, lambda again: {"spacecraft": _states(transfer, again)}
         ),
         **rest,
+    )
+    band_used = band.for_scenario(scenario, transfer.mean, scenario.body.period(transfer.target_a))
+    asked = transfer.asked.hold_s or (None if transfer.asked.sampled else 0.0)
+    design = flown(
+        plain,
+        FlightLaw(loop, transfer.engine, band_used),
+        misread_orbit(plain, transfer.inertial),
+        lambda run: _states(transfer, run),
+        transfer.finest / max(size, transfer.finest),
+        transfer.engine.warnings(asked, transfer.sampling.hold_s),
     )
     return design
 
@@ -99,11 +118,8 @@ def may_have_hit(scenario: TransferScenario, row: Mapping[str, Any]) -> bool:
 
 def _states(transfer: Transfer, run: Trajectory) -> Array:
     """Rows of inertial position and velocity."""
-    return each_row(partial(_cartesian, transfer), run.x, transfer.mu)
-
-
-def _cartesian(transfer: Transfer, x: Expression, mu: Expression) -> Expression:
-    return transfer.coordinates.to_cartesian(x[: transfer.coordinates.signals.size], mu)
+    body = SimpleNamespace(mu=transfer.mu)
+    return each_row(lambda x: transfer.inertial(body, x), run.x)
 
 
 def _warnings(transfer: Transfer, run: Trajectory) -> Iterator[str]:

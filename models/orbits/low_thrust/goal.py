@@ -140,6 +140,10 @@ class Goal:
             ]
         )
 
+    @property
+    def finest(self) -> float:
+        return self.scenario.arrival.finest(self.elements, [*self.tolerances], self.judged)
+
     def warnings(self) -> Iterator[str]:
         target, judged = self.scenario.target, self.judged
         if target.raan_deg is not None and not judged.raan and not judged.argp:

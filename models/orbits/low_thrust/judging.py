@@ -11,6 +11,7 @@ import numpy as np
 from govern import Expression, Output, Panel, Parameter, Trajectory, Values
 
 from ..arrival import apsis
+from ..flight.dead_band import DeadBand
 from ..mechanics import equinoctial
 from .aim import angle_from, errors
 from .figures import log_panel
@@ -36,6 +37,17 @@ def arrival_margins(goal: Goal, s: Values, x: Expression, target: Expression) ->
     if not goal.side:
         margins += goal.scenario.arrival.apsis_margins(s, equinoctial.shape(x), target)
     return [ca.cse(ca.vertcat(*margins))]
+
+
+def dead_band(goal: Goal, elements: _Formula) -> DeadBand:
+    """`elements` gives (p, f, g, h, k)."""
+
+    def shares(s: Values) -> Expression:
+        x, box = elements(s), goal.scenario.arrival
+        apsides = [] if goal.side else box.apsis_shares(s, equinoctial.shape(x), s.target)
+        return ca.vertcat(errors(goal.aim, goal.side, x, s.target) / s.tolerances, *apsides)
+
+    return DeadBand(errors=shares)
 
 
 def target_periapsis(goal: Goal, target: _Formula) -> _Formula | None:

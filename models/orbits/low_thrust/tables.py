@@ -6,7 +6,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from govern import InputError, Table
 
-from ..tables import Altitude, Frame, Orbit, OrbitScenario
+from ..flight.tables import ThrustingScenario, Turning
+from ..tables import Altitude, Frame, Orbit
 from ..truth import TruthTable
 from ..truth.environment import DRY_FRACTION, STANDARD_GRAVITY
 
@@ -42,7 +43,7 @@ class Spacecraft(Table):
         return self.dry_mass_kg or DRY_FRACTION * self.mass_kg
 
 
-class Limits(Table):
+class Limits(Turning):
     min_periapsis_km: PositiveFloat | None = None
     """The least radius of periapsis; a run that goes below it fails. Without it, the margin above
     the body's surface is reported and fails nothing."""
@@ -68,7 +69,7 @@ class Sampling(Table):
         return bool(self.samples_per_orbit or self.hold_s)
 
 
-class TransferScenario(OrbitScenario):
+class TransferScenario(ThrustingScenario):
     duration_d: Annotated[float, Field(ge=1e-8)] = 365.0
     """The longest time to fly."""
     stop_on_arrival: bool = True

@@ -31,7 +31,10 @@ from govern import (
 )
 
 from ..collisions import least_radius
+from ..flight.design import frame_rate
+from ..flight.engine import SAMPLES_PER_ORBIT, Engine
 from ..mechanics import equinoctial
+from ..mechanics.elements import anomaly_rate
 from ..mechanics.mean import mean_elements
 from ..placement import j2_of, j2_parameters, osculating
 from .coordinates import EQUINOCTIAL, Coordinates
@@ -53,8 +56,9 @@ class Transfer:
 
     scenario: TransferScenario
     coordinates: Coordinates
-    sampling: Sampling
+    asked: Sampling
     target_a: float
+    finest: float  # of the arrival tolerances, as `ArrivalInKm.finest` gives it
     spacecraft: Spacecraft | None = None
     max_acceleration: float = 0.0  # km/s^2, if there is no spacecraft
     mean: bool = False  # whether arrival is judged on mean elements
@@ -93,6 +97,35 @@ class Transfer:
     def start(self) -> Array:
         """Its osculating classical elements."""
         return osculating(self.scenario, self.scenario.start, "start")
+
+    @cached_property
+    def engine(self) -> Engine:
+        craft, mu = self.spacecraft, self.mu
+        at_periapsis = float(anomaly_rate([*self.start[:5], 0], mu))
+        return Engine(
+            scenario=self.scenario,
+            full=lambda s: s.max_thrust if craft else s.max_acceleration,
+            per_axis=not craft,
+            acceleration=craft.max_thrust_n / craft.mass_kg
+            if craft
+            else 1e3 * self.max_acceleration,
+            largest_pulse=1e3 * math.sqrt(mu / self.target_a) * self.finest / 2,
+            frame_rate=lambda s: frame_rate(self.inertial(s, s.x)),
+            fastest_turn=max(at_periapsis, math.sqrt(mu / self.target_a**3)),
+        )
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """That which was asked for, unless the engine or the navigation needs another."""
+        asked, (a, e) = self.asked, self.start[:2]
+        if not (self.scenario.pulses if asked.sampled else self.scenario.needs_samples):
+            return asked
+        radian = min(a * (1 - e) * math.sqrt(a), self.target_a**1.5) / math.sqrt(self.mu)
+        usual = asked.hold_s or math.tau / (asked.samples_per_orbit or SAMPLES_PER_ORBIT) * radian
+        return Sampling(hold_s=self.engine.hold(float(usual)))
+
+    def inertial(self, s: Any, x: Expression) -> Expression:
+        return self.coordinates.to_cartesian(x[: self.coordinates.signals.size], s.mu)
 
     @property
     def mu(self) -> float:

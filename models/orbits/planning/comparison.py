@@ -15,6 +15,7 @@ from ..low_thrust.coordinates import EQUINOCTIAL
 from ..low_thrust.tables import Spacecraft
 from ..placement import averaged, osculating
 from . import request
+from .lateness import lateness
 from .problem import Plan, Problem
 from .store import plan_for
 
@@ -59,6 +60,7 @@ def compared(
             yield f"There is no plan to compare with. {plan}"
             return
         yield from request.plan_warnings(plan)
+        yield from lateness(scenario, plan, run, "This law does not seek the least time.")
         if scenario.j2_area and not request.pole_is_z(scenario):
             yield f"The plan leaves J2 out. {request.TILTED_POLE}"
         if isinstance(engine, list):

@@ -1,0 +1,1 @@
+"""What a real spacecraft adds to any law: an end, a limit on turning, pulses, noise and failure."""

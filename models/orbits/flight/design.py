@@ -1,0 +1,125 @@
+"""A model's Design, with the real engine and navigation that its scenario asks for."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from govern import Array, Design, Expression, InputError, Status, Trajectory, Values
+from govern.verify import Budget, Checkable, CustomClaim, Finding
+
+from ..collisions import failing_on
+from .burns import burn_table
+from .law import FlightLaw
+from .mishaps import Misread, with_mishaps
+from .tables import FlightScenario
+
+FLIGHT_METRICS = ("starts", "on_time_s")
+_NOT_COVERED = "This is about the law's own command, before any dead band, pulses or turning."
+
+
+def flown(
+    design: Design,
+    law: FlightLaw,
+    misread: Misread,
+    frames: Callable[[Trajectory], Array],
+    precision: float,
+    warnings: Iterable[str] = (),
+) -> Design:
+    """The design's own functions of a run go on seeing only the memory of its own law.
+
+    `frames` and `precision` are as for `burn_table`.
+    """
+    scenario, names = law.engine.scenario, design.loop.law.memory.names
+    if scenario.output.commands and not design.loop.sampled:
+        message = "Continuous feedback has no burns to list. Set law.hold_s."
+        raise InputError(message, "output.commands")
+    notes = list(warnings)
+
+    def own(run: Trajectory) -> Trajectory:
+        return replace(run, groups={**run.groups, "memory": names})
+
+    def of_own(function: Any) -> Any:
+        return lambda run: function(own(run))
+
+    def arrival(s: Values) -> list[Expression]:
+        assert design.arrival
+        margins = design.arrival(law.own(s))
+        # A run must not end in the middle of a pulse.
+        settled = [s.settled - 0.5] if scenario.pulses and design.stop_on_arrival else []
+        return [*(margins if isinstance(margins, list) else [margins]), *settled]
+
+    def review(run: Trajectory) -> Trajectory:
+        reviewed = design.review(own(run)) if design.review else run
+        return _with_drift_told(law, failing_on(replace(reviewed, groups=run.groups), "slew"))
+
+    def metrics(run: Trajectory) -> dict[str, Any]:
+        assert design.metrics
+        starts = {"starts": int(run["starts"][-1])} if scenario.pulses else {}
+        return dict(design.metrics(own(run))) | starts
+
+    def all_warnings(run: Trajectory) -> Iterator[str]:
+        yield from design.warnings(own(run)) if callable(design.warnings) else design.warnings
+        yield from notes
+
+    def files(run: Trajectory) -> dict[str, str]:
+        found = dict(design.files(own(run))) if design.files else {}
+        if scenario.output.commands:
+            unit = design.loop.plant.input.units[0]
+            found["commands.csv"] = burn_table(scenario, run, frames(run), unit, precision)
+        return found
+
+    def claims(run: Trajectory) -> Iterator[Checkable]:
+        for claim in design.claims(own(run)) if design.claims else ():
+            yield _noted(claim) if law.band or scenario.needs_samples else claim
+
+    return replace(
+        design,
+        loop=law.closed_loop(),
+        arrival=arrival,
+        truth=with_mishaps(design, scenario, misread),
+        record_samples=scenario.output.commands,
+        review=review,
+        metrics=metrics,
+        warnings=all_warnings,
+        figures=design.figures and of_own(design.figures),
+        files=files,
+        claims=claims,
+    )
+
+
+def _noted(claim: Checkable) -> Checkable:
+    def check(budget: Budget) -> Finding:
+        return claim.check(budget).noting(_NOT_COVERED)
+
+    return CustomClaim(claim.name, check)
+
+
+def _with_drift_told(law: FlightLaw, run: Trajectory) -> Trajectory:
+    """A run that was sent to coast, or lost its engine, did not just run out of time."""
+    if run.status != Status.TIMEOUT:
+        return run
+    if lost := lost_thrust(law.engine.scenario, run):
+        return replace(run, message=lost)
+    if law.band and law.band.coasts and run["resting"][-1]:
+        since = run.t[np.argmax(run["resting"] > 0)]
+        message = (
+            f"It arrived, coasted from {since:.6g} s on, and drifted out of its tolerances. Set "
+            'arrival.then = "hold" to stay within them.'
+        )
+        return replace(run, message=message)
+    return run
+
+
+def lost_thrust(scenario: FlightScenario, run: Trajectory) -> str:
+    when = scenario.faults.thrust_lost_at_s if scenario.faults else None
+    if when is None or when >= run.t[-1]:
+        return ""
+    return f"The run ended before arrival, since the engine was lost at {when:g} s."
+
+
+def frame_rate(state: Expression) -> Expression:
+    """Of the radial, transverse and normal axes at an inertial state."""
+    return ca.norm_2(ca.cross(state[:3], state[3:6])) / ca.sumsqr(state[:3])
