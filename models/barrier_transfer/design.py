@@ -24,6 +24,7 @@ from govern import (
     Values,
 )
 
+from ..orbits.flight.burns import Path
 from ..orbits.flight.dead_band import DeadBand
 from ..orbits.flight.design import FLIGHT_METRICS, flown
 from ..orbits.flight.law import FlightLaw
@@ -132,7 +133,7 @@ def build(asked: Scenario) -> Design:
         plain,
         FlightLaw(loop, engine, band, look=period / _LOOKS),
         misread_orbit(plain, _inertial),
-        lambda run: _states(scenario, run)["spacecraft"],
+        lambda run: Path(states := _states(scenario, run)["spacecraft"], states),
         test.finest / max(test.size, test.finest),
         engine.warnings(asked.law.hold_s, hold),
     )

@@ -63,7 +63,8 @@ def files(formation: Formation, placed: bool, run: Trajectory) -> dict[str, str]
     found, scenario = ephemerides(formation, run) if placed else {}, formation.scenario
     if scenario.output.commands:
         origin = Coasts(formation, run).origin
-        found["commands.csv"] = impulse_table(scenario, run.t, origin, impulses(run)[:-1])
+        given = impulses(run) * impulses(run, applied=True).any(axis=2, keepdims=True)
+        found["commands.csv"] = impulse_table(scenario, run.t, origin, given[:-1])
     return found
 
 

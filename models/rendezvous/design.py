@@ -28,6 +28,7 @@ from govern import (
 )
 
 from ..orbits.arrival import met_at_start
+from ..orbits.flight.burns import Path
 from ..orbits.flight.design import FLIGHT_METRICS, flown
 from ..orbits.flight.engine import Engine
 from ..orbits.flight.law import FlightLaw
@@ -137,7 +138,7 @@ def build(scenario: Scenario) -> Design:
         plain,
         FlightLaw(loop, engine, dead_band(scenario), look, smooth_slopes=bounded),
         lambda _, x, errors: x + ca.vertcat(errors, ca.SX.zeros(6)),
-        lambda run: run.x[:, 6:] / 1e3,
+        lambda run: Path(*_states(run).values()),
         scenario.arrival.radius_m / max(1e3 * manoeuvre_km(scenario, start), 1e-9),
         engine.warnings(asked.law.hold_s, hold),
     )

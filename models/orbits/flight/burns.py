@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from datetime import timedelta
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,34 +14,45 @@ from govern import Array, Trajectory
 from ..mechanics import hermite
 from ..mechanics.elements import each_row
 from ..tables import OrbitScenario
+from .outages import Outages, distinct
+from .tables import FlightScenario
 
 _AXES = "x,y,z,radial,transverse,normal"
 _MOST_ROWS = 2_000_000
 _SPARE = 0.05  # of the arrival tolerance, that holding each direction inertially may cost
 
 
+class Path(NamedTuple):
+    """Inertial states, in km and km/s, at each row of a run."""
+
+    frames: Array  # of the body on whose radial, transverse and normal axes the command is given
+    spacecraft: Array
+
+
 def burn_table(
-    scenario: OrbitScenario, run: Trajectory, frames: Array, unit: str, precision: float
+    scenario: FlightScenario, run: Trajectory, path: Path, unit: str, precision: float
 ) -> str:
-    """For a run with a row at each sample. `frames` are the states on whose axes it is commanded.
+    """For a run with a row at each sample. It leaves out the times when the engine cannot fire.
 
     `precision` is the arrival tolerance, as a share of the whole manoeuvre.
     """
-    changes = np.append(True, np.any(run.u[1:-1] != run.u[:-2], axis=1))[: len(run.t) - 1]
-    first = np.flatnonzero(changes)
-    last = np.append(first[1:], len(run.t) - 1)[: first.size]
-    firing = run.u[first].any(axis=1)
-    first, last = first[firing], last[firing]
+    frames, outages = path.frames, Outages(scenario, run.t, path.spacecraft)
+    changes = run.t[1:-1][np.any(run.u[1:-1] != run.u[:-2], axis=1)]
+    edges = np.unique(np.concatenate([run.t[[0, -1]], changes, outages.edges()]))
+    middles = (edges[:-1] + edges[1:]) / 2
+    commands = run.u[np.searchsorted(run.t, middles) - 1]
+    firing = commands.any(axis=1) & outages.can_fire(middles)
+    first, last, commands = edges[:-1][firing], edges[1:][firing], commands[firing]
     burn = np.cumsum(np.append(True, first[1:] != last[:-1]))[: first.size]
 
     turned = _angles(run.t, frames)
-    turns = turned[last] - turned[first]
+    turns = np.interp(last, run.t, turned) - np.interp(first, run.t, turned)
     longest = max(_longest_turn(frames, turned[-1], precision, scenario), turns.sum() / _MOST_ROWS)
     parts = np.maximum(np.ceil(turns / longest), 1).astype(int)
     row = np.repeat(np.arange(first.size), parts)
     part = np.arange(row.size) - (np.cumsum(parts) - parts)[row]
-    duration = ((run.t[last] - run.t[first]) / parts)[row]
-    start, u = run.t[first][row] + part * duration, run.u[first][row]
+    duration = ((last - first) / parts)[row]
+    start, u = first[row] + part * duration, commands[row]
 
     size = np.linalg.norm(u, axis=1)
     direction = u / size[:, None]
@@ -86,10 +98,7 @@ def _longest_turn(states: Array, whole: float, precision: float, scenario: Orbit
 
 
 def _inertial(t: Array, states: Array, times: Array, direction: Array) -> Array:
-    # A row that nearly repeats the last would upset the polynomial.
-    gaps = np.diff(t)
-    kept = np.append(True, gaps > 1e-3 * np.median(gaps)) if gaps.size else [True]
-    t, states = t[kept], states[kept]
+    t, states = distinct(t, states)
     radial = hermite.positions(t, states, times, min(2, len(t)))
     momentum = np.cross(states[:, :3], states[:, 3:])
     normal = np.column_stack([np.interp(times, t, axis) for axis in momentum.T])

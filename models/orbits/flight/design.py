@@ -11,7 +11,7 @@ from govern import Array, Design, Expression, InputError, Status, Trajectory, Va
 from govern.verify import Budget, Checkable, CustomClaim, Finding
 
 from ..collisions import failing_on
-from .burns import burn_table
+from .burns import Path, burn_table
 from .law import FlightLaw
 from .mishaps import Misread, with_mishaps
 from .tables import FlightScenario
@@ -24,13 +24,13 @@ def flown(
     design: Design,
     law: FlightLaw,
     misread: Misread,
-    frames: Callable[[Trajectory], Array],
+    path: Callable[[Trajectory], Path],
     precision: float,
     warnings: Iterable[str] = (),
 ) -> Design:
     """The design's own functions of a run go on seeing only the memory of its own law.
 
-    `frames` and `precision` are as for `burn_table`.
+    `path` and `precision` are as for `burn_table`.
     """
     scenario, names = law.engine.scenario, design.loop.law.memory.names
     if scenario.output.commands and not design.loop.sampled:
@@ -68,7 +68,7 @@ def flown(
         found = dict(design.files(own(run))) if design.files else {}
         if scenario.output.commands:
             unit = design.loop.plant.input.units[0]
-            found["commands.csv"] = burn_table(scenario, run, frames(run), unit, precision)
+            found["commands.csv"] = burn_table(scenario, run, path(run), unit, precision)
         return found
 
     def claims(run: Trajectory) -> Iterator[Checkable]:

@@ -12,6 +12,7 @@ from govern import Array, ClosedLoop, Design, Panel, Solver, Status, Trajectory
 from ..arrival import met_at_start
 from ..collisions import failing_on, least_radius
 from ..figures import path_panel
+from ..flight.burns import Path
 from ..flight.dead_band import DeadBand
 from ..flight.design import FLIGHT_METRICS, flown
 from ..flight.law import FlightLaw
@@ -103,7 +104,7 @@ def transfer_design(
         plain,
         FlightLaw(loop, transfer.engine, band_used),
         misread_orbit(plain, transfer.inertial),
-        lambda run: _states(transfer, run),
+        lambda run: Path(states := _states(transfer, run), states),
         transfer.finest / max(size, transfer.finest),
         transfer.engine.warnings(asked, transfer.sampling.hold_s),
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
@@ -144,6 +145,12 @@ class Environment:
         elif not scenario.pole[:2].any():
             return pole
         return self._from_eme2000(s, t, s.truth_equator @ pole)
+
+    def sunlight_at(self, t: Expression, position: Expression) -> Expression:
+        """Outside any plant, so with the scenario's own numbers."""
+        epoch, axes = days_since_j2000(self.scenario.start_time), self.scenario.axes.at_epoch
+        s = SimpleNamespace(truth_epoch=epoch, truth_axes=ca.DM(axes))
+        return sunlight(position, self._sun(s, t), self.scenario.body.radius)
 
     def delivered(self, s: Any, position: Expression, command: Expression) -> Expression:
         """What the thruster makes of a command, on the same axes and in the same unit."""
