@@ -25,8 +25,8 @@ TRANSFERS = ("planned-transfer-raise", "planned-transfer-gto")
 APPROACHES: dict[str, dict[str, Any]] = {
     "a circular orbit": {},
     "a Molniya orbit": {
-        "target": {"a_km": 26559, "e": 0.704482, "i_deg": 63.17, "anomaly_deg": -60},
-        "duration_orbits": 0.3,
+        "target": {"a_km": 26559, "e": 0.704482, "i_deg": 63.17, "anomaly_deg": 60},
+        "duration_orbits": 0.15,
         "limits.passive_safety.horizon_orbits": 1,
     },
 }
@@ -97,7 +97,8 @@ def passively_safe(name: str, settings: dict[str, Any]) -> None:
     run, limit = govern.simulate(study.design), scenario.limits.passive_safety
     horizon = limit.horizon_orbits * 2 * np.pi * np.sqrt(scenario.target.a_km**3 / MU)
     least = least_range_after_failure(run, run.decisions["t"], horizon)
-    free = govern.simulate(study.changed({"limits.passive_safety": None}).design)
+    others = {"max_closing_speed_m_s": scenario.limits.max_closing_speed_m_s}
+    free = govern.simulate(study.changed({"limits": others}).design)
     print(f"  {run.status}, and cut at each of {len(run.decisions['t'])} updates")
     print(f"  without the limit it could drift to {free.metrics['min_drift_range_m']:.3g} m")
     target("runs that arrive within their limits", int(run.ok), least=1)
@@ -138,7 +139,7 @@ def main() -> None:
         for name in TRANSFERS:
             pulsed_transfer(name, {})
     for name, settings in list(APPROACHES.items())[: sized(2, 1)]:
-        passively_safe(name, settings | sized({}, {"duration_orbits": 0.05}))
+        passively_safe(name, settings)
     holding(sized(60, 5))
 
 

@@ -279,6 +279,10 @@ class Controller:
     def margins(self):
         return self._from_hold()[1 : 1 + len(self.export.design.loop.constraints)].copy()
 
+    @property
+    def arrived(self):
+        return bool(self._from_hold()[1 + max(1, len(self.margins)) :].view(np.uint32)[0])
+
     def saved(self):
         data = np.zeros(self.export.manifest["saved_bytes"], np.uint8)
         assert self.call("save", self.memory, data, ctypes.c_size_t(data.size)) == OK

@@ -193,6 +193,7 @@ GOVERNORS = {
     "tracking": govern.ReferenceGovernor(horizon=4, method="tracking"),
     "nlp": govern.ReferenceGovernor(horizon=4, method="nlp", period=5 * HOLD),
     "terminal": govern.ReferenceGovernor(horizon=1, terminal=_TERMINAL),
+    "clearance": govern.ReferenceGovernor(horizon=4, clearance={"speed": 0.05}),
     "thirds": ThirdsGovernor(horizon=4),
     "linear": govern.LinearGovernor(),
     "command": govern.CommandGovernor(horizon=3, period=5 * HOLD),
@@ -216,7 +217,7 @@ ONLY_ON = dict.fromkeys(("linear", "quadratic", "rotate", "optimal", "relaxed"),
 ONLY_ON |= dict.fromkeys(
     ("scan", "nlp", "thirds", "endless", "newton", "plan", "filter", "backup"), "nonlinear"
 )
-ONLY_ON |= dict.fromkeys(("preview", "bounded"), "linear")
+ONLY_ON |= dict.fromkeys(("preview", "bounded", "clearance"), "linear")
 NOT_EXPORTED = ("nlp", "command", "quadratic", "optimal", "relaxed", "pilot")
 FEATURES = (
     "uncertainty",

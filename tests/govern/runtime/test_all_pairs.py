@@ -4,9 +4,11 @@ The run, the batch, `Controller` and the C must agree, and NumPy must find no br
 """
 
 import itertools
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 import pytest
 from support import exported, gantry
@@ -33,10 +35,11 @@ QUICK = [
 # A case covers every pair that it holds, so the features of the plant come together. These leave a
 # linear loop its admissible set, which the other two take away.
 WITH_SETS = ("map", "trim", "dead time", "sensors")
-# In all else these are the same as "filter" and "newton".
+# In all else these are the same as "filter", "newton" and "reference".
 ONLY_WITH = {
     "backup": ("route", "moving target", "inadmissible target"),
     "bounded": ("uncertainty", "single"),
+    "clearance": ("uncertainty", "delay", "moving target", "measured", "single"),
 }
 
 
@@ -204,6 +207,8 @@ def assert_feature_acted(governor, features, run, statuses):
         )
     else:
         assert (run["height"].min() < -0.1) == ("route" in features)
+    if governor == "clearance":
+        assert run.constraints["speed"].worst_margin > 0.04
     if governor in ("plan", "preview"):
         assert np.ptp(run.decisions["plan"][:, ::2], axis=1).max() > 0.01
     bridged = ("ride-through" in features) * (2 - ("lost samples" in features))
@@ -279,8 +284,52 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
     np.testing.assert_allclose(states[-1, [0, 2]], end, atol=0.08)
 
 
+@pytest.mark.parametrize(
+    ("kind", "governor", "features"),
+    [
+        as_parameter("linear", "linear", ("moving target", "resets")),
+        *(
+            as_parameter(*case, pytest.mark.slow)
+            for case in [
+                ("nonlinear", "reference", (*PLANT, "uncertainty", "delay", "measured")),
+                ("nonlinear", "plan", ("route", "ride-through")),
+                ("nonlinear", "newton", ("single", "lost samples")),
+                ("linear", "rotate", ()),
+            ]
+        ),
+    ],
+)
+def test_every_shell_says_when_it_has_arrived(kind, governor, features, tmp_path):
+    design = replace(
+        gantry.design_with(kind, governor, features),
+        arrival=lambda s: 0.06 - ca.fabs(ca.vertcat(s.position, s.height) - s.target),
+    )
+    run, lost = govern.simulate(design), list(gantry.lost_samples(features))
+    sensed = gantry.sensed(run.x[:SAMPLES], features).copy()
+    sensed[lost] = np.nan
+    precision = "single" if "single" in features else "double"
+    c = CFlight(Export(design, (), tmp_path, optimise="-O0", precision=precision), design, features)
+    delay = gantry.delay_of(governor, features)
+    python, said = PythonFlight(lambda: govern.Controller(design, delay=delay), features), []
+    for k, x in enumerate(sensed):
+        c(k, x), python(k, x)
+        said.append((c.c.arrived, python.controller.arrived))
+    misses = run.x[:SAMPLES, [0, 2]] - [design.target_at(t) for t in run.t[:SAMPLES]]
+    inside = np.abs(misses).max(axis=1) <= 0.06
+    assert inside[-1] and not inside[0] and said == list(zip(inside, inside, strict=True))
+    assert c.c.on("set_target", np.zeros(2)) == OK and not c.c.arrived
+
+
 ROWS = {
-    "`ReferenceGovernor`": ["reference", "endless", "scan", "tracking", "terminal", "thirds"],
+    "`ReferenceGovernor`": [
+        "reference",
+        "endless",
+        "scan",
+        "tracking",
+        "terminal",
+        "clearance",
+        "thirds",
+    ],
     "`PlanGovernor`": ["plan", "preview"],
     "`SafetyFilter`": ["filter", "backup"],
     '`CommandGovernor(method="newton")`': ["newton", "bounded"],

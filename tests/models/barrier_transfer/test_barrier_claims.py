@@ -11,6 +11,7 @@ from govern.cli import main
 from govern.models.barrier_transfer.assumptions.case import Case
 from govern.models.barrier_transfer.assumptions.sets import segment_knots
 from govern.studies import verify_assumptions
+from govern.studies.benchmarks import barrier_proofs
 from govern.studies.benchmarks.verification import measure
 from govern.verify import Budget
 
@@ -22,6 +23,7 @@ C0 = 1.60353277e-7
 SHORT = "duration_h=1"  # for claims that do not depend on the run
 PRINTED = "governor.terminal_level=3.97023e-7"
 HELD = "law.hold_s=60"
+BRIEF = Budget(samples=32, starts=1)
 
 
 @cache
@@ -103,11 +105,50 @@ def test_v_does_not_rise_under_the_continuous_law():
     assert found("descent", budget=Budget(samples=128)).verdict == "tested"
 
 
+def test_a2_is_proved_near_the_equator_where_c0_stops_short_of_it():
+    settings = (SHORT, "start.i_deg=2", "governor.horizon_h=2")
+    finding = found("A2", *settings, budget=BRIEF)
+    assert [part.verdict for part in finding.parts] == [
+        "proved"
+    ] * 3 and finding.verdict == "proved"
+    study, run = flown(*settings)
+    level = Case(study.scenario, study.design, run).c0(study.design.x0[:5])
+    assert np.degrees(np.sqrt(2 * level / P[2])) == pytest.approx(0.95 * 2)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("settings", "premise"),
+    [
+        ((PRINTED,), "A1"),
+        (("start.i_deg=0.2", "governor.terminal_level=1.5e-7"), "domain"),
+        (("start.i_deg=179.8", "governor.terminal_level=1.5e-7"), "domain"),
+    ],
+)
+def test_a2_is_not_proved_from_a_false_premise(settings, premise):
+    finding = found("A2", SHORT, *settings, budget=BRIEF)
+    assert finding.verdict != "proved" and f"{premise} is refuted" in " ".join(finding.notes)
+    if premise == "domain":
+        assert "singular" in finding.remedy.text
+        remedy = f"{finding.remedy.key}={finding.remedy.value * 0.99}"
+        assert found("A2", SHORT, settings[0], remedy, budget=BRIEF).verdict == "proved"
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_second_model_finds_no_counterexample_on_the_edge_of_a_proved_set(seed):
+    study, random = barrier_proofs.random_transfer(seed), np.random.default_rng(seed)
+    assert set(barrier_proofs.verdicts(study).values()) == {"proved"}
+    assert not list(barrier_proofs.Transfer(study).counterexamples(random, 12))
+    weak = barrier_proofs.Transfer(study.changed({"limits.max_acceleration_km_s2": 1e-7}))
+    assert "A3" in weak.counterexamples(random, 1)
+
+
 @slow
 @pytest.mark.parametrize(("hours", "rough"), [(15, 0.01), (4, 0.002)])
 def test_a2_agrees_with_rough_reference_values(hours, rough):
     finding = found("A2", SHORT, f"governor.horizon_h={hours}")
-    assert finding.verdict == "tested"
+    assert finding.verdict == "proved"
     assert float(f"{finding.values['eps']:.0e}") == rough  # known to one digit
     assert 0 < finding.values["eps_in_the_P_norm"] < np.sqrt(2 * C0)  # or the set would vanish
 
@@ -127,12 +168,12 @@ def test_a2_finds_the_slow_error_that_high_gain_leaves():
 
 @slow
 @pytest.mark.regression
-def test_a2_fails_if_delta_rejects_every_feasible_step_and_names_a_horizon():
+def test_the_least_step_fails_if_delta_rejects_every_feasible_step_and_names_a_horizon():
     settings = (SHORT, "governor.delta=3e-4")
-    finding = found("A2", *settings, "governor.horizon_h=2")
+    finding = found("least_step", *settings, "governor.horizon_h=2")
     assert finding.verdict == "refuted"
     assert "eps" not in finding.values
-    assert found("A2", *settings, f"{finding.remedy.key}={finding.remedy.value}").passed
+    assert found("least_step", *settings, f"{finding.remedy.key}={finding.remedy.value}").passed
 
 
 @slow
@@ -140,7 +181,7 @@ def test_a2_fails_if_delta_rejects_every_feasible_step_and_names_a_horizon():
 def test_each_finding_says_whether_it_covers_the_sampled_loop():
     result = govern.verify_design("barrier-transfer-flight")
     notes = {name: " ".join(claim["notes"]) for name, claim in result.summary["claims"].items()}
-    assert result.ok
+    assert result.ok and result.summary["claims"]["A2"]["verdict"] == "tested"
     assert all("Covers the sampled loop" in notes[name] for name in ("A1", "A2", "descent"))
     assert all("Does not cover" in notes[name] for name in ("A3", "excitation"))
 
@@ -179,7 +220,7 @@ def test_the_command_refutes_the_printed_level_and_draws_it(tmp_path, capsys):
 @slow
 def test_the_script_passes_the_bundled_study_and_fails_the_printed_level(capsys):
     assert verify_assumptions.main() == 0
-    assert {"A1: proved", "A2: tested", "A3: proved"} <= set(capsys.readouterr().out.splitlines())
+    assert {"A1: proved", "A2: proved", "A3: proved"} <= set(capsys.readouterr().out.splitlines())
     assert verify_assumptions.main("barrier-transfer-ungoverned", PRINTED) == 1
     assert verify_assumptions.main("barrier-transfer", "governor.horizon=1") == 2
 

@@ -185,10 +185,11 @@ def test_the_reduced_c0_is_the_global_minimum_for_any_weights():
         two_minima += len(dips) > 1
         exact = min(minimize_scalar(V0, bracket=tuple(w[k : k + 3]), tol=1e-13).fun for k in dips)
         exact = min(exact, (e - 5e-4) ** 2 / (2 * covariance[1, 1]))
+        exact = min(exact, (0.95 * 1.5) ** 2 / (2 * np.linalg.inv(P)[2, 2]))
         scenario = base.model_copy(
             update={"law": base.law.model_copy(update={"weights": P.tolist()})}
         )
-        assert scenario_level(scenario)(np.array([a, e])) == pytest.approx(exact, rel=1e-6)
+        assert scenario_level(scenario)(np.array([a, e, 1.5])) == pytest.approx(exact, rel=1e-6)
     assert two_minima >= 3
 
 
