@@ -17,6 +17,7 @@ from .mishaps import Misread, with_mishaps
 from .tables import FlightScenario
 
 FLIGHT_METRICS = ("starts", "on_time_s")
+_OFTEN = 0.1  # of a run's rows
 _NOT_COVERED = "This is about the law's own command, before any dead band, pulses or turning."
 
 
@@ -110,6 +111,10 @@ def _with_drift_told(law: FlightLaw, run: Trajectory) -> Trajectory:
             'arrival.then = "hold" to stay within them.'
         )
         return replace(run, message=message)
+    slew = law.engine.scenario.max_slew_deg_s
+    if slew and np.mean(run["slew_rate"] > 0.99 * slew) > _OFTEN:
+        advice = "The thrust was often turning as fast as it may. Raise limits.max_slew_deg_s."
+        return replace(run, message=f"{run.message} {advice}")
     return run
 
 

@@ -38,6 +38,7 @@ from .views import View, whole
 
 Formula = Callable[[Any], Expression]
 _ALIGNED = math.cos(math.radians(20))  # a pulse waits until the engine points this well
+_BRIEF = 1e-9  # s, in place of the hold before the first
 _TURN_IN_A_STEP, _MOST_STEPS = 0.3, 16  # rad of the orbit, as a pulse is predicted
 
 
@@ -66,7 +67,9 @@ class FlightLaw:
             errors = loop.trace(self.band.errors, "The dead band").numel_out(0)
             added += self.band.signals(errors, loop.law.reference.size)
         if self._turns:
-            added += Signals(pointing=("", 3), slew_rate="deg/s")
+            added += Signals(
+                pointing=("", 3), slew_rate="deg/s", last_frame_rate="rad/s", last_hold="s"
+            )
         if self.modulator:
             added += self.modulator.signals(loop.plant.input.units[0]) + Signals(settled="")
         return added
@@ -92,15 +95,22 @@ class FlightLaw:
             return self.band.next_memory(s, self._hold(s))["resting"]
         return s.resting if self.band else ca.SX(0)
 
-    def _most_turn(self, s: Values) -> Expression:
-        spare = s.max_slew * math.pi / 180 - self.engine.frame_rate(s)
-        return ca.fmin(ca.fmax(spare, 0) * self._hold(s), math.pi)
+    def _unturned(self, s: Values) -> Expression:
+        """Where the engine would point, had it stayed fixed in space since the last sample."""
+        angle = (s.last_frame_rate + self.engine.frame_rate(s)) / 2 * s.last_hold
+        (x, y, z), cos, sin = ca.vertsplit(s.pointing), ca.cos(angle), ca.sin(angle)
+        return ca.vertcat(cos * x + sin * y, cos * y - sin * x, z)
+
+    def _toward(self, s: Values, wanted: Expression) -> Expression:
+        """As far as the limit allows, both on the orbit's axes and in space."""
+        most = ca.fmin(s.max_slew * math.pi / 180 * s.last_hold, math.pi)
+        return turned(self._unturned(s), turned(s.pointing, wanted, most), most)
 
     def _throttled(self, s: Values, wish: Expression) -> tuple[Expression, Expression]:
         """The command, and where the engine points."""
         if not self._turns:
             return wish, unit(wish)
-        pointing = turned(s.pointing, unit(wish), self._most_turn(s))
+        pointing = self._toward(s, unit(wish))
         size = ca.norm_2(wish) * useful_share(pointing, unit(wish))
         if self.engine.per_axis:
             size = ca.fmin(size, (1 - 1e-6) * ca.mmin(self.engine.full(s) / ca.fabs(pointing)))
@@ -118,7 +128,7 @@ class FlightLaw:
             keeps = all_of(choice.bound, ca.logic_or(not steers, ca.dot(last, wanted) <= 0))
             pointing = wanted = ca.if_else(keeps, last, wanted)
             if self._turns:
-                pointing = turned(s.pointing, wanted, self._most_turn(s))
+                pointing = self._toward(s, wanted)
             on = any_of(choice.bound, all_of(choice.fires, ca.dot(pointing, wanted) > _ALIGNED))
             chosen.append(ca.if_else(on, modulator.full(s, k) * pointing, 0))
             kept.append(ca.if_else(choice.bound, modulator.full(s, k) * last, 0))
@@ -163,8 +173,9 @@ class FlightLaw:
         after = self.band.next_memory(s, self._hold(s)) if self.band else {}
         if self._turns:
             pointing = ca.if_else(any_of(s.u != 0), unit(s.u), self._given(s, wish)[1])
-            rate = angle_between(s.pointing, pointing) / self._hold(s) + self.engine.frame_rate(s)
+            rate = angle_between(self._unturned(s), pointing) / ca.fmax(s.last_hold, _BRIEF)
             after |= {"pointing": pointing, "slew_rate": rate * 180 / math.pi}
+            after |= {"last_frame_rate": self.engine.frame_rate(s), "last_hold": self._hold(s)}
         if self.modulator:
             after |= self.modulator.next_memory(s, wish, s.u, self._resting(s))
             after["settled"] = any_of(s.settled, all_of(self._resting(s), s.u == 0))

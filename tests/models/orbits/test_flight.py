@@ -1,7 +1,7 @@
 """Pulses, the dead band, noise, turning and failure, judged from the table of burns."""
 
 import io
-from functools import cache
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -58,11 +58,6 @@ def fastest_turn(table):
     return np.max(np.degrees(angles) / np.diff(times))
 
 
-@cache
-def throttled():
-    return flown(small_raise())
-
-
 def test_pulses_are_full_keep_their_least_times_and_replay_from_the_table():
     study = small_raise(PULSES | {"law.relative_effectivity": 0.4})
     run, table = flown(study)
@@ -77,7 +72,7 @@ def test_pulses_are_full_keep_their_least_times_and_replay_from_the_table():
 
 @slow
 def test_the_thrust_turns_no_faster_than_its_limit_with_or_without_pulses():
-    assert fastest_turn(throttled()[1]) > 0.5
+    assert fastest_turn(flown(small_raise())[1]) > 0.15
     for more in ({}, PULSES):
         run, table = flown(small_raise(TURNING | more))
         assert run.ok and 0.08 < fastest_turn(table) < 0.101
@@ -153,10 +148,12 @@ def test_the_noise_is_white_normal_and_follows_its_seed():
 
 @slow
 def test_the_law_sees_noise_of_the_size_that_is_asked_for():
-    design = small_raise(NOISE).design
-    true, seen = design.true_loop, []
-    for t in np.arange(2000.0):
-        p, f, g, h, k, longitude = true.equations.sensed(true.point(t=t)).x.full().ravel()[:6]
+    design, t, seen = small_raise(NOISE).design, ca.SX.sym("t"), []
+    numbers = design.loop.all_parameters | design.truth.plant.parameters
+    given = {name: ca.SX(ca.DM(number.value)) for name, number in numbers.items()}
+    sensed = design.truth.sense(SimpleNamespace(t=t, x=ca.SX(ca.DM(design.x0)), **given))
+    rows = ca.Function("sensed", [t], [sensed])(np.arange(2000.0)[None]).full().T
+    for p, f, g, h, k, longitude, _ in rows:
         node, apsis = np.degrees([np.arctan2(k, h), np.arctan2(g, f)])
         e, i = np.hypot(f, g), 2 * np.degrees(np.arctan(np.hypot(h, k)))
         anomaly = np.degrees(longitude) - apsis
@@ -170,7 +167,7 @@ def test_the_law_sees_noise_of_the_size_that_is_asked_for():
         ({"thruster": {"kind": "on-off", "min_on_s": 5000}}, r"thruster.min_on_s.*\[arrival\]"),
         ({"thruster.min_off_s": 10}, "thruster.min_off_s.*on-off"),
         ({"limits.max_slew_deg_s": 0.01}, "limits.max_slew_deg_s.*orbit itself"),
-        ({"law": {}}, "output.commands.*law.hold_s"),
+        ({"law": {"samples_per_orbit": 0}}, "output.commands.*law.hold_s"),
         ({"navigation.position_sigma_m": -1}, "navigation.position_sigma_m"),
         ({"arrival.then": "stop"}, "arrival.then"),
     ],

@@ -11,7 +11,7 @@ import govern
 from govern.studies.benchmarks.operations import APPROACHES, least_range_after_failure
 
 slow = pytest.mark.slow
-PULSES = {"thruster": {"kind": "on-off", "min_on_s": 1, "min_off_s": 2}}
+PULSES = {"thruster": {"kind": "on-off", "min_on_s": 0.5, "min_off_s": 2}}
 
 
 def period(a_km):
@@ -72,10 +72,11 @@ def test_pulses_noise_turning_and_passive_safety_together(check_export):
         "navigation": {"position_sigma_m": 0.01, "velocity_sigma_m_s": 1e-5},
         "limits.max_slew_deg_s": 10,
         "limits.passive_safety.horizon_orbits": 0.25,
-        "start.position_m": [0, -200, 0],
+        "start.position_m": [0, -300, 0],
+        "arrival.position_m": [0, -160, 0],  # one pulse moves the drift by tens of metres
         "arrival.range_m": 2,
         "governor.horizon_s": 600,
-        "duration_orbits": 0.4,
+        "duration_orbits": 0.6,
     }
     study = govern.load_study("rendezvous-passive", PULSES | more)
     run = govern.simulate(study.design)
@@ -108,4 +109,6 @@ def test_a_blocked_chaser_stops_at_the_nearest_point_of_its_cone():
 
 def test_a_limit_that_is_lifted_only_inside_its_own_sphere_is_refused():
     with pytest.raises(govern.InputError, match="until_range_m.*radius_m"):
-        govern.load_study("rendezvous-passive", {"limits.passive_safety.until_range_m": 40})
+        govern.load_study(
+            "rendezvous-passive", {"limits.passive_safety.until_range_m": 40}
+        ).scenario  # noqa: B018
