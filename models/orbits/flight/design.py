@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from govern import Array, Design, Expression, InputError, Status, Trajectory, Values
+from govern import Design, Expression, InputError, Status, Trajectory, Values
 from govern.verify import Budget, Checkable, CustomClaim, Finding
 
 from ..collisions import failing_on

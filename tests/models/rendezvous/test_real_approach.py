@@ -108,7 +108,6 @@ def test_a_blocked_chaser_stops_at_the_nearest_point_of_its_cone():
 
 
 def test_a_limit_that_is_lifted_only_inside_its_own_sphere_is_refused():
-    with pytest.raises(govern.InputError, match="until_range_m.*radius_m"):
-        govern.load_study(
-            "rendezvous-passive", {"limits.passive_safety.until_range_m": 40}
-        ).scenario  # noqa: B018
+    study = govern.load_study("rendezvous-passive", {"limits.passive_safety.until_range_m": 40})
+    with pytest.raises(govern.InputError, match=r"until_range_m.*radius_m"):
+        govern.simulate(study.design)
