@@ -15,7 +15,7 @@ from .assumptions.existence import some_step_feasible
 from .assumptions.figures import a1_panels, a3_panels
 from .assumptions.gramian import excitation
 from .assumptions.sets import barriers_inactive, level_remedy, proved_at_target, thrust_unsaturated
-from .assumptions.steps import small_steps_feasible
+from .assumptions.steps import finest_step_feasible, small_steps_feasible
 from .scenario import Scenario
 
 _COVERS, _DOES_NOT = "Covers the sampled loop", "Does not cover the sampled loop"
@@ -58,7 +58,7 @@ def claims(scenario: Scenario, design: Design, trajectory: Trajectory) -> list[C
         "A3": a3,
         "excitation": partial(excitation, case),
         "descent": partial(no_rise, case),
-        "least_step": search,
+        "least_step": lambda budget: finest_step_feasible(case, search(budget), budget),
     }
 
     def check(name: str, budget: Budget) -> Finding:

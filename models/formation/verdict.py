@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from govern import Array, Margin, Signals, Status, Trajectory
+from govern import Status, Trajectory
 
 from ..orbits.arrival import only_passing
-from ..orbits.collisions import least_radius
-from ..orbits.flight.design import lost_thrust
+from ..orbits.collisions import least_radius, with_limit
+from ..orbits.flight.design import with_loss_told
 from .coasts import Coasts
 from .formation import WIDEST_KM, Formation
 from .results import errors
@@ -28,12 +28,12 @@ def reviewed(formation: Formation, run: Trajectory) -> Trajectory:
         }
         run = replace(run, metrics={**run.metrics, **found})
         if limit := formation.least_between:
-            run = _with_limit(run, "collision", least.km - limit, least.t)
+            run = with_limit(run, "collision", "km", least.km - limit, least.t)
     if radius := least_radius(scenario.body, scenario.limits.min_altitude_km):
         radii, when = coasts.radii
-        run = _with_limit(run, "surface", radii - radius, when)
-    if run.status == Status.TIMEOUT and (lost := lost_thrust(scenario, run)):
-        return replace(run, message=lost)
+        run = with_limit(run, "surface", "km", radii - radius, when)
+    if told := with_loss_told(scenario, run):
+        return told
     arrived = run.status == Status.ARRIVED and scenario.arrival.error_km is None
     if arrived and (peak := _coming_error(formation, run)) > formation.arrival_error:
         message = (
@@ -42,22 +42,6 @@ def reviewed(formation: Formation, run: Trajectory) -> Trajectory:
         )
         return only_passing(run, message)
     return run
-
-
-def _with_limit(run: Trajectory, name: str, margins: Array, times: Array) -> Trajectory:
-    """The run with a constraint, given its least margin in the coast after each step."""
-    column, worst = f"{name}_margin", int(margins.argmin())
-    if column not in run.signals:
-        run = replace(
-            run,
-            signals=run.signals + Signals(**{column: "km"}),
-            groups={**run.groups, "margin": [*run.groups["margin"], column]},
-            values=np.column_stack([run.values, margins]),
-        )
-    values = run.values.copy()
-    values[:, run.signals[column].offset] = margins
-    margin = Margin(float(margins[worst]), "km", float(times[worst]), not margins[worst] >= 0)
-    return replace(run, values=values, constraints={**run.constraints, name: margin})
 
 
 def _coming_error(formation: Formation, run: Trajectory) -> float:

@@ -47,7 +47,7 @@ from ..orbits.upgrade import Upgrade
 from .drift import least_drift_range
 from .engine import dead_band, engine_of, law_pole, sampled_for, usual_hold
 from .figures import figures
-from .loop import accuracy_length, closed_loop, drift_grid, normal_swing, settled
+from .loop import accuracy_length, closed_loop, drift_horizon, normal_swing, settled
 from .scenario import WIDEST_KM, Scenario
 from .verdict import closest_approach, completed, manoeuvre_km, rejudges, reviewed, start_of
 
@@ -352,7 +352,7 @@ def _metrics(scenario: Scenario, period: float, run: Trajectory) -> dict[str, An
     }
     table, mu = scenario.limits.passive_safety, 1e9 * scenario.body.mu_km3_s2
     until = (table and table.until_range_m) or 0.0
-    metrics["min_drift_range_m"] = least_drift_range(run, mu, drift_grid(scenario), until)
+    metrics["min_drift_range_m"] = least_drift_range(run, mu, drift_horizon(scenario), until)
     if "estimate" in run.signals:
         metrics["final_position_error_m"] = float(run["position_error"][-1])
         metrics["final_velocity_error_m_s"] = float(run["velocity_error"][-1])

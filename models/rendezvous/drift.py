@@ -21,6 +21,7 @@ from ..orbits.mechanics.hill import from_hill
 _NODES = 32  # in a circular orbit; the allowance for the curve between two is then 1% of the range
 _STRETCH = 8  # chords in each entry of the margin, so that a tube sees each pass on its own
 _SECOND_ORDER = 4.0  # times range^2 / periapsis: what linearising may hide
+_NEGLIGIBLE, _KEPLER_STEPS = 0.005, 6  # of a horizon; in finding its end
 _ROWS, _KEPT, _ZOOMS, _SPLIT = 256, 12, 6, 4  # of the search over a finished run
 
 
@@ -53,14 +54,41 @@ def _radius_over_a(orbit: _Ellipse, angle: Any) -> Any:
     return 1 - orbit.e_cos * np.cos(angle) + orbit.e_sin * np.sin(angle)
 
 
-def grid(orbits: float, e: float) -> Array:
-    """Eccentric anomalies that last at least so many orbits, from wherever they begin."""
-    whole = math.tau * orbits + 2 * e * (orbits % 1 > 0)
-    return np.linspace(0, whole, math.ceil(_NODES * whole / math.tau / math.sqrt(1 - e)) + 1)
+class Horizon(NamedTuple):
+    """So many of the target's periods. Where it begins decides how much anomaly that is."""
+
+    orbits: float
+    e: float
+
+    @property
+    def _spare(self) -> float:
+        return 2 * self.e * (self.orbits % 1 > 0)
+
+    @property
+    def angles(self) -> Array:
+        """Eccentric anomalies that last at least that long, from wherever they begin."""
+        whole = math.tau * self.orbits + self._spare
+        chords = math.ceil(_NODES * whole / math.tau / math.sqrt(1 - self.e))
+        return np.linspace(0, whole, chords + 1)
+
+    def share(self, orbit: _Ellipse) -> Expression:
+        """Of those angles, that which is needed from here. It is never too little."""
+        mean = angle = math.tau * self.orbits
+        if self._spare <= _NEGLIGIBLE * mean:
+            return ca.SX(1)
+        # Conway's use of Laguerre's method, which converges on any ellipse.
+        for last in (False,) * _KEPLER_STEPS + (True,):
+            cos, sin = ca.cos(angle), ca.sin(angle)
+            over = angle - orbit.e_cos * sin + orbit.e_sin * (1 - cos) - mean
+            slope = 1 - orbit.e_cos * cos + orbit.e_sin * sin
+            bend = orbit.e_cos * sin + orbit.e_sin * cos
+            root = ca.sqrt(ca.fabs(16 * slope**2 - 20 * over * bend) + 1e-12)
+            angle += ca.fabs(over) / (1 - self.e) if last else -5 * over / (slope + root)
+        return ca.fmin(angle / (mean + self._spare), 1)
 
 
-def least_ranges(s: Values, angles: Array) -> Expression:
-    """For each stretch of those anomalies, a range that the drift does not come within."""
+def least_ranges(s: Values, horizon: Horizon) -> Expression:
+    """For each stretch of the horizon, a range that the drift does not come within."""
     R, V = s.target_position, s.target_velocity
     radius = ca.norm_2(R)
     turn = ca.norm_2(ca.cross(R, V)) / radius**2
@@ -79,8 +107,9 @@ def least_ranges(s: Values, angles: Array) -> Expression:
     numbers = ca.substitute(ca.vertcat(*parts, *slopes), y, now)
     points, ranges, widest = [], [], ca.SX(0)
     periapsis = (1 - ca.sqrt(ca.sumsqr(numbers[9:11]) + 1e-12)) / now[6]
+    angles = ca.vertsplit(horizon.share(_unpacked(numbers)[0]) * ca.DM(horizon.angles))
     for angle in angles:
-        points.append(_offset()(numbers, angle, math.cos(angle), math.sin(angle)))
+        points.append(_offset()(numbers, angle, ca.cos(angle), ca.sin(angle)))
     for one, two in pairwise(points):
         nearest, square = _chord()(one, two, angles[1])
         widest = ca.fmax(widest, square)
@@ -125,7 +154,7 @@ def _chord() -> ca.Function:
 
 
 def least_drift_range(
-    run: Trajectory, mu: float, angles: Array, until: float = 0.0
+    run: Trajectory, mu: float, horizon: Horizon, until: float = 0.0
 ) -> float | None:
     """Over every moment of the run at which the range is above `until`.
 
@@ -138,10 +167,10 @@ def least_drift_range(
     def orbits(x: Expression) -> Expression:
         states = x[6:], x[6:] + from_hill(x[6:], x[:6])
         pair = [_ellipse(y[:3], y[3:], _inverse_a(y[:3], y[3:], mu), mu) for y in states]
-        return ca.vertcat(*pair[0], *pair[1])
+        return ca.vertcat(*pair[0], *pair[1], horizon.share(pair[0]))
 
     rows, table = np.arange(len(run.t)), each_row(orbits, run.x)
-    cells: tuple[Array, ...] = _spread_rows(run, table[0, 11])[None, :], angles[None, :]
+    cells: tuple[Array, ...] = _spread_rows(run, table[0, 11])[None, :], horizon.angles[None, :]
     least = float(run["range"][outside].min())
     for _ in range(_ZOOMS):
         when, angle = cells
@@ -171,16 +200,17 @@ def _offsets(table: Array, when: Array, angle: Array) -> Array:
     ends = np.stack([first, np.minimum(first + 1, len(table) - 1)])
     columns = np.moveaxis(table[ends], -1, 0)[..., None]
     target, chaser = _unpacked(columns)
-    time = _time(target, angle[:, None, :])
-    later = angle[:, None, :] + (chaser.rate - target.rate) * time
+    angle = columns[-1] * angle[:, None, :]
+    time = _time(target, angle)
+    later = angle + (chaser.rate - target.rate) * time
     for _ in range(20):
         step = (time - _time(chaser, later)) * chaser.rate / _radius_over_a(chaser, later)
         later = later + np.clip(step, -1, 1)
         if not np.any(np.abs(step) > 1e-8):
             break
-    offsets = _position(chaser, later) - _position(target, angle[:, None, :])
+    offsets = _position(chaser, later) - _position(target, angle)
     # Two rows are blended on Hill's axes, which hardly changes the offset between them.
-    radial = _position(target, angle[:, None, :])
+    radial = _position(target, angle)
     normal = np.cross(target.cosine, target.sine, axis=0)
     axes = np.stack(np.broadcast_arrays(radial, np.cross(normal, radial, axis=0), normal))
     hill = np.einsum("ak...,k...->a...", axes / np.linalg.norm(axes, axis=1)[:, None], offsets)

@@ -105,14 +105,14 @@ def _sphere_margin(s: Values, corridor: bool) -> Expression:
     return union(outside, _cone_margin(s)) if corridor else outside
 
 
-def drift_grid(scenario: Scenario) -> Array:
+def drift_horizon(scenario: Scenario) -> drift.Horizon:
     table = scenario.limits.passive_safety
     e = osculating(scenario, scenario.target, "target")[1]
-    return drift.grid(table.horizon_orbits if table else _DRIFT_ORBITS, e)
+    return drift.Horizon(table.horizon_orbits if table else _DRIFT_ORBITS, e)
 
 
-def _drift_margin(s: Values, angles: Array, lifted: bool) -> Expression:
-    outside = drift.least_ranges(s, angles) - s.drift_radius
+def _drift_margin(s: Values, horizon: drift.Horizon, lifted: bool) -> Expression:
+    outside = drift.least_ranges(s, horizon) - s.drift_radius
     return ca.fmax(outside, s.drift_until - ca.norm_2(s.position)) if lifted else outside
 
 
@@ -206,7 +206,7 @@ def _limits(scenario: Scenario) -> tuple[list[Constraint], dict[str, Parameter]]
         if table.until_range_m:
             parameters["drift_until"] = Parameter(table.until_range_m, "m", positive=True)
         margin = partial(
-            _drift_margin, angles=drift_grid(scenario), lifted=bool(table.until_range_m)
+            _drift_margin, horizon=drift_horizon(scenario), lifted=bool(table.until_range_m)
         )
         constraints.append(Constraint("passive_safety", margin, "m"))
     # A worst margin is found to a fraction of its own size, so the least range needs its own.

@@ -84,7 +84,7 @@ class World:
         path = [y[None]]
         for chunk in np.split(rows, len(rows) // _CHUNK):
             path.append(steps(path[-1][-1], chunk.T).full().T)
-        return np.vstack(path)[np.cumsum(parts)]
+        return np.array(np.vstack(path)[np.cumsum(parts)])
 
 
 def states_of(ephemeris: str) -> tuple[float, Array, Array]:

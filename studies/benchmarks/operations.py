@@ -53,7 +53,8 @@ def replayed(study: govern.Study, run: govern.Trajectory) -> Array:
     world, start = world_of(scenario, epoch), np.append(states[0], scenario.spacecraft.mass_kg)
     last = burn_replay.replay(world, files["commands.csv"], start, end)
     errors = burn_replay.shape(world, last, end, world.j2) - [aim.a_km, aim.e, aim.i_deg]
-    return np.abs(errors) / [run.metrics[f"tolerance_{name}"] for name in ("a_km", "e", "i_deg")]
+    tolerances = [run.metrics[f"tolerance_{name}"] for name in ("a_km", "e", "i_deg")]
+    return np.array(np.abs(errors) / tolerances)
 
 
 def pulsed_transfer(name: str, settings: dict[str, Any]) -> None:

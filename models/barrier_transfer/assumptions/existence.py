@@ -37,7 +37,7 @@ def some_step_feasible(case: Case, a1: Finding, search: Finding, budget: Budget)
     if proof.verdict == Verdict.PROVED:
         note = "The proof gives no size for eps. Any figures are from the search of least_step."
         notes = (note,) if case.scenario.governor.terminal_level else (note, _BY_DEFINITION)
-        return replace(proof, values=search.values, notes=notes)
+        return replace(proof, values=search.values, notes=(*a1.notes, *notes))
     failed = " and ".join(f"{p.name} is {p.verdict}" for p in premises if p.verdict != "proved")
     return search.noting(f"This is only the search. The proof needs its premises, and {failed}.")
 

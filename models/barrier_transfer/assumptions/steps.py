@@ -16,7 +16,9 @@ from ..level import FLOWN
 from .case import ANY_ANOMALY, ELEMENTS, Case, X
 
 _PAPER, _P = "paper's norm", "P-norm"
+_WAY = "share of the way to the target"  # as the governor's search measures its steps
 _LEAST_STEP = 1e-3  # of the smallest terminal set's radius; a smaller eps counts as none
+_FINEST_SHARE = 2.0**-40  # below which a search does not go
 _SHRINK = 0.9  # eps is tried again this far inside a step that failed
 
 # A trial: where on the segment, the state in the unit ball of Q, the anomaly and the step's
@@ -43,6 +45,8 @@ class _Steps:
         reference = self.case.along(trial[0])
         offset = np.sqrt(2 * self.case.level(reference)) * self.case.unit_ball @ trial[1:6]
         step = eps * (self.case.unit_ball @ trial[7:] if self.norm == _P else trial[7:])
+        if self.norm == _WAY:
+            step = eps * (self.case.target - reference)
         return reference, np.append(reference + offset, trial[6]), step
 
     def margin(self, eps: float, trial: Array) -> float:
@@ -147,16 +151,19 @@ def _slowest_error(
     return max(found, key=lambda entry: entry[0])[1:]
 
 
-def small_steps_feasible(case: Case, budget: Budget) -> Finding:
-    """The largest eps that survives a search, in both norms, and whether it is enough."""
+def _steps(case: Case, norm: str, budget: Budget) -> tuple[_Steps, Budget]:
     options = case.scenario.governor
     predictor = Predictor(
         case.design.loop, case.design.solver, constrained=options.kind == "reference"
     )
-    in_p = _Steps(case, predictor, _P, 3600 * options.horizon_h)
     # Each evaluation is a whole prediction, so take a share of what a formula would get.
-    budget = replace(budget, samples=max(1, budget.samples // 32))
+    share = replace(budget, samples=max(1, budget.samples // 32))
+    return _Steps(case, predictor, norm, 3600 * options.horizon_h), share
 
+
+def small_steps_feasible(case: Case, budget: Budget) -> Finding:
+    """The largest eps that survives a search, in both norms, and whether it is enough."""
+    options, (in_p, budget) = case.scenario.governor, _steps(case, _P, budget)
     radius = np.sqrt(2 * min(case.level(case.origin), case.level(case.target)))
     least = max(options.delta, _LEAST_STEP * radius)
     widest = np.sqrt(np.linalg.eigvalsh(case.P)[-1])  # a unit step is at most this in the P-norm
@@ -179,6 +186,38 @@ def small_steps_feasible(case: Case, budget: Budget) -> Finding:
     if finding.verdict != Verdict.REFUTED:
         return finding
     return replace(finding, remedy=_equator_remedy(case) or _horizon_remedy(in_p, least, budget))
+
+
+def finest_step_feasible(case: Case, search: Finding, budget: Budget) -> Finding:
+    """The finding of `small_steps_feasible`, and whether the governor tries so small a step."""
+    if not (search.passed and (finest := _finest_share(case))):
+        return search
+    steps, budget = _steps(case, _WAY, budget)
+    finding = steps.largest(finest, finest, budget)[1]
+    statement = f"{search.statement} So does the governor's finest, {finest:.3g} of the way left."
+    if finding.passed:
+        return replace(search, statement=statement)
+    remedy = _search_remedy(case, search.values["eps_in_the_P_norm"])
+    return replace(finding, name=search.name, statement=statement, remedy=remedy)
+
+
+def _finest_share(case: Case) -> float:
+    """The last step that the search tries if all fail. It is 0 for IPOPT's, which has no floor."""
+    options = case.scenario.governor
+    if options.method == "nlp":
+        return 0.0
+    share = 1 / options.scan_points if options.method == "scan" else 1.0
+    for _ in range(options.bisections):
+        share *= 0.5 if options.kind == "convergence" else min(share, 0.5)
+    return max(share, _FINEST_SHARE)
+
+
+def _search_remedy(case: Case, eps: float) -> Remedy:
+    way = case.target - case.origin
+    more = np.log2(_finest_share(case) * np.sqrt(way @ case.P @ way) / eps)
+    count = case.scenario.governor.bisections + max(int(np.ceil(more)), 1)
+    text = f"The search cannot take a step that is small enough. Set governor.bisections = {count}."
+    return Remedy(text, "governor.bisections", count)
 
 
 def _equator_remedy(case: Case) -> Remedy | None:

@@ -56,7 +56,7 @@ def burn_table(
 
     size = np.linalg.norm(u, axis=1)
     direction = u / size[:, None]
-    inertial = _inertial(run.t, frames, start + duration / 2, direction)
+    inertial = inertial_directions(run.t, frames, start + duration / 2, direction)
     name = "thrust" if unit == "N" else "acceleration"
     header = f"burn,epoch (TT),time (s),duration (s),{name} ({unit}),{_AXES}"
     columns = [
@@ -73,7 +73,7 @@ def impulse_table(scenario: OrbitScenario, t: Array, origin: Array, impulses: Ar
     step, craft = np.nonzero(impulses.any(axis=2))
     size = np.linalg.norm(impulses[step, craft], axis=1)
     direction = impulses[step, craft] / size[:, None]
-    inertial = in_eme2000(scenario, t[step], _inertial(t, origin, t[step], direction))
+    inertial = in_eme2000(scenario, t[step], inertial_directions(t, origin, t[step], direction))
     header = f"spacecraft,epoch (TT),time (s),duration (s),delta_v (m/s),{_AXES}"
     columns = [np.zeros(step.size), 1e3 * size, *inertial.T, *direction.T]
     return "".join(lines(scenario, header, craft + 1, t[step], columns))
@@ -97,7 +97,8 @@ def _longest_turn(states: Array, whole: float, precision: float, scenario: Orbit
     return math.sqrt(24 * _SPARE * min(precision, 1) / growth)
 
 
-def _inertial(t: Array, states: Array, times: Array, direction: Array) -> Array:
+def inertial_directions(t: Array, states: Array, times: Array, direction: Array) -> Array:
+    """From the orbit's axes at those times."""
     t, states = distinct(t, states)
     radial = hermite.positions(t, states, times, min(2, len(t)))
     momentum = np.cross(states[:, :3], states[:, 3:])

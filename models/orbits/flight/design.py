@@ -12,9 +12,10 @@ from govern.verify import Budget, Checkable, CustomClaim, Finding
 
 from ..collisions import failing_on
 from .burns import Path, burn_table
+from .lapses import count_starts, has_lapses, with_engine_limits
 from .law import FlightLaw
 from .mishaps import Misread, with_mishaps
-from .tables import FlightScenario
+from .tables import FlightScenario, ThrustingScenario
 
 FLIGHT_METRICS = ("starts", "on_time_s")
 _OFTEN = 0.1  # of a run's rows
@@ -37,7 +38,7 @@ def flown(
     if scenario.output.commands and not design.loop.sampled:
         message = "Continuous feedback has no burns to list. Set law.hold_s."
         raise InputError(message, "output.commands")
-    notes = list(warnings)
+    notes, lapses = [*warnings, *_cut_pulses(scenario)], has_lapses(scenario)
 
     def own(run: Trajectory) -> Trajectory:
         return replace(run, groups={**run.groups, "memory": names})
@@ -54,16 +55,23 @@ def flown(
 
     def review(run: Trajectory) -> Trajectory:
         reviewed = design.review(own(run)) if design.review else run
-        return _with_drift_told(law, failing_on(replace(reviewed, groups=run.groups), "slew"))
+        run = failing_on(replace(reviewed, groups=run.groups), "slew")
+        if lapses:
+            run = with_engine_limits(law.engine, run, path(run).frames)
+        return _with_drift_told(law, run)
 
     def metrics(run: Trajectory) -> dict[str, Any]:
         assert design.metrics
-        starts = {"starts": int(run["starts"][-1])} if scenario.pulses else {}
-        return dict(design.metrics(own(run))) | starts
+        found = dict(design.metrics(own(run)))
+        if scenario.pulses:  # a reset clears the law's own count
+            found["starts"] = count_starts(law.engine, run) if lapses else int(run["starts"][-1])
+        return found
 
     def all_warnings(run: Trajectory) -> Iterator[str]:
         yield from design.warnings(own(run)) if callable(design.warnings) else design.warnings
         yield from notes
+        if law.band and law.band.coasts and scenario.faults and scenario.faults.resets_s:
+            yield "A reset ends a coast: the controller forgets its arrival, and may fire again."
 
     def files(run: Trajectory) -> dict[str, str]:
         found = dict(design.files(own(run))) if design.files else {}
@@ -81,7 +89,7 @@ def flown(
         loop=law.closed_loop(),
         arrival=arrival,
         truth=with_mishaps(design, scenario, misread),
-        record_samples=scenario.output.commands,
+        record_samples=scenario.output.commands or (lapses and scenario.needs_samples),
         review=review,
         metrics=metrics,
         warnings=all_warnings,
@@ -100,12 +108,12 @@ def _noted(claim: Checkable) -> Checkable:
 
 def _with_drift_told(law: FlightLaw, run: Trajectory) -> Trajectory:
     """A run that was sent to coast, or lost its engine, did not just run out of time."""
+    if told := with_loss_told(law.engine.scenario, run):
+        return told
     if run.status != Status.TIMEOUT:
         return run
-    if lost := lost_thrust(law.engine.scenario, run):
-        return replace(run, message=lost)
     if law.band and law.band.coasts and run["resting"][-1]:
-        since = run.t[np.argmax(run["resting"] > 0)]
+        since = run.t[np.flatnonzero(np.diff(run["resting"], prepend=0))[-1]]
         message = (
             f"It arrived, coasted from {since:.6g} s on, and drifted out of its tolerances. Set "
             'arrival.then = "hold" to stay within them.'
@@ -118,11 +126,26 @@ def _with_drift_told(law: FlightLaw, run: Trajectory) -> Trajectory:
     return run
 
 
-def lost_thrust(scenario: FlightScenario, run: Trajectory) -> str:
+def with_loss_told(scenario: FlightScenario, run: Trajectory) -> Trajectory | None:
+    """None, unless the run lost its engine and then did not arrive, or broke a limit."""
     when = scenario.faults.thrust_lost_at_s if scenario.faults else None
     if when is None or when >= run.t[-1]:
-        return ""
-    return f"The run ended before arrival, since the engine was lost at {when:g} s."
+        return None
+    if run.status == Status.TIMEOUT:
+        message = f"The run ended before arrival, since the engine was lost at {when:g} s."
+        return replace(run, message=message)
+    if any(m.violated and m.time_s > when for m in run.constraints.values()):
+        return replace(run, message=f"The engine was lost at {when:g} s. {run.message}")
+    return None
+
+
+def _cut_pulses(scenario: ThrustingScenario) -> Iterator[str]:
+    truth, pulses = getattr(scenario, "truth", None), scenario.pulses
+    if truth and pulses and (truth.eclipse or truth.thrust_on_s):
+        yield (
+            "The least times on and off hold for the command. The controller is not told of shadow "
+            "or a duty cycle, which can cut a pulse or a pause shorter."
+        )
 
 
 def frame_rate(state: Expression) -> Expression:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from govern import Array
 
@@ -35,14 +36,14 @@ class Outages:
     def _world(self) -> Environment:
         return Environment(self.scenario, TruthTable())
 
-    def _lit(self, times: Array) -> Array:
+    def _lit(self, times: Array) -> NDArray[np.bool_]:
         if not (self._truth.eclipse and times.size):
             return np.ones(times.size, dtype=bool)
         t, states = distinct(self.t, self.states)
         rows = np.column_stack([times, hermite.positions(t, states, times, min(2, len(t)))])
         return each_row(lambda row: self._world.sunlight_at(row[0], row[1:]), rows).ravel() > 0.5
 
-    def can_fire(self, times: Array) -> Array:
+    def can_fire(self, times: Array) -> NDArray[np.bool_]:
         on, period = self._truth.thrust_on_s, self._truth.thrust_period_s
         on_duty = times % period < on if on and period else True
         return np.array(on_duty & self._lit(times) & (times < self._lost_at))

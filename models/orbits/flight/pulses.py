@@ -61,6 +61,8 @@ class Modulator:
             else:  # an old command was for another place on the orbit, so only its size is kept
                 size, wanted = s.owed_impulse[k] + ca.norm_2(wish[own]) * span, unit(wish[own])
             fires = all_of(free, size >= self.full(s, k) * span / 2, any_of(wish[own] != 0))
+            if self.engine.per_axis:  # the other way is another pulse, so a pause comes first
+                fires = all_of(fires, wanted * s.last_command[own] >= 0)
             lasts = ca.if_else(on, ca.fmax(s.committed[k], s.period), span)
             choices.append(Choice(wanted, fires, all_of(on, 1 - free), lasts))
         return choices

@@ -177,6 +177,18 @@ def test_the_least_step_fails_if_delta_rejects_every_feasible_step_and_names_a_h
 
 
 @slow
+@pytest.mark.parametrize("kind", ["convergence", "reference"])
+def test_the_least_step_fails_if_the_search_is_too_coarse_to_move(kind):
+    settings = ("duration_h=3", "governor.horizon_h=4", f"governor.kind={kind}")
+    coarse = (*settings, "governor.bisections=0")
+    assert np.ptp(flown(*coarse)[1].r, axis=0).max() == 0
+    finding = found("least_step", *coarse)
+    assert finding.verdict == "refuted" and finding.remedy.key == "governor.bisections"
+    assert found("A2", *coarse, HELD).verdict != "refuted"
+    assert found("least_step", *settings, f"governor.bisections={finding.remedy.value}").passed
+
+
+@slow
 @pytest.mark.regression
 def test_each_finding_says_whether_it_covers_the_sampled_loop():
     result = govern.verify_design("barrier-transfer-flight")

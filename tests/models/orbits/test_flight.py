@@ -79,6 +79,42 @@ def test_the_thrust_turns_no_faster_than_its_limit_with_or_without_pulses():
 
 
 @slow
+def test_a_thruster_on_an_axis_pauses_before_it_reverses():
+    settings = {
+        "thruster": {"kind": "on-off", "min_on_s": 10, "min_off_s": 10},
+        "limits.max_acceleration_km_s2": [5e-4] * 3,
+        "arrival": {"a_km": 500, "e": 0.05, "angles_deg": 5},
+        "output.commands": True,
+        "duration_h": 60,
+    }
+    run = govern.simulate(govern.load_study("barrier-transfer-ungoverned", settings).design)
+    starts = 0
+    for way in np.sign(run.u[:-1].T):
+        switches = np.flatnonzero(np.diff(way, prepend=0))
+        assert np.all(way[1:] * way[:-1] >= 0) and np.diff(run.t[switches]).min() > 10 - 1e-6
+        starts += np.count_nonzero(way[switches])
+    assert run.ok and run.metrics["starts"] == starts
+
+
+@slow
+def test_a_lost_sample_or_a_reset_that_breaks_the_engines_limits_fails_the_run():
+    study = small_raise(PULSES | TURNING | {"law.relative_effectivity": 0.4})
+    begin = burns(flown(study)[1])[0][3]
+    lost = {"faults.lost_samples_s": [begin + 50]}
+    run, table = flown(study.changed(lost))
+    assert not run.ok and run.constraints["pulse_times"].worst_margin == pytest.approx(-200)
+    assert run.metrics["starts"] == len(burns(table)[0])
+    assert govern.simulate(study.changed(lost | {"faults.ride_through": 1}).design).ok
+
+    plain = flown(small_raise(TURNING))[0]
+    turning = plain.t[plain["slew_rate"] > 0.099]
+    resets = {"faults.resets_s": turning[turning > 0][:40:4].tolist()}
+    run, table = flown(small_raise(TURNING | resets))
+    worst = run.constraints["commanded_slew"].worst_margin
+    assert not run.ok and 0.101 - worst == pytest.approx(fastest_turn(table), rel=0.1)
+
+
+@slow
 def test_the_table_leaves_out_shadow_and_a_duty_cycle():
     study = small_raise(DUTY | {"truth.eclipse": True, "duration_d": 12})
     run, table = flown(study)

@@ -18,9 +18,12 @@ def period(a_km):
     return 2 * np.pi * np.sqrt(a_km**3 / astro.MU)
 
 
-@pytest.mark.parametrize(("a", "e"), [(6790, 0), (26559, 0.7)])
-def test_the_limit_never_claims_more_range_than_a_free_drift_keeps(a, e):
+@pytest.mark.parametrize(
+    ("a", "e", "orbits"), [(6790, 0, 2), (26559, 0.7, 2), (26559, 0.7, 0.01), (70000, 0.9, 0.3)]
+)
+def test_the_limit_never_claims_more_range_than_a_free_drift_keeps(a, e, orbits):
     settings = {"target": {"a_km": a, "e": e, "i_deg": 60}, "governor": {"kind": "none"}}
+    settings["limits.passive_safety.horizon_orbits"] = orbits
     loop = govern.load_study("rendezvous-passive", settings).design.loop
     limit = next(c for c in loop.constraints if c.name == "passive_safety")
     random, shares = np.random.default_rng(0), []
@@ -29,7 +32,7 @@ def test_the_limit_never_claims_more_range_than_a_free_drift_keeps(a, e):
         x = np.r_[random.normal(size=6) * [30, 400, 30, 0.01, 0.01, 0.01], target]
         at = SimpleNamespace(t=np.zeros(1), x=x[None])
         bound = 50 + loop.evaluate(limit.margin, x=x, u=np.zeros(3)).min()
-        shares.append(bound / least_range_after_failure(at, at.t, 2 * period(a)))
+        shares.append(bound / least_range_after_failure(at, at.t, orbits * period(a)))
     assert max(shares) <= 1 and np.median(shares) > 0.95
 
 
@@ -42,6 +45,18 @@ def test_with_the_engine_cut_at_any_update_the_chaser_stays_outside_the_sphere(o
     least = least_range_after_failure(run, run.decisions["t"], horizon)
     assert run.ok and not run.metrics["unsafe_updates"] and 50 <= least < 55
     assert 50 <= run.metrics["min_drift_range_m"] <= least + 0.05
+
+
+@slow
+@pytest.mark.parametrize("anomaly", [-60, 180])
+def test_a_part_of_an_eccentric_orbit_is_a_part_of_its_period(anomaly):
+    target = {"a_km": 26559, "e": 0.7, "i_deg": 60, "anomaly_deg": anomaly}
+    settings = {"target": target, "limits.passive_safety.horizon_orbits": 0.01}
+    study = govern.load_study("rendezvous-passive", settings | {"duration_orbits": 0.05})
+    run = govern.simulate(study.design)
+    least = least_range_after_failure(run, run.t, 0.01 * period(26559))
+    assert not run.violations and least >= 50
+    assert run.metrics["min_drift_range_m"] == pytest.approx(least, rel=0.01)
 
 
 @slow
