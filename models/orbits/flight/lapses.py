@@ -1,5 +1,7 @@
 """A lost sample or a reset takes the command out of the law's hands, so the run is judged."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from govern import Array, Trajectory
@@ -20,12 +22,14 @@ def has_lapses(scenario: FlightScenario) -> bool:
 def with_engine_limits(engine: Engine, run: Trajectory, frames: Array) -> Trajectory:
     """For a run with a row at each sample. `frames` are those of a `Path`."""
     if pulses := engine.scenario.pulses:
-        margins = np.full(len(run.t), max(pulses.min_on_s, pulses.min_off_s))
+        margins = np.full(len(run.t), np.inf)
         for state in _thruster_states(engine, run):
-            switches = np.flatnonzero(np.diff(state, prepend=0))
-            least = np.where(state[switches[:-1]], pulses.min_on_s, pulses.min_off_s)
-            spare = np.diff(run.t[switches]) - least + _ROUNDING
-            margins[switches[1:]] = np.minimum(margins[switches[1:]], spare)
+            for begin, end in pairwise(np.flatnonzero(np.diff(state, prepend=0))):
+                least = pulses.min_on_s if state[begin] else pulses.min_off_s
+                spare = run.t[end] - run.t[begin] - least + _ROUNDING
+                margins[begin:end] = np.minimum(margins[begin:end], spare)
+        # The first pause and the last spell have no end in the run, and so cannot be too short.
+        margins[np.isinf(margins)] = run.t[-1]
         run = with_limit(run, "pulse_times", "s", margins, run.t)
     if limit := engine.scenario.max_slew_deg_s:
         margins = (1 + _TURN_ALLOWANCE) * limit - _turn_rates(run, frames)
