@@ -37,7 +37,11 @@ class SolverTable(Table):
 
 
 class OutputTable(Table):
-    """What a run records and writes."""
+    """What a run records and writes.
+
+    Attributes:
+        step_s: The time between recorded samples.
+    """
 
     step_s: PositiveFloat | None = None
     """The time between recorded samples. Margins are checked between them too."""
@@ -101,7 +105,14 @@ class DrawnPlantTable(Table):
 
 
 class FaultsTable(Table):
-    """With this table a sampled loop is flown as exported code flies under these faults."""
+    """With this table a sampled loop is flown as exported code flies under these faults.
+
+    Attributes:
+        delay: As in `Faults`.
+        lost_samples_s: Its `lost_samples`.
+        resets_s: Its `resets`.
+        ride_through: As in `Design`.
+    """
 
     delay: Annotated[int, Field(ge=0, le=10_000)] = 0
     """The samples from an update's snapshot until its reference acts."""

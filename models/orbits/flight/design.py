@@ -15,7 +15,7 @@ from .burns import Path, burn_table
 from .lapses import count_starts, has_lapses, with_engine_limits
 from .law import FlightLaw
 from .mishaps import Misread, with_mishaps
-from .tables import FlightScenario, ThrustingScenario
+from .tables import FlightScenario
 
 FLIGHT_METRICS = ("starts", "on_time_s")
 _OFTEN = 0.1  # of a run's rows
@@ -38,7 +38,7 @@ def flown(
     if scenario.output.commands and not design.loop.sampled:
         message = "Continuous feedback has no burns to list. Set law.hold_s."
         raise InputError(message, "output.commands")
-    notes, lapses = [*warnings, *_cut_pulses(scenario)], has_lapses(scenario)
+    notes, lapses = [*warnings, *_interruptions(law)], has_lapses(scenario)
 
     def own(run: Trajectory) -> Trajectory:
         return replace(run, groups={**run.groups, "memory": names})
@@ -67,11 +67,9 @@ def flown(
             found["starts"] = count_starts(law.engine, run) if lapses else int(run["starts"][-1])
         return found
 
-    def all_warnings(run: Trajectory) -> Iterator[str]:
-        yield from design.warnings(own(run)) if callable(design.warnings) else design.warnings
-        yield from notes
-        if law.band and law.band.coasts and scenario.faults and scenario.faults.resets_s:
-            yield "A reset ends a coast: the controller forgets its arrival, and may fire again."
+    def all_warnings(run: Trajectory) -> list[str]:
+        assert callable(design.warnings)
+        return [*design.warnings(own(run)), *notes]
 
     def files(run: Trajectory) -> dict[str, str]:
         found = dict(design.files(own(run))) if design.files else {}
@@ -92,7 +90,7 @@ def flown(
         record_samples=scenario.output.commands or (lapses and scenario.needs_samples),
         review=review,
         metrics=metrics,
-        warnings=all_warnings,
+        warnings=all_warnings if callable(design.warnings) else [*design.warnings, *notes],
         figures=design.figures and of_own(design.figures),
         files=files,
         claims=claims,
@@ -139,7 +137,10 @@ def with_loss_told(scenario: FlightScenario, run: Trajectory) -> Trajectory | No
     return None
 
 
-def _cut_pulses(scenario: ThrustingScenario) -> Iterator[str]:
+def _interruptions(law: FlightLaw) -> Iterator[str]:
+    scenario = law.engine.scenario
+    if law.band and law.band.coasts and scenario.faults and scenario.faults.resets_s:
+        yield "A reset ends a coast: the controller forgets its arrival, and may fire again."
     truth, pulses = getattr(scenario, "truth", None), scenario.pulses
     if truth and pulses and (truth.eclipse or truth.thrust_on_s):
         yield (
