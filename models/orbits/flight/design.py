@@ -78,9 +78,9 @@ def flown(
             found["commands.csv"] = burn_table(scenario, run, path(run), unit, precision)
         return found
 
-    def claims(run: Trajectory) -> Iterator[Checkable]:
-        for claim in design.claims(own(run)) if design.claims else ():
-            yield _noted(claim) if law.band or scenario.needs_samples else claim
+    def claims(run: Trajectory) -> Iterable[Checkable]:
+        given = design.claims(own(run)) if design.claims else []
+        return [_noted(claim) for claim in given] if law.band or scenario.needs_samples else given
 
     return replace(
         design,
