@@ -1,6 +1,7 @@
 """Reference values come from separate NumPy, SciPy and C implementations of the paper."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
 import govern
-from govern.models.barrier_transfer import law
+from govern.models.barrier_transfer import law, level
 from govern.models.barrier_transfer.level import scenario_level
 
 MU, HOUR = 398600.4418, 3600.0
@@ -252,7 +253,7 @@ def test_a_terminal_level_of_the_users_is_flown_with_a_warning():
 
 
 @pytest.mark.slow
-def test_the_slow_case():
+def test_the_slow_case(monkeypatch):
     keys = ("a_km", "e", "i_rad", "raan_rad", "argp_rad")
     settings = [f"start.{k}={v}" for k, v in zip(keys, [12000, 0.3, 0.9, 1, 3], strict=True)]
     settings += [f"target.{k}={v}" for k, v in zip(keys, [8000, 0.005, 0.3, 4, 1], strict=True)]
@@ -260,8 +261,21 @@ def test_the_slow_case():
     assert hours(fly("barrier-transfer", *settings, "governor.kind=none")) == pytest.approx(
         471, abs=0.5
     )
-    governed = fly("barrier-transfer", *settings, "governor.period_h=2", "governor.bisections=8")
-    assert hours(governed) == pytest.approx(252.8, abs=0.05)
+    settings += ["governor.period_h=2", "governor.bisections=8"]
+
+    def governed():
+        """The hours, and the most of the way to the equator that a terminal set reaches."""
+        study = govern.load_study("barrier-transfer", settings)
+        run, c0 = govern.simulate(study.design), scenario_level(study.scenario)
+        assert run.ok
+        return hours(run), max(np.sqrt(2 * c0(r) / 5e-4) / r[2] for r in np.unique(run.r, axis=0))
+
+    assert governed()[1] == pytest.approx(0.95)
+    # The reference time is for the paper's c0, which ignores the inclination.
+    monkeypatch.setattr(level, "_TO_THE_EQUATOR", 1e3)
+    monkeypatch.setattr(level, "_level", cache(level._level.__wrapped__))
+    taken, reach = governed()
+    assert taken == pytest.approx(252.8, abs=0.05) and reach > 1
 
 
 @pytest.mark.parametrize(
