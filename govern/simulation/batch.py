@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -163,16 +163,22 @@ class _Workers:
         try:
             with own_turn():
                 bulk, size = self._bulk(), 4
-                while not self._halt.is_set() and (left := self._summaries.count - self._taken):
+                while left := self._summaries.count - self._taken:
                     first, began = self._taken, time.perf_counter()
                     self._taken += min(size, math.ceil(left / self._workers)) if bulk else 1
                     if not self._fly(range(first, self._taken), bulk):
                         bulk = None
                     quick = time.perf_counter() - began < _SLICE_SECONDS / 2
                     size = min(size * (1 + quick), _MOST_IN_SLICE)
-        except BaseException:
-            self._halt.set()
-            raise
+        except BaseException as error:
+            if not (self._halt.is_set() and isinstance(error, CancelledError)):
+                self._halt.set()
+                raise
+
+    def _stop_if_halted(self, fraction: float = 0.0) -> None:
+        """The progress function of every flight, since only the main thread hears Ctrl-C."""
+        if self._halt.is_set():
+            raise CancelledError
 
     def _bulk(self) -> Bulk | None:
         try:
@@ -185,15 +191,18 @@ class _Workers:
         """Return whether flying in bulk still pays. A case that it leaves is flown twice."""
         left = set(numbers)
         if bulk:
-            flown = bulk.fly(*self._arrays(slice(numbers.start, numbers.stop)))
+            flown = bulk.fly(
+                *self._arrays(slice(numbers.start, numbers.stop)), self._stop_if_halted
+            )
             self._summaries.add_flown(numbers.start, flown)
             left -= set((numbers.start + flown.cases).tolist())
             self._done += len(flown.cases)
-        for k in (k for k in sorted(left) if not self._halt.is_set()):
+        for k in sorted(left):
+            self._stop_if_halted()
             own = {name: rows[k] for name, rows in self._given.items()}
             try:
                 design = self._cases.case(values={n: v[k] for n, v in self._values.items()}, **own)
-                self._summaries.add(k, simulate(design))
+                self._summaries.add(k, simulate(design, self._stop_if_halted))
             except InputError as error:
                 self._summaries.refuse(k, error)
             self._done += 1

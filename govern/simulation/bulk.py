@@ -21,6 +21,7 @@ from .decisions import COUNTED
 from .design import Design, substeps_needed
 from .driver import Driver
 from .finished_run import metric_of
+from .progress import Advance
 from .simulator import Run, state_bound
 from .simulator_program import StopReason
 from .sticking import on_its_way
@@ -77,8 +78,8 @@ class Bulk:
             and not (varied_parameters and worked_out)
         )
 
-    def fly(self, starts: Array, targets: Array, p: Array) -> Flown:
-        """Each argument has a row for each case."""
+    def fly(self, starts: Array, targets: Array, p: Array, progress: Advance) -> Flown:
+        """Each array has a row for each case."""
         design, run, routine = self._design, self._run, self._routine
         assert self._driver
         now = Situation(0.0, starts, np.empty(0), targets, targets, p)
@@ -98,7 +99,7 @@ class Bulk:
         if routine:
             updates = _memories(routine.machine(), cases, first_guess=first, **own)
         before = run.machine.seconds
-        summaries = self._driver.run_cases(simulators, updates)
+        summaries = self._driver.run_cases(simulators, updates, progress)
         if routine:  # a lone run would have looked for another first reference ahead of time
             summaries[:, 0] *= updates[:, routine.code.program.span("start_searched").start] == 0
         if routine and design.arrival is None:  # and would have asked whether it has stuck

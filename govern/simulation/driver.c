@@ -28,7 +28,7 @@ enum { REACHED = 2, UNSAFE = 3 };                  /* Outcomes */
 enum { PAUSED = 2, CALLS = 6, SIMULATOR_BLOCKS = 200000 };
 enum { SECONDS, TIME, OUTCOME, FIRST_RECORD }; /* with which a row of the log begins */
 #define PATIENCE 0.1 /* s, after which Python gets a turn */
-#define LONGEST_CASE 2.0 /* s. A longer one is left to Python, whose own time is then as nothing */
+#define LONGEST_CASE 0.5 /* s. A longer one is left to Python, which hears Ctrl-C and adds little */
 
 typedef struct {
   int (*run)(void*, double*, double*, double*, long, long, int);

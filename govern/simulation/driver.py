@@ -14,6 +14,7 @@ from ..engine.machine import Code, Machine
 from ..loop.signals import Array
 from ..runtime.updates import ProgramUpdates, answered_beside, given_beside
 from .decisions import DecisionLog
+from .progress import Advance
 from .turns import others_may_run
 
 _LOGGED_AT_A_TIME = 1024
@@ -160,13 +161,14 @@ class Driver:
         log.extend({name: c if name in vectors else c[:, 0] for name, c in ordered.items()})
         log.seconds += rows[busy & (rows[:, 0] > 0), 0].tolist()
 
-    def run_cases(self, simulators: Array, updates: Array) -> Array:
+    def run_cases(self, simulators: Array, updates: Array, progress: Advance) -> Array:
         """Run whole cases in these memories, a row each. Return the summaries of driver.c."""
         driver = self._driver
         summaries = np.zeros((len(simulators), 2 + driver.records))
         driver.simulators, driver.updates = simulators.ctypes.data, updates.ctypes.data
         driver.summaries, driver.cases, driver.next_case = summaries.ctypes.data, len(summaries), 0
         while driver.next_case < driver.cases:
+            progress(driver.next_case / driver.cases)
             self._call()
         return summaries
 

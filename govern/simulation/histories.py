@@ -114,9 +114,10 @@ def history_of(
         )
     if np.any(np.diff(table[:, 0]) < 0):
         raise InputError(f"{what} needs its rows in the order of their times.")
+    known, *columns = table.T.copy()  # contiguous, or NumPy copies each column at every call
     # A time that rounding has left just short of a jump is after it.
     return lambda times: np.column_stack(
-        [np.interp(times * (1 + 1e-14), table[:, 0], v) for v in table.T[1:]]
+        [np.interp(times * (1 + 1e-14), known, column) for column in columns]
     )
 
 

@@ -10,6 +10,7 @@ from support.real_plants import CART_BOUNDS, cart
 
 import govern
 from govern.runtime.updates import ProgramUpdates
+from govern.simulation.batch_results import Summaries
 from govern.simulation.driver import Driver
 
 WALL = govern.Constraint("wall", lambda s: 3 - 0.2 * ca.fmax(s.t - 15, 0) - s.position, "m")
@@ -188,3 +189,19 @@ def test_a_set_is_worked_out_again_only_for_a_parameter_that_it_depends_on():
 
     assert model_of() is model_of(unused=2.0)
     assert model_of() is not model_of(max_speed=0.5)
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_ctrl_c_abandons_the_cases_in_flight(keep, monkeypatch):
+    design = cart(duration=9e6, governor=None, arrival=None)  # 90 million samples
+    finished, pressed = [], []
+    for name in ("add", "add_flown"):
+        monkeypatch.setattr(Summaries, name, lambda *case: finished.append(case))
+
+    def press(fraction):
+        pressed.append(fraction)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        govern.simulate_many(design, starts=[[0, 0]] * 8, keep=keep, workers=2, progress=press)
+    assert pressed == [0] and not finished

@@ -1,5 +1,7 @@
 """Targets and parameters that change all through a run."""
 
+import tracemalloc
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -149,3 +151,15 @@ def test_the_export_takes_a_measured_limit_and_a_moving_target(check_export):
         x = runge_kutta(lambda x, f=force: np.array([x[1], f - 0.2 * x[1] ** 3]), x, 0.1)[-1]
         assert abs(x[1]) <= limit(t)
     np.testing.assert_allclose(path, govern.simulate(design).x[:-1], atol=1e-3)
+
+
+def test_reading_a_long_table_at_one_time_does_not_copy_it():
+    t = np.linspace(0, 12, 200_001)
+    table = np.column_stack([t, 1 + t / 12])
+    design = cart(target=table, measured={"max_speed": table})
+    tracemalloc.start()
+    target, p = design.target_at(3.0), design.parameters_at(6.0)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert target == pytest.approx([1.25]) and peak < t.nbytes / 10
+    assert p[design.loop.places_of("max_speed", "")] == pytest.approx([1.5])
