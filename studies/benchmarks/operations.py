@@ -135,7 +135,7 @@ def holding(days: float) -> None:
 
 def main() -> None:
     if is_quick():
-        pulsed_transfer(TRANSFERS[0], {"start.a_km": 6908})
+        pulsed_transfer(TRANSFERS[0], {"start.a_km": 6898})
     else:
         for name in TRANSFERS:
             pulsed_transfer(name, {})
