@@ -10,7 +10,7 @@ from typing import Any, Literal, get_args
 import casadi as ca
 import numpy as np
 
-from ..engine.c_source import work_size
+from ..engine.c_blocks import work_size
 from ..engine.c_support import unembeddable_solver, without_c_form
 from ..engine.enclosure import Enclosable
 from ..engine.flight_source import flight_source

@@ -84,7 +84,7 @@ def library_recipe(
     tuning += ["-mavx"] if compiler.system == "linux" and _has_avx() else []
     options = (level, *tuning, *_FLAGS, *compiler.position_independent, "-shared")
     if compiler.system == "win32":  # a DLL exports only what is marked
-        source = re.sub(rf"(?m)^(?=int {symbol}\()", "__declspec(dllexport) ", source)
+        source = re.sub(rf"(?m)^(?=(int|long) {symbol}\()", "__declspec(dllexport) ", source)
     source = _PRELUDE + source
     machine = (compiler.system, platform.machine())
     identity = [*compiler.command, *options, compiler.version, *machine, source]

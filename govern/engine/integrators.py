@@ -42,7 +42,7 @@ _PROBE = 0.25  # of a step: where its interpolant is checked, near the steepest 
 _INTERPOLANT_SLACK = 30  # times the tolerance; unlike a step's error, this one does not build up
 _INLINED_OPERATIONS = 6000  # above this, stages call the rate instead of repeating it
 _INLINED_IN_EXPORT = 300  # the same for the steps of a hold, which are exported
-
+_INLINED_IN_HOLD = 500  # and for their short path, where most of the time goes
 
 MOST_SUBSTEPS = 32  # a plant that needs more in one hold is stiff
 _STIFF_SUBSTEPS = 8
@@ -151,6 +151,16 @@ def runge_kutta(rate: Rate, t: Expression, y: Expression, h: Expression) -> Step
     return Step(inside.end, 0, 4, inside)
 
 
+def checked_runge_kutta(
+    rate: Rate, t: Expression, y: Expression, h: Expression, allowed: Expression
+) -> tuple[Interpolant, Expression]:
+    """A classical step, and whether `adaptive_step` would accept it. That is not so of a NaN."""
+    rate_of, _ = shared_rate(rate, y.numel(), "rk4", 5, _INLINED_IN_HOLD)
+    inside = runge_kutta(rate_of, t, y, h).inside
+    defect = inside.slope(_PROBE) - h * rate_of(t + _PROBE * h, inside(_PROBE))
+    return inside, ca.sumsqr(defect / allowed) <= y.numel()
+
+
 def next_sample(eq: Equations, at: Point, substeps: int) -> Point:
     """A sampled loop one period on, from a point that holds its command, as one expression.
 
@@ -172,16 +182,17 @@ def next_sample(eq: Equations, at: Point, substeps: int) -> Point:
     return at._replace(t=at.t + period, x=eq.advance(*at) if eq.discrete else x, z=eq.update(*at))
 
 
-def shared_rate(rate: Rate, size: int, method: StepMethod, stages: int) -> tuple[Rate, Rate]:
-    """The rate and its Jacobian in (y, t), traced once."""
+def shared_rate(
+    rate: Rate, size: int, method: StepMethod, stages: int, inlined: int | None = None
+) -> tuple[Rate, Rate]:
+    """The rate and its Jacobian in (y, t), traced once. Stages may repeat `inlined` operations."""
     t, y = ca.SX.sym("t"), ca.SX.sym("y", size)
     value = ca.densify(ca.cse(rate(t, y)))
     if method != "rk4":
         value = with_shared_reciprocals(value, ca.vertcat(t, y))
     others = free_symbols(value, t, y)
-    called = ca.n_nodes(value) * stages > (
-        _INLINED_IN_EXPORT if method == "rk4" else _INLINED_OPERATIONS
-    )
+    inlined = inlined or (_INLINED_IN_EXPORT if method == "rk4" else _INLINED_OPERATIONS)
+    called = ca.n_nodes(value) * stages > inlined
     f = ca.Function("rate", [t, y, others], [value], {"never_inline": called})
     slopes = jacobian(value, ca.vertcat(y, t)) if method in ROSENBROCK else ca.SX()
     J = ca.Function("jacobian", [t, y, others], [slopes])

@@ -15,7 +15,8 @@ from ..loop.numeric import evaluate_into
 from ..loop.signals import Array
 from ..loop.structure import per_structure
 from . import compiler
-from .c_source import block_source, c_source, work_size
+from .c_blocks import work_size
+from .c_source import block_source, c_source
 from .c_support import without_c_form
 from .flight_source import flight_source
 from .program import Program
@@ -64,8 +65,8 @@ class Code:
     def compile_block(self, number: int) -> bool:
         """Compile a block that `entry` left out. Return whether that worked."""
         block = self.program.blocks[number]
-        if library := compiler.load(block_source(block), block.function.name(), hurry=True):
-            self._late[number] = ctypes.cast(library[block.function.name()], ctypes.c_void_p)
+        if library := compiler.load(block_source(number, block), "late_block", hurry=True):
+            self._late[number] = ctypes.cast(library.late_block, ctypes.c_void_p)
         return library is not None
 
     @cached_property
@@ -175,7 +176,7 @@ class Machine:
         return evaluators
 
     def _interpret(self, budget: int, pausing: bool) -> int:
-        """The driver that `c_source` writes, in Python."""
+        """The driver that c_blocks.py writes, in Python."""
         memory, work, table = self.memory, self._work, self.table
         for _ in range(budget):
             if not (number := int(memory[0])):

@@ -22,6 +22,7 @@ from .integrators import MOST_SUBSTEPS, Method, Solver
 from .plans import Following, PlanShape, declare_plans
 from .program import Jump, Program
 from .robustness import Robustness, RobustPrediction
+from .short_path import ShortPath
 from .sound_tube.model import TubeModel
 from .stepper import Stepper, declare_stepper, fresh_start, note_margins
 from .strides import Strides, StridingStepper
@@ -224,8 +225,6 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
     if robust:
         at, first, deviation = robust.at, first | robust.first_values, robust.deviation
         model = replace(model, equations=deviation.equations, margins=deviation.margins)
-    elif plan:
-        plan.write(at, eq.retarget, "predict_sample", None)
     m.block(
         "predict",
         {"tight": m["start_tight"]} | (plan.entry_values if plan else {}),
@@ -247,6 +246,8 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
         _write_sampled(m, model, at, row, robust, plan)
     else:
         _write_continuous(m, model, at, robust, plan)
+    if plan and not robust:
+        plan.write(at, eq.retarget, _next_sample(m, None, None), None)
     m.block(
         "predict_start",
         fresh_start()
@@ -268,9 +269,8 @@ def _next_sample(m: Program, robust: RobustPrediction | None, plan: Following | 
     """To the next sample. A plan first moves the reference, and a tube is first widened."""
     if robust:
         return "plan_sample" if plan else "robust_sample"
-    if plan:
-        return m.branch((plan.is_under_way, "plan_sample"), otherwise="predict_sample")
-    return "predict_sample"
+    sample = "predict_gate" if "gate_holds" in m.spans else "predict_sample"
+    return m.branch((plan.is_under_way, "plan_sample"), otherwise=sample) if plan else sample
 
 
 def _ending(
@@ -307,7 +307,7 @@ def _write_stepper(
     restored: int,
     kind: type[Stepper] = Stepper,
     **choices: Any,
-) -> None:
+) -> ShortPath:
     eq = model.equations
     watch = Watch(
         margins=model.margins,
@@ -319,7 +319,8 @@ def _write_stepper(
         bound_required=True,
     )
     names = ("end_t", "end_x", "end_z")
-    kind(program=m, equations=eq, at=at, names=names, watch=watch, **choices).write()
+    stepper = kind(program=m, equations=eq, at=at, names=names, watch=watch, **choices)
+    return ShortPath(stepper, stepper.write())
 
 
 def _tightened(m: Program, tolerance: Expression) -> Expression:
@@ -367,17 +368,10 @@ def _write_sampled(
     then = "robust_stepped" if robust else "predict_stepped"
     if eq.arrival and not robust:  # whose own legs end there
         values["next_sample"], then = next_sample - (1 - eq.arrival) * period, "predict_arrival"
-        _write_arrival(m, model, at)
-    step = m.call("step", then=then)
-    m.block(
-        "predict_sample",
-        values,
-        m.branch((known, "predict_sample"), (running, step), otherwise=m.RETURN),
-    )
     holds = ca.ceil(m["span"] / eq.period(*at) - 1e-6)
     holds *= model.robust.legs if model.robust else 1
     tolerance = ca.fmax(m["tolerance"], _STIFF_TOLERANCE) if model.stiff else _CLASSICAL_TOLERANCE
-    _write_stepper(
+    short = _write_stepper(
         m,
         model,
         at,
@@ -389,10 +383,20 @@ def _write_sampled(
         halvings=model.most_halvings(holds),
         restored=0,
     )
+    step = "step"
+    if not (model.stiff or robust or guarded is not None):
+        whole = model.substeps == 1 and not eq.arrival
+        entered = all_of(m["stop_in_terminal_set"], model.lyapunov(*fresh) <= m["level"])
+        if not (whole and short.write_holds(fresh, entered, bool(model.safe_set), plan)):
+            step = "predict_steps" if short.write_steps() else "step"
+    if then == "predict_arrival":
+        _write_arrival(m, model, at, step)
+    jump = m.branch((known, "predict_sample"), (running, m.call(step, then)), otherwise=m.RETURN)
+    m.block("predict_sample", values, jump)
     m.block("predict_stepped", {"end_z": m["next_z"]}, _next_sample(m, robust, plan))
 
 
-def _write_arrival(m: Program, model: PredictionModel, at: Point) -> None:
+def _write_arrival(m: Program, model: PredictionModel, at: Point, step: str) -> None:
     """A delayed command arrives, and acts for the rest of the hold."""
     later, period = model.equations.legs(at)[-1][1], model.equations.period(*at)
     values = {"end_z": later.z, "next_sample": m["t"] + m["holds"] * period}
@@ -400,7 +404,7 @@ def _write_arrival(m: Program, model: PredictionModel, at: Point) -> None:
     m.block(
         "predict_arrival",
         values | note_margins(m, at.t, model.margins(*later)),
-        m.branch((goes_on, m.call("step", then="predict_stepped")), otherwise="predict_stepped"),
+        m.branch((goes_on, m.call(step, then="predict_stepped")), otherwise="predict_stepped"),
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import casadi as ca
 
@@ -42,6 +42,20 @@ class Block:
     pause: bool
     rare: bool
     targets: frozenset[tuple[str, int]]
+
+    @property
+    def loops(self) -> bool:
+        """Whether it may run again at once, with nothing for its driver to do in between."""
+        return (self.name, 0) in self.targets and not (self.in_memory or self.pause)
+
+
+class Scratch(NamedTuple):
+    """What CasADi's code for a block needs."""
+
+    arguments: int
+    results: int
+    integers: int
+    reals: int
 
 
 class Program:
@@ -195,6 +209,16 @@ class Program:
             known = [written.name for written in self.blocks.values()]
             raise ModelError(f"There is no block {block}. {suggestion(block, known)}")
         return self._numbers[block]
+
+    @property
+    def longest_result(self) -> int:
+        return int(max(block.function.numel_out(0) for block in self.blocks.values()))
+
+    @property
+    def most_scratch(self) -> Scratch:
+        functions = (block.function for block in self.blocks.values())
+        sizes = ((f.sz_arg(), f.sz_res(), f.sz_iw(), f.sz_w()) for f in functions)
+        return Scratch(*map(max, zip(*sizes, strict=True)))
 
     def has_block(self, name: str) -> bool:
         return self._numbers.get(name) in self.blocks

@@ -107,7 +107,7 @@ class Stepper:
     stop: Callable[[Point, Expression], Expression] = lambda at, lowest: 0  # after this step?
     _carried: dict[str, Expression] = field(default_factory=dict, init=False)
 
-    def write(self) -> None:
+    def write(self) -> Watcher:
         """Add the block "step", and those that follow it."""
         m, size = self.program, self.program["scale"].numel()
         h, lands = self._step_size()
@@ -125,6 +125,7 @@ class Stepper:
         self._write_attempt(watcher, step, points, h, lands)
         self._write_review(watcher.write_scans(curve, then="review"))
         self._write_acceptance(curve[-1])
+        return watcher
 
     @property
     def _resolution(self) -> Expression:

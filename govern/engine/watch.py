@@ -16,6 +16,7 @@ from ..loop.signals import Expression
 from ..loop.tracing import Point
 from .enclosure import Enclosable
 from .program import Program
+from .range_rules import Enclosure
 from .scan import Kind, Scan, nan_as_minus_infinity, running_minimum
 from .switches import switches
 
@@ -91,9 +92,7 @@ class Watcher:
         event_at_end = any_of(*(at_end[k] < thresholds[k] for k in events))
 
         varying, unsettled = self._varying(*Kind), ca.SX.zeros(len(self._kinds))
-        shallow = [k for k in varying if not self._screened_whole(k)]
-        enclosures = quantities.over(varying, (t, end_t), points, shallow)
-        for k, found in zip(varying, enclosures, strict=True):
+        for k, found in zip(varying, self._enclosures(points, end_t), strict=True):
             below = nan_as_minus_infinity(found.value.lo) < thresholds[k]
             if k in events:
                 unsettled[k] = all_of(below, negation(event_at_end))
@@ -102,10 +101,7 @@ class Watcher:
 
         # If a switch's sign differs at the two ends, the step's error estimate sees the change in
         # the rate. Its side is then 0, and it is not scanned.
-        first, last = (
-            ca.substitute([self._switches], [self._t, self._y], [time, y])[0]
-            for time, y in ((t, points[0]), (end_t, points[-1]))
-        )
+        first, last = self._switches_at(t, points[0]), self._switches_at(end_t, points[-1])
         sides = ca.sign(first) * (first * last > 0)
         unsettled = ca.substitute(unsettled, m["sides"], sides)
         highest = ca.fmax(m["highest"], ca.if_else(margins < 1e300, margins, -ca.inf))
@@ -118,6 +114,38 @@ class Watcher:
             "unsettled": unsettled,
         }
         return Screening(assign, any_of(event_at_end, unsettled), ca.sum1(first * last < 0) > 1)
+
+    def is_clear(self, points: list[Expression], end_t: Expression) -> Expression:
+        """Whether `screen` would show that no margin breaks, and nothing happens, in a step."""
+        m, thresholds = self._program, self._thresholds(None)
+        clear = [
+            all_of(found.value.lo >= thresholds[k], negation(found.nan))
+            for k, found in zip(self._varying(*Kind), self._enclosures(points, end_t), strict=True)
+        ]
+        sides = ca.sign(self._switches_at(self._at.t, points[0]))
+        return ca.substitute(all_of(*clear, sides), m["sides"], sides)
+
+    @property
+    def may_be_clear(self) -> bool:
+        """If not, some quantity is scanned in every step."""
+        quantities = self._quantities
+        return all(
+            quantities.has_enclosure(k) and (self._screened_whole(k) or quantities.is_saturated(k))
+            for k in self._varying(*Kind)
+        )
+
+    @property
+    def moving_margins(self) -> list[int]:
+        return self._varying(Kind.MARGIN)
+
+    def _enclosures(self, points: list[Expression], end_t: Expression) -> list[Enclosure]:
+        """Of the quantities that vary, over a whole step."""
+        varying = self._varying(*Kind)
+        shallow = [k for k in varying if not self._screened_whole(k)]
+        return self._quantities.over(varying, (self._at.t, end_t), points, shallow)
+
+    def _switches_at(self, t: Expression, y: Expression) -> Expression:
+        return ca.substitute([self._switches], [self._t, self._y], [t, y])[0]
 
     def _screened_whole(self, k: int) -> bool:
         """Whether the screen bounds all of a quantity's operations, and not just the last few.
@@ -169,9 +197,11 @@ class Watcher:
         chosen = (k for k, kind in enumerate(self._kinds) if kind in kinds)
         return [k for k in chosen if self._quantities.varies(k)]
 
-    def _thresholds(self, lowest: Expression) -> Expression:
-        """The value above which each quantity must be shown to stay, given the lowest margins."""
-        margins = self._margin_thresholds(lowest) if lowest.numel() else lowest
+    def _thresholds(self, lowest: Expression | None) -> Expression:
+        """The value above which each quantity must be shown to stay, given any lowest margins."""
+        margins = self._program["floor"]
+        if lowest is not None and lowest.numel():
+            margins = self._margin_thresholds(lowest)
         events = (event.threshold for event in self._watch.events)
         return ca.vertcat(margins, *events, ca.SX.zeros(self._switches.numel()))
 
