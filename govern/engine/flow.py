@@ -253,6 +253,10 @@ class Flow(Program):
         self._top.steps.append({PAUSES: int(counted)})
         self._begin_next()
 
+    def tally(self, counted: str, times: Expression = 1) -> None:
+        """Count something here for `most`. It writes no statement."""
+        self._top.steps.append({counted: times})
+
     def most(self, name: str, counted: str) -> Expression:
         """In one run of an entry or a procedure, the most BLOCKS, PAUSES or calls of a procedure.
 

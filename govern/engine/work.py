@@ -40,7 +40,7 @@ class Spending:
 
 
 # A name stands for a call of that procedure, and a mapping for so much plain work.
-Step: TypeAlias = str | Mapping[str, int] | Either | Repeated | Allowance | Spending
+Step: TypeAlias = str | Mapping[str, Expression] | Either | Repeated | Allowance | Spending
 # The work that no budget covers, and for each budget the most that one unit of it buys.
 _Cost: TypeAlias = tuple[Expression, dict[str, Expression]]
 

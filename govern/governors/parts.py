@@ -49,6 +49,8 @@ class Search(Part):
 
     follows_line: ClassVar[bool] = True
     """Whether the reference never leaves the straight line to its aim."""
+    probes: ClassVar[bool] = False
+    """Whether it uses `m.probing`, if there is one."""
 
     def write(self, m: UpdateProgram) -> None:
         """Call `m.try_step`, a bounded number of times. The supervisor keeps the best."""
@@ -92,6 +94,11 @@ class SafetyTest(Part):
     @property
     def trusts(self) -> bool:
         """Whether it reads `snapshot.known`, to go easier on a reference that has passed before."""
+        return False
+
+    @property
+    def takes_probes(self) -> bool:
+        """Whether it predicts, and can refuse a candidate on a short span."""
         return False
 
     def write(self, m: UpdateProgram) -> Expression:

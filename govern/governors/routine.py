@@ -88,8 +88,8 @@ class Routine:
     @cached_property
     def work(self) -> Work:
         memory, specification = self.machine().memory.astype(float), self.recipe.specification
-        function = cast(UpdateProgram, self.code.program).work
-        predictions, at_start, blocks = map(int, evaluated(function, [memory]))
+        program = cast(UpdateProgram, self.code.program)
+        predictions, at_start, blocks = map(int, evaluated(program.work, [memory]))
         if not (hold := specification.loop.sample_period):
             return Work(predictions, at_start, 0, _MOST_BLOCKS)  # max_steps is then the bound
         # Enough for one prediction at each sample, and for a whole period of the governor.
@@ -98,7 +98,9 @@ class Routine:
             wanted = 1
         delay, ahead = min(wanted, MOST_DELAY), math.ceil(self.recipe.longest_span / hold)
         holds = (ahead + delay if self.prediction.robust else max(ahead, delay)) + 1
-        blocks = min(blocks + self.prediction.most_blocks(holds), _MOST_BLOCKS)
+        # The last of the trials that share a slice has its own allowance of steps.
+        blocks += self.prediction.most_blocks(holds) * (2 if program.probing else 1)
+        blocks = min(blocks, _MOST_BLOCKS)
         return Work(predictions, at_start, delay * self.allows_delay, blocks)
 
     def for_export(self, start: Situation) -> "Routine":

@@ -49,10 +49,11 @@ from .base import CStatus, Outcome
 from .goals.waypoints import Waypoints
 from .parts import Goal, OwnUpdate, PlanSearch, SafetyTest, Search, StartSearch
 from .plan_keeping import PlanKeeper
+from .probing import Probing
 from .safety.certificate import Certificate
 from .searches.easing import Easing
 from .searches.recovery import Recovery
-from .update_program import UpdateProgram
+from .update_program import TRIALS, UpdateProgram
 
 _DOUBT = 5  # trials left, beyond one for each entry of the reference, at which to recheck early
 
@@ -113,6 +114,9 @@ class Supervisor:
             m.declare(weight=("the matrix by which nearness of references is measured", size**2))
         self.plans = PlanKeeper(m, parts.plan_search) if parts.plan_search else None
         self.certificate = Certificate(m) if m.tube else None
+        probes = isinstance(parts.search, Search) and parts.search.probes
+        if probes and Probing.suits(m.prediction) and any(t.takes_probes for t in parts.tests):
+            m.probing = Probing(m)
 
     def write(self) -> Program:
         m = self.m
@@ -279,8 +283,9 @@ class Supervisor:
                 m.run("recheck")
                 m.return_if(negation(s.still_safe), "search")
             v.candidate, best.trials = along, best.trials + 1
-            m.run("test")
-            self._remember_if(m.trial.passed)
+            m.probing.test() if m.probing else m.run("test")
+            in_part = m.probing.s.partial if m.probing else 0
+            self._remember_if(all_of(m.trial.passed, negation(in_part)))
         # An admissible set is convex, so in passing `r` it vouches for every step up to its offer.
         with m.procedure("take_offer"):
             m.run("recheck")
@@ -288,9 +293,11 @@ class Supervisor:
             v.candidate = along
             self._remember_if(s.still_safe)
         with m.procedure("search"):
+            if m.probing:
+                m.probing.begin_search()
             search.write(m)
 
-        trials = m.most("search", "try_step") + 1  # and that of the reference in force
+        trials = m.most("search", TRIALS) + 1  # and that of the reference in force
         if self.parts.recovers_in_update:
             # A search with few trials of its own still leaves some, after one step and a recheck.
             trials = ca.fmax(trials, search.kept_for_recovery(size) + 2)

@@ -1,6 +1,7 @@
 """The Program of an update, with the variables and the services that all its parts share."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import casadi as ca
 
@@ -21,12 +22,19 @@ from ..loop.signals import Expression
 from ..loop.tracing import Point
 from .trim import with_anchor
 
+if TYPE_CHECKING:
+    from .probing import Probing
+
+TRIALS = "(trials)"  # of a search, for each of which the budget has a prediction
+
 
 class UpdateProgram(Flow):
     """`v` holds the variables of the prediction, and the shared ones that are declared here."""
 
     work: ca.Function
     """Of the settings: the most predictions in an update and in a start, and the most blocks."""
+    probing: "Probing | None" = None
+    """If the search tries its steps on a short span."""
 
     def __init__(self, prediction: PredictionModel) -> None:
         super().__init__()
@@ -152,6 +160,7 @@ class UpdateProgram(Flow):
         If the reference in force is found unsafe, this ends the search, and does not return.
         """
         self.line.kappa = kappa
+        self.tally(TRIALS)
         self.run("try_step")
 
     def ask(self, question: str) -> None:

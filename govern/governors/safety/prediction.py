@@ -89,6 +89,10 @@ class Prediction(SafetyTest):
     def trusts(self) -> bool:
         return self.robust
 
+    @property
+    def takes_probes(self) -> bool:
+        return not self.terminal
+
     def write(self, m: UpdateProgram) -> Expression:
         v, trial, model, limits = m.v, m.trial, m.prediction, m.v.floor.numel()
         s = m.state(
@@ -108,8 +112,8 @@ class Prediction(SafetyTest):
 
         def predict(nominal: bool) -> None:
             v.span = m.span_of_candidate
-            m.predict(nominal)
-            v.predictions += negation(trial.holding)
+            m.probing.predict() if m.probing else m.predict(nominal)
+            v.predictions += all_of(negation(trial.holding), m.probing.s.spent if m.probing else 1)
             v.failures += v.ending == int(Ending.FAILED)
             trial.passed = all_of(trial.passed, completed)
 

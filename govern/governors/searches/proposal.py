@@ -37,6 +37,7 @@ class Proposal(Search):
     along_line: Search
     proposer: Proposer
     follows_line: ClassVar[bool] = False
+    probes: ClassVar[bool] = True
 
     @classmethod
     def of(cls, search: Search, proposer: Proposer) -> "Proposal":
