@@ -43,7 +43,9 @@ def flight_source(program: Program, prefix: str, entries: Iterable[str], single:
         if re.fullmatch(r"casadi_f\d+", name) and "casadi_real a0" in text:
             definitions[name] = "\n".join([text.splitlines()[0], *tidied(text), "}"])
         elif (limit := name.removeprefix("casadi_")) in _LIMITS:
-            definitions[name] = _LIMIT.format(limit, _LIMITS[limit], 4 if single else 8, "f" * single)
+            definitions[name] = _LIMIT.format(
+                limit, _LIMITS[limit], 4 if single else 8, "f" * single
+            )
     run = driver(program, prefix, blocks)
     text = "\n\n".join([*macros, *_used(definitions | {"casadi_move": MOVE}, run), run])
     text = f"{run[: run.index(' {')]};\n\n{text}"

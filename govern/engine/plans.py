@@ -14,7 +14,7 @@ from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from ..loop.tracing import Point
 from .flow import Flow
-from .program import Jump, Place, Program
+from .program import Place, Program
 
 _ON_TIME = 1e-6  # of a tick
 
@@ -143,7 +143,7 @@ class Following:
         return ca.if_else(m["following_left"] > 0, ca.fmin(stop, m["following_next"]), stop)
 
     def write(
-        self, at: Point, retarget: ca.Function, then: str | Jump, tightened: Expression | None
+        self, at: Point, retarget: ca.Function, then: str, tightened: Expression | None
     ) -> None:
         """Add the block "plan_sample". `tightened` are the margins that a tube has left."""
         m, shape, tick = self._m, self._shape, self._m["tick"]

@@ -232,13 +232,23 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
         load=row(m["t"]),
         pause=True,
     )
-    terminal, extras = model.lyapunov, []
-    if model.safe_set:
-        terminal = model.safe_set
-        m.declare(safe_numbers=("those of the safe set", terminal.numel_in(len(at))))
-        extras = [m["safe_numbers"], m["floor"]]
-    # Strides and tubes add entries to p, which the terminal set does not take.
-    model = replace(model, lyapunov=lambda *at: terminal(*at[:-1], at[-1][: n["p"], 0], *extras))
+    # Strides and tubes add entries to p, which a terminal set does not take.
+    given, safe_set = model.lyapunov, model.safe_set
+    if safe_set:
+        m.declare(safe_numbers=("those of the safe set", safe_set.numel_in(len(at))))
+
+    def terminal(*point: Expression) -> Expression:
+        own = *point[:-1], point[-1][: n["p"], 0]
+        return safe_set(*own, m["safe_numbers"], m["floor"]) if safe_set else given(*own)
+
+    model = replace(model, lyapunov=terminal)
+    if looks := bool(safe_set and not model.strides):
+        m.declare(
+            outside_safe_set="whether the prediction has yet to be seen in it",
+            next_look="the count of holds at which to test that again",
+        )
+        model = replace(model, lyapunov=lambda *_: m["outside_safe_set"])
+        first |= {"outside_safe_set": 1, "next_look": ca.if_else(m["stop_on_violation"], 4, 0)}
     first_step = m["span"] if eq.sampled else 1e-6 * m["span"]
     if model.strides:
         first_step = _write_strides(m, model, model.strides, at)
@@ -247,7 +257,11 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
     else:
         _write_continuous(m, model, at, robust, plan)
     if plan and not robust:
-        plan.write(at, eq.retarget, _next_sample(m, None, None), None)
+        plan.write(at, eq.retarget, _next_hold(m), None)
+    if looks:  # at ever longer intervals, since the test costs about as much as a hold
+        later = m["holds"] + ca.fmax(ca.floor(m["holds"] / 4), 4)
+        values = {"outside_safe_set": terminal(*at), "next_look": later}
+        m.block("predict_look", values, _next_hold(m), rare=True)
     m.block(
         "predict_start",
         fresh_start()
@@ -269,8 +283,16 @@ def _next_sample(m: Program, robust: RobustPrediction | None, plan: Following | 
     """To the next sample. A plan first moves the reference, and a tube is first widened."""
     if robust:
         return "plan_sample" if plan else "robust_sample"
-    sample = "predict_gate" if "gate_holds" in m.spans else "predict_sample"
-    return m.branch((plan.is_under_way, "plan_sample"), otherwise=sample) if plan else sample
+    if plan:
+        return m.branch((plan.is_under_way, "plan_sample"), otherwise=_next_hold(m))
+    if "next_look" in m.spans:
+        due = all_of(m["stop_in_terminal_set"], m["holds"] >= m["next_look"])
+        return m.branch((due, "predict_look"), otherwise=_next_hold(m))
+    return _next_hold(m)
+
+
+def _next_hold(m: Program) -> str:
+    return "predict_gate" if "gate_holds" in m.spans else "predict_sample"
 
 
 def _ending(
@@ -387,7 +409,11 @@ def _write_sampled(
     if not (model.stiff or robust or guarded is not None):
         whole = model.substeps == 1 and not eq.arrival
         entered = all_of(m["stop_in_terminal_set"], model.lyapunov(*fresh) <= m["level"])
-        if not (whole and short.write_holds(fresh, entered, bool(model.safe_set), plan)):
+        look = m["next_look"] + 1 if model.safe_set else m["holds"] + 1
+        until = ca.if_else(m["stop_in_terminal_set"], look, ca.inf)
+        until = ca.if_else(plan.is_under_way, m["holds"] + 1, until) if plan else until
+        onward = partial(_next_sample, m, None, plan)
+        if not (whole and short.write_holds(fresh, entered, until, onward)):
             step = "predict_steps" if short.write_steps() else "step"
     if then == "predict_arrival":
         _write_arrival(m, model, at, step)

@@ -6,6 +6,7 @@ times the step itself. So one block loops over such steps. It makes the stepper'
 takes a step only if all of them pass. Any other it leaves, untouched, to the stepper.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import casadi as ca
@@ -15,13 +16,11 @@ from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from ..loop.tracing import Point
 from .integrators import checked_runge_kutta
-from .plans import Following
-from .program import Program
+from .program import Jump, Program
 from .stepper import Stepper
 from .watch import Watcher
 
 _MOST_OPERATIONS = 2500  # in a step with its law. Beside more, the bookkeeping hardly counts
-_FEWEST_BETWEEN_LOOKS = 4  # holds, from one test of a safe set to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +33,13 @@ class ShortPath:
         return self.stepper.program
 
     def write_holds(
-        self, fresh: Point, entered: Expression, may_enter_late: bool, plan: Following | None
+        self, fresh: Point, entered: Expression, until: Expression, then: Callable[[], str | Jump]
     ) -> bool:
         """Add "predict_gate", which takes ordinary holds of one step each, if that pays.
 
         `fresh` is the point with its new command. The gate leaves to "predict_sample" the last
-        point, one that has `entered` the terminal set, and any hold that is in doubt.
+        point, one that has `entered` the terminal set, and any hold that is in doubt. It goes
+        to `then` once the count of holds is `until`.
         """
         m, eq, at = self._m, self.stepper.equations, self.stepper.at
         period, margins = eq.period(*at), self.stepper.watch.margins(*fresh)
@@ -60,21 +60,20 @@ class ShortPath:
             lowest[k] = ca.if_else(ordinary, _lesser(at_end[k], lowest[k]), lowest[k])
         m.declare(gate_holds="the count of holds at which the short path is to stop")
         after = {"end_t": end_t, "end_x": x, "end_z": z, "holds": m["holds"] + 1}
-        more, planned = m["holds"] + 1 < m["gate_holds"], plan.is_under_way if plan else 0
-        then = m.branch((planned, "plan_sample"), otherwise="predict_gate") if plan else "predict_gate"
+        more = m["holds"] + 1 < m["gate_holds"]
         m.block(
             "predict_hold",
             self._if(ordinary, after) | {"lowest": lowest},
-            m.branch((negation(ordinary), "predict_sample"), (more, "predict_hold"), otherwise=then),
+            m.branch(
+                (negation(ordinary), "predict_sample"), (more, "predict_hold"), otherwise=then()
+            ),
         )
 
         last = ca.fmin(ca.floor(m["span"] / period + 0.25), m["max_steps"])
-        stride = ca.fmax(ca.floor(m["holds"] / 4), _FEWEST_BETWEEN_LOOKS) if may_enter_late else 1
-        stride = ca.if_else(planned, 1, ca.if_else(m["stop_in_terminal_set"], stride, ca.inf))
         goes_on = all_of(self._is_calm(period), m["holds"] < last, negation(entered))
         m.block(
             "predict_gate",
-            {"gate_holds": ca.fmin(m["holds"] + stride, last)},
+            {"gate_holds": ca.fmin(until, last)},
             m.branch((goes_on, "predict_hold"), otherwise="predict_sample"),
         )
         return True
@@ -95,14 +94,20 @@ class ShortPath:
             self._if(ordinary, after | {"lowest": _lesser(margins, m["lowest"])}),
             m.branch((negation(ordinary), "step"), (lands, m.RETURN), otherwise="predict_step"),
         )
-        m.block("predict_steps", {}, m.branch((self._is_calm(longest), "predict_step"), otherwise="step"))
+        m.block(
+            "predict_steps",
+            {},
+            m.branch((self._is_calm(longest), "predict_step"), otherwise="step"),
+        )
         return True
 
     def _step(self, h: Expression, end_t: Expression) -> tuple[Expression, Expression, Expression]:
         """Whether a step is accurate and clear of every limit, and its last state and margins."""
         m, stepper = self._m, self.stepper
         eq, at = stepper.equations, stepper.at
-        allowed = stepper.tolerance * ca.if_else(ca.fabs(at.x) > m["scale"], ca.fabs(at.x), m["scale"])
+        allowed = stepper.tolerance * ca.if_else(
+            ca.fabs(at.x) > m["scale"], ca.fabs(at.x), m["scale"]
+        )
         inside, accurate = checked_runge_kutta(
             lambda t, x: eq.rates(eq.moved(at, t, x)), at.t, at.x, h, allowed
         )

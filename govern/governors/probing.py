@@ -78,7 +78,9 @@ class Probing:
         m, v, s = self._m, self._m.v, self.s
         with m.when(s.holds > 0):
             self._predict_in_slices()
-            s.latest = ca.if_else(v.ending > int(Ending.ENTERED), ca.fmax(s.latest, v.holds), s.latest)
+            s.latest = ca.if_else(
+                v.ending > int(Ending.ENTERED), ca.fmax(s.latest, v.holds), s.latest
+            )
             s.partial = all_of(s.holds < self.whole, v.ending == int(Ending.COMPLETED))
         with m.otherwise():
             s.set(left=0, spent=1)

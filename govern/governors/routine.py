@@ -21,6 +21,7 @@ from .preparation import Preparation, restarted
 from .recipe import Recipe
 from .runner import Answerer, Runner
 from .safety.admissible_set import InAdmissibleSet
+from .sets.safe_set import safe_numbers
 from .supervisor import Fault
 from .update_program import UpdateProgram
 
@@ -112,7 +113,16 @@ class Routine:
         if self.preparation.trouble:
             raise InfeasibleError(self.preparation.trouble)
         settings.pop("replan_possible", None)
+        settings |= self._safe_set(start)
         return replace(self, settings=settings, answers={}, preparation=None)
+
+    def _safe_set(self, start: Situation) -> dict[str, Array]:
+        """It changes no verdict of a bisection, and takes longer to find than a study to run."""
+        equilibrium, solver = self.recipe.equilibrium, self.recipe.specification.solver
+        if not (equilibrium and self.prediction.safe_set) or "safe_numbers" in self.settings:
+            return {}
+        numbers = safe_numbers(equilibrium, solver, start)
+        return {} if numbers is None else {"safe_numbers": numbers}
 
 
 class RoutinePilot(Pilot):

@@ -88,7 +88,9 @@ def measure(name: str, folder: Path) -> None:
     moving = replay.run.decisions["predictions"][: len(replay.seconds)] > 0
     seconds = 1e6 * replay.seconds[: moving.size][moving]
     median, longest = np.median(seconds, axis=0), seconds.max(axis=0)
-    print(f"  while the reference moves, the median is {median[0]:.1f} us, and the longest ", end="")
+    print(
+        f"  while the reference moves, the median is {median[0]:.1f} us, and the longest ", end=""
+    )
     print(f"{longest[0]:.1f}. It arrives at {replay.run.metrics['arrival_time_s']} s", flush=True)
     if by_hand:
         print(f"  by hand they are {median[1]:.1f} and {longest[1]:.1f} us")

@@ -59,7 +59,7 @@ class Planning(Governor):
                     recipe,
                     plan_search=search,
                     tests=(OwnCommand(),) * bool(shape.inputs) + recipe.tests,
-                    prediction=replace(recipe.prediction, plan=shape),
+                    prediction=replace(recipe.prediction, plan=shape, safe_set=None),
                     settings={**recipe.settings, "tick": tick},
                     record={name: name for name in ("predictions", "failures")}
                     | dict(search.record),

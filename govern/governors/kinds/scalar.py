@@ -24,6 +24,7 @@ from ..searches.bisection import Bisection
 from ..searches.largest_kappa import ProposedBisection, propose_top
 from ..searches.tracking import Tracking
 from ..sets.levels import LevelSolver, LevelTable
+from ..sets.safe_set import safe_set
 from ..sets.terminal import TerminalSet
 from ..specification import Specification
 
@@ -111,9 +112,12 @@ class ScalarGovernor(Governor):
             loop, solver, True, given.lyapunov if given else None, self.method == "nlp"
         )
         settings = dict(recipe.settings)
-        if tracks and not (given or specification.bounds or for_ever):
+        has_end = not (given or specification.bounds or for_ever)
+        if has_end and tracks:
             prediction, own = shortened(prediction, equilibrium, solver, specification.start)
             settings |= own
+        elif has_end and not prediction.measures:  # its numbers are found for an export
+            prediction = replace(prediction, safe_set=safe_set(equilibrium, solver))
         return replace(
             recipe,
             search=self._search(True, bool(given)),

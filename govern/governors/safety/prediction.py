@@ -125,7 +125,9 @@ class Prediction(SafetyTest):
         with m.when(any_of(trial.passed, trial.thorough)):
             # A prediction that stops in the terminal set leaves the limits to that set. One that
             # must keep them itself goes on to the horizon, or to its safe set.
-            stops_early = bool(model.safe_set or (self.terminal and not limits))
+            stops_early = bool(self.terminal and not limits)
+            if model.safe_set:
+                stops_early = v.safe_numbers[0] > 0  # which it is, if a set was found
             v.set(
                 floor=ca.if_else(m.waived, -ca.inf, floor),
                 stop_in_terminal_set=all_of(stops_early, may_stop),

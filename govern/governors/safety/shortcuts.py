@@ -14,7 +14,7 @@ from ...engine.switches import switches
 from ...loop.affine import has_jumps
 from ..base import Situation
 from ..equilibrium import Equilibrium
-from ..sets.safe_set import safe_set
+from ..sets.safe_set import safe_numbers, safe_set
 
 _MOST_TURN = 0.1  # rad of the closed loop's fastest mode in one hold, for strides to pay
 _FIRST_TURN = 0.12  # in the first stride
@@ -27,8 +27,9 @@ def shortened(
     loop, settings = equilibrium.loop, dict[str, ArrayLike]()
     if start is None or not (hold := loop.sample_period):
         return prediction, settings
-    if found := safe_set(equilibrium, solver, start):
-        prediction, settings["safe_numbers"] = replace(prediction, safe_set=found[0]), found[1]
+    found = safe_set(equilibrium, solver)
+    if found and (numbers := safe_numbers(equilibrium, solver, start)) is not None:
+        prediction, settings["safe_numbers"] = replace(prediction, safe_set=found), numbers
     slopes = equilibrium.dynamics.slopes(equilibrium.under(start.target, start))
     # A row of the slopes is a rate for a continuous state, and otherwise the change in one hold.
     slopes[: start.x.size * (not loop.discrete)] *= hold

@@ -11,6 +11,7 @@ the Lyapunov equation of the linearised loop. Two things are shown, both by inte
 If a parameter of the dynamics changes, or the reference leaves that range, the sets are not used.
 """
 
+from bisect import bisect_left
 from itertools import product
 
 import casadi as ca
@@ -22,9 +23,11 @@ from ...engine.tightening import Tightening
 from ...errors import ModelError
 from ...loop.affine import has_jumps
 from ...loop.algebra import jacobian
+from ...loop.closed_loop import once
 from ...loop.graph import Graph
 from ...loop.logic import all_of, negation
 from ...loop.signals import Array, Expression
+from ...loop.structure import fingerprint
 from ..base import Situation
 from ..equilibrium import Equilibrium
 
@@ -33,20 +36,25 @@ _RADII = 2.0 ** np.arange(4, -14, -0.5)  # in units of the radius at which a lim
 _ANYWHERE = 1e6  # times the size of the references in the study
 
 
-def safe_set(
-    equilibrium: Equilibrium, solver: Solver, start: Situation
-) -> tuple[ca.Function, Array] | None:
-    """A `PredictionModel.safe_set` and its numbers; or None if no set could be shown to be safe."""
-    loop, dynamics, at = equilibrium.loop, equilibrium.dynamics, equilibrium.loop.scope.point
-    y = ca.vertcat(at.x, at.z)
-    plain = (
-        dynamics.time_invariant and not dynamics.reads_target and y.numel() == dynamics.y.numel()
-    )
+def safe_set(equilibrium: Equilibrium, solver: Solver) -> ca.Function | None:
+    """A `PredictionModel.safe_set`, if the loop is of a kind that may have one."""
+    loop, dynamics = equilibrium.loop, equilibrium.dynamics
+    size = loop.scope.point.x.numel() + loop.scope.point.z.numel()
+    plain = dynamics.time_invariant and not dynamics.reads_target and size == dynamics.y.numel()
     plain = plain and not (loop._running or loop.equations.arrival or equilibrium.found.trim)
-    if not plain or y.numel() > _MOST_STATES or solver.substeps > _MOST_SUBSTEPS:
+    if not (plain and loop.sample_period) or size > _MOST_STATES:
         return None
-    path, margins = _path(equilibrium, solver.substeps), _margins(equilibrium)
-    if has_jumps(ca.vertcat(*path), y) or not _has_interval_form(ca.vertcat(*path, margins)):
+    if solver.substeps > _MOST_SUBSTEPS:
+        return None
+    key = "safe set", fingerprint((equilibrium.rest, loop.enforced))
+    return once(loop, key, lambda: _test(equilibrium))
+
+
+def safe_numbers(equilibrium: Equilibrium, solver: Solver, start: Situation) -> Array | None:
+    """Those of `safe_set`; or None if no set could be shown to be safe."""
+    loop, dynamics = equilibrium.loop, equilibrium.dynamics
+    y, path = dynamics.y, _path(equilibrium, solver.substeps)
+    if has_jumps(ca.vertcat(*path), y) or not _has_interval_form(ca.vertcat(*path)):
         return None
     rest = equilibrium.under(start.target, start)
     if (metric := _metric(equilibrium, dynamics.value(jacobian(path[-1], y), rest), start)) is None:
@@ -70,7 +78,6 @@ def safe_set(
     )
     if not radius:
         return None
-    fixed = np.flatnonzero(ca.which_depends(ca.vertcat(*path), at.p, 1, False)).tolist()
     p = loop.p if start.p is None else start.p
     parts = (
         metric.ravel("F"),
@@ -78,9 +85,17 @@ def safe_set(
         [radius, bulge],
         middle,
         reach,
-        p[fixed],
+        p[_fixed(equilibrium)],
     )
-    return _test(equilibrium, margins, fixed), np.concatenate(parts)
+    return np.concatenate(parts)
+
+
+def _fixed(equilibrium: Equilibrium) -> list[int]:
+    """The places of the parameters that the dynamics read."""
+    eq = equilibrium.loop.equations
+    at = eq.sample(equilibrium.loop.scope.point)
+    read = ca.vertcat(eq.advance(*at), eq.update(*at), eq.period(*at))
+    return list(map(int, np.flatnonzero(ca.which_depends(read, at.p, 1, False))))
 
 
 def _path(equilibrium: Equilibrium, substeps: int) -> list[Expression]:
@@ -94,11 +109,6 @@ def _path(equilibrium: Equilibrium, substeps: int) -> list[Expression]:
         )
         states += step.inside.control_points()[1:]
     return [*(ca.vertcat(x, at.z) for x in states), ca.vertcat(states[-1], eq.update(*at))]
-
-
-def _margins(equilibrium: Equilibrium) -> Expression:
-    loop = equilibrium.loop
-    return ca.vertcat(loop.enforced(*loop.scope.point), loop.equations.domain(*loop.scope.point))
 
 
 def _has_interval_form(values: Expression) -> bool:
@@ -158,24 +168,31 @@ class _Lengthening:
 
     def largest_radius(self, cells: Array, half: Array) -> tuple[float, float]:
         """For references within `half` of any of the cells: it, and the bulge; or zeros."""
-        for radius in _RADII:
-            bounds = self._bounds(cells.T, half, radius).full().T
-            if not np.all(np.isfinite(bounds)):
-                continue
-            lo, negated_hi = bounds.reshape(len(cells), 2, -1, self._size, self._size).swapaxes(
-                0, 1
-            )
-            norms = sum(
-                np.linalg.norm(M, 2, axis=(2, 3))
-                for M in ((lo - negated_hi) / 2, (lo + negated_hi) / 2)
-            )
-            if np.max(np.array(norms)[:, -1]) <= 1:
-                return float(radius), float(max(np.max(norms), 1))
-        return 0.0, 0.0
+
+        # A set that is safe holds only safe ones, so bisect. One cell is enough to refuse most.
+        def holds(radius: float) -> bool:
+            return all(self._bulge(some, half, radius) for some in (cells[:1], cells))
+
+        if (k := bisect_left(_RADII, True, key=holds)) == len(_RADII):
+            return 0.0, 0.0
+        return float(_RADII[k]), self._bulge(cells, half, _RADII[k])
+
+    def _bulge(self, cells: Array, half: Array, radius: float) -> float:
+        """The most that a hold lengthens L d on its way; or 0 if it may by its end."""
+        bounds = self._bounds(cells.T, half, radius).full().T
+        if not np.all(np.isfinite(bounds)):
+            return 0.0
+        lo, negated_hi = bounds.reshape(len(cells), 2, -1, self._size, self._size).swapaxes(0, 1)
+        matrices = (lo - negated_hi) / 2, (lo + negated_hi) / 2
+        norms = np.sum([np.linalg.norm(M, 2, axis=(2, 3)) for M in matrices], axis=0)
+        return float(max(norms.max(), 1)) if norms[:, -1].max() <= 1 else 0.0
 
 
-def _test(equilibrium: Equilibrium, margins: Expression, fixed: list[int]) -> ca.Function:
+def _test(equilibrium: Equilibrium) -> ca.Function | None:
     loop, at, y = equilibrium.loop, equilibrium.loop.scope.point, equilibrium.dynamics.y
+    margins, fixed = ca.vertcat(loop.enforced(*at), loop.equations.domain(*at)), _fixed(equilibrium)
+    if not _has_interval_form(margins):
+        return None
     n, size, rest = y.numel(), at.r.numel(), equilibrium.rest(*at)
     numbers = ca.SX.sym("numbers", 2 * n * n + 2 + 2 * size + len(fixed))
     cuts = np.cumsum([0, n * n, n * n, 1, 1, size, size, len(fixed)]).tolist()
