@@ -13,6 +13,7 @@ from ..governors.base import CStatus, Situation
 from ..loop.signals import Array, finite_array
 from ..runtime.continuous_law import ContinuousMemory
 from ..runtime.programs import Programs
+from ..runtime.sample import Sampler
 from ..runtime.shell import Shell
 from ..runtime.updates import fed_routine
 from ..simulation.design import Design, Vector
@@ -25,7 +26,7 @@ _CAUSES = {
     CStatus.INFEASIBLE: "a limit is broken, or no reference keeps the limits from this state.",
     CStatus.NUMERIC_FAULT: "a result is not a finite number.",
 }
-_UNEVENTFUL = (CStatus.OK, CStatus.BUSY, CStatus.NOT_READY)  # of the calls of a delayed update
+_STATUS_NAMES = {int(status): status.name.lower() for status in CStatus}
 
 
 class Controller:
@@ -58,14 +59,19 @@ class Controller:
         self._bind(design, Programs.studied(specification, design.governor), delay)
 
     def _bind(self, design: Design, programs: Programs, delay: int) -> None:
-        self._design, self._loop, self._delay = design, design.loop, delay
-        self._shell, self._period = Shell(programs), programs.pilot and programs.pilot.period
+        self._design, self._loop, self._shell = design, design.loop, Shell(programs)
+        self._sampler, self._clock = Sampler(self._shell, delay), self._shell.clock
         self._continuous = None if design.loop.sampled else ContinuousMemory(design.loop)
         self._target, self._follows_design = design.targets[0][1], True
         self._p, self._measured = design.loop.p.copy(), dict(design.measurements)
-        self._last: tuple[float, Array] | None = None  # the time and state of the last good step
         self._preview: Array | None = None
-        self._next_update, self._status = -math.inf, CStatus.NOT_READY
+        self._fed = fed_routine(programs.pilot)
+        self._target_moves = bool(design.target_history or design.target_changes)
+
+    @property
+    def _last(self) -> tuple[float, Array] | None:
+        """The time and the state of the last good step."""
+        return None if math.isnan(t := self._clock.last_t) else (t, self._sampler.last_x.copy())
 
     @property
     def reference(self) -> Array | None:
@@ -83,7 +89,7 @@ class Controller:
         "discarded" means that an update came to nothing. "bad_request" means that the requested
         command was NaN or huge, so the backup's was given. Before the first step it is "not_ready".
         """
-        return self._status.name.lower()
+        return _STATUS_NAMES[self._clock.status]
 
     @property
     def arrived(self) -> bool:
@@ -112,13 +118,13 @@ class Controller:
     @target.setter
     def target(self, target: Vector) -> None:
         self._aim(self._loop.law.reference.pack(target, "The target"))
-        self._follows_design = False
+        self._follows_design = self._target_moves = False
 
     def _aim(self, target: Array) -> None:
-        if np.array_equal(target, self._target):
+        if target.tolist() == self._target.tolist():
             return
         shell = self._shell
-        if shell.set_target(target) if shell.ready else shell.judge_target(self._p, target):
+        if self._sampler.set_target(target) if shell.ready else shell.judge_target(self._p, target):
             raise InfeasibleError(
                 "At rest at that target the loop is outside its domain or breaks a limit."
             )
@@ -165,38 +171,37 @@ class Controller:
             InputError: A command is requested, but the governor is no `SafetyFilter`.
             ModelError: The state or the request has the wrong length.
         """
-        t, shell = float(t), self._shell
+        t, shell, sampler = float(t), self._shell, self._sampler
         if requested is not None:
             if not shell.programs.filters:
                 raise InputError(
                     "A requested command needs a SafetyFilter as the design's governor."
                 )
             requested = self._loop.plant.input.pack(requested, "The request", finite=False)
-        x = self._loop._sensors.pack(state, "The state", finite=False)
-        if math.isfinite(t):
+        sampler.state[:] = x = self._loop._sensors.pack(state, "The state", finite=False)
+        if (self._measured or self._target_moves) and math.isfinite(t):
             self._follow_design(t)
         if not shell.ready:
             if not np.isfinite([t, *x]).all():
-                self._status = CStatus.BAD_INPUT
+                self._clock.status = CStatus.BAD_INPUT
                 return self._loop.safe_command
             self._start(t, x)
-        memory = self._continuous if np.isfinite([t, *x]).all() else None
-        if memory and self._last:
-            now = self._situation(t, x)
-            shell["next_z"] = memory.advanced(replace(now, t=self._last[0], x=self._last[1]), now)
-        if (feed := self._feed(t) if requested is None else requested) is not None:
+        if self._fed and (feed := self._feed(t) if requested is None else requested) is not None:
             shell.set_feed(feed)
-        updated = self._update(t, x) if self._period and math.isfinite(t) else CStatus.OK
-        if memory:
-            since, moved = self._last[0] if self._last else None, bool(shell["kept_moved"][0])
-            shell["next_z"] = memory.updated(since, self._situation(t, x), moved)
-            shell["kept_moved"] = 0
-        status, command = shell.step(t, x)
-        if status in (CStatus.OK, CStatus.BRIDGED):
-            self._last = t, shell["x"]
-            status = CStatus.INFEASIBLE if shell["call_broken"][0] else status or updated
-        self._status = status
-        return command
+        if self._continuous and np.isfinite([t, *x]).all():
+            return self._step_continuous(self._continuous, t, x)
+        return sampler.sample(t)
+
+    def _step_continuous(self, memory: ContinuousMemory, t: float, x: Array) -> Array:
+        shell, last = self._shell, self._last
+        if last:
+            now = self._situation(t, x)
+            shell["next_z"] = memory.advanced(replace(now, t=last[0], x=last[1]), now)
+        updated = self._sampler.update(t)
+        moved = bool(shell["kept_moved"][0])
+        shell["next_z"] = memory.updated(last and last[0], self._situation(t, x), moved)
+        shell["kept_moved"] = 0
+        return self._sampler.step(t, updated)
 
     def _follow_design(self, t: float) -> None:
         if self._measured:
@@ -205,13 +210,13 @@ class Controller:
                 p[self._loop.places_of(name, "")] = history(np.array([t]))[0]
             if not (self._shell.ready and self._shell.set_measured(p)):
                 self._p = p
-        if self._follows_design and (self._design.target_history or self._design.target_changes):
+        if self._target_moves:
             self._aim(self._design.target_at(max(t * (1 + 1e-13), 0.0)))
 
     def _feed(self, t: float) -> Array | None:
         """The design's own request, or its targets to come."""
         design, programs = self._design, self._shell.programs
-        if not (math.isfinite(t) and (routine := fed_routine(programs.pilot))):
+        if not (math.isfinite(t) and (routine := self._fed)):
             return None
         if programs.filters:
             return design._requests(np.array([t]))[0] if design._requests else None
@@ -233,7 +238,7 @@ class Controller:
             InputError: The governor takes no preview, or the targets have the wrong shape.
         """
         programs, size = self._shell.programs, self._target.size
-        if programs.filters or not (routine := fed_routine(programs.pilot)):
+        if programs.filters or not (routine := self._fed):
             raise InputError("A preview needs a PlanGovernor with preview=True.")
         rows = finite_array(targets, "The preview")
         rows = rows[:, None] if rows.ndim == 1 and size == 1 else rows
@@ -249,31 +254,11 @@ class Controller:
             raise InfeasibleError(
                 f"The controller cannot start: {shell.refusal or _CAUSES[status]}"
             )
+        self._sampler.compile()
 
     def _situation(self, t: float, x: Array) -> Situation:
         shell = self._shell
         return Situation(t, shell.continued(x), shell["next_z"], shell["r"], self._target, self._p)
-
-    def _update(self, t: float, x: Array) -> CStatus:
-        """The calls that the manual's C makes before each step."""
-        shell = self._shell
-        if not self._delay:
-            return shell.update(t, x) if self._is_due(t) else CStatus.OK
-        statuses = [shell.update_apply(t)]
-        if self._is_due(t):
-            statuses.append(shell.update_begin(t, x, self._delay))
-            while shell.update_continue() == CStatus.BUSY:
-                pass
-        return next((status for status in statuses if status not in _UNEVENTFUL), CStatus.OK)
-
-    def _is_due(self, t: float) -> bool:
-        """At each multiple of the period. A time that jumps either way starts the count again."""
-        period = self._period or math.inf
-        early = (self._loop.sample_period or 1e-6 * period) / 2
-        if self._next_update - period - early <= t < self._next_update - early:
-            return False
-        self._next_update = (math.floor((t + early) / period) + 1) * period
-        return True
 
 
 def controller_of(design: Design, programs: Programs, delay: int = 0) -> Controller:

@@ -111,7 +111,7 @@ class Signals:
             ModelError: A value is missing, surplus or not a number.
         """
         array = finite_array if finite else _numbers
-        if isinstance(values, Mapping):
+        if type(values) not in (np.ndarray, list) and isinstance(values, Mapping):  # which is slow
             if set(values) != set(self.names):
                 raise ModelError(f"{what} needs {self.names}, but has {list(values)}.")
             parts = [array(values[s.name], what).ravel() for s in self]
@@ -171,7 +171,7 @@ def _numbers(values: Any, what: str) -> Array:
 
 def finite_array(values: Any, what: str) -> Array:
     array = _numbers(values, what)
-    if not np.all(np.isfinite(array)):
+    if not np.isfinite(array).all():
         raise ModelError(f"{what} must be finite, but holds NaN or infinity.")
     return array
 

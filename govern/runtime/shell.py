@@ -3,11 +3,13 @@
 Like the C shell it decides nothing. It keeps the clock, unwraps angles, and carries numbers.
 """
 
+import ctypes
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..engine.binding import fields
 from ..engine.machine import Machine
 from ..governors.base import CStatus, Situation
 from ..loop.signals import Array
@@ -17,6 +19,15 @@ from .updates import ProgramUpdates, updates_by
 
 _CONTROLLER = ("r", "target", "next_z", "p", "call_hold", "call_margins", "arrived")
 _ALL_BLOCKS = 2**30
+
+
+class Clock(ctypes.Structure):
+    """That of sample.c. `search` is BUSY while an update is unfinished, and then OK."""
+
+    _fields_ = [
+        *fields(ctypes.c_double, "stepped_at begun_at kept_at next_update last_t"),
+        *fields(ctypes.c_long, "search status"),
+    ]
 
 
 class Shell:
@@ -30,20 +41,20 @@ class Shell:
         self.refusal = ""
         """Why the governor found no first reference, if that is why `init` failed."""
         spans = programs.law_program.spans
-        names = [*_CONTROLLER, *(name for name in spans if name.startswith("kept_"))]
+        self.kept_names = names = [*_CONTROLLER, *(n for n in spans if n.startswith("kept_"))]
         self._places = np.concatenate([np.arange(spans[n].start, spans[n].stop) for n in names])
-        self._controller = self.law.memory.copy()  # as the last call that succeeded left the law
-        self._stepped_at = self._begun_at = self._kept_at = 0.0
+        self.controller = self.law.memory.copy()
+        """The law's memory, as the last call that succeeded left it."""
+        self.angles = np.zeros(len(programs.angles))
+        self.clock = Clock(0, 0, 0, -math.inf, math.nan, CStatus.NOT_READY, CStatus.NOT_READY)
         self._requested: Array | None = None
-        self._angles = [0.0] * len(programs.angles)
-        self._search = CStatus.NOT_READY  # BUSY while an update is unfinished, and then OK
 
     def __getitem__(self, name: str) -> Array:
         """One of the controller's variables."""
-        return self._controller[self.programs.law_program.spans[name]].astype(float)
+        return self.controller[self.programs.law_program.spans[name]].astype(float)
 
     def __setitem__(self, name: str, value: ArrayLike) -> None:
-        self._controller[self.programs.law_program.spans[name]] = value
+        self.controller[self.programs.law_program.spans[name]] = value
 
     def init(self, p: Array, target: Array, t: float, x: Array) -> CStatus:
         x, self.refusal = np.array(x, dtype=float), ""
@@ -56,7 +67,7 @@ class Shell:
                 x[angle.place] = _unwrapped(x[angle.place], angle.turn, *ends)
         status = self._call("init", t, x, p=p, target=target)
         if self.law.scalar("call_commit"):
-            self.ready, self._stepped_at, self._kept_at = True, t, t
+            self.ready, self.clock.stepped_at, self.clock.kept_at = True, t, t
         return status
 
     def step(self, t: float, x: Array) -> tuple[CStatus, Array]:
@@ -68,7 +79,7 @@ class Shell:
         if not self.law.scalar("call_commit"):
             self["next_z"] = self.law["next_z"]  # which under a dead time holds the safe command
             return status, safe
-        self._stepped_at = t
+        self.clock.stepped_at = t
         command = self.law["u"]
         if self._requested is not None and np.array_equal(self.law["update_feed"], command):
             command = self._requested.copy()  # which a float has rounded
@@ -97,7 +108,7 @@ class Shell:
     def set_parameters(self, p: Array, t: float, x: Array) -> CStatus:
         if not self.ready:
             return CStatus.NOT_READY
-        unchanged = np.array_equal(p.astype(self._controller.dtype), self["p"])
+        unchanged = np.array_equal(p.astype(self.controller.dtype), self["p"])
         return self._call("set_parameters", t, self.continued(x), p=p, unchanged=unchanged)
 
     def set_route(self, waypoints: Array) -> CStatus:
@@ -121,38 +132,38 @@ class Shell:
             return CStatus.NOT_READY
         status = self._run("begin", t, self.continued(x), call_samples=delay, call_insist=insist)
         if self.updates and self.law.scalar("call_request"):
-            self._begun_at = t
+            self.clock.begun_at = t
             self._hand_over(Request.UPDATE, self.law.scalar("update_delay"))
-            self._search = self.updates.finish() if insist else self.updates.advance(_ALL_BLOCKS)
-            if self._search == CStatus.NUMERIC_FAULT:
+            self.clock.search = self.updates.finish() if insist else self.updates.advance(_ALL_BLOCKS)
+            if self.clock.search == CStatus.NUMERIC_FAULT:
                 self.law.set(update_pending=0)
-                self._search, status = CStatus.NOT_READY, CStatus.NUMERIC_FAULT
+                self.clock.search, status = CStatus.NOT_READY, CStatus.NUMERIC_FAULT
         return status
 
     def update_continue(self, blocks: int = _ALL_BLOCKS) -> CStatus:
         if blocks < 1:
             return CStatus.BAD_INPUT
-        if not (self.updates and self._search == CStatus.BUSY):
-            return self._search
+        if not (self.updates and self.clock.search == CStatus.BUSY):
+            return CStatus(self.clock.search)
         status = self.updates.advance(blocks)
-        self._search = CStatus.NOT_READY if status == CStatus.NUMERIC_FAULT else status
+        self.clock.search = CStatus.NOT_READY if status == CStatus.NUMERIC_FAULT else status
         return status
 
     def update_apply(self, t: float) -> CStatus:
         if not (self.ready and self.updates):
             return CStatus.NOT_READY
-        finished = self._search == CStatus.OK
+        finished = self.clock.search == CStatus.OK
         answer = self.updates.answer_for(self.programs.law_program) if finished else {}
         status = self._call("apply", t, answer_ready=finished, **answer)
         if self.law.scalar("call_over"):
-            self._search = CStatus.NOT_READY
+            self.clock.search = CStatus.NOT_READY
         if self.law.scalar("call_keep"):
-            self._kept_at = self._begun_at
+            self.clock.kept_at = self.clock.begun_at
         return status
 
     def update(self, t: float, x: Array) -> CStatus:
         status = self.update_begin(t, x, 0, insist=True)
-        begun = self.ready and self.law.scalar("call_request") and self._search == CStatus.OK
+        begun = self.ready and self.law.scalar("call_request") and self.clock.search == CStatus.OK
         return self.update_apply(t) if begun else status
 
     def take_up(self, now: Situation, p: Array) -> None:
@@ -164,15 +175,15 @@ class Shell:
             if name.startswith("kept_"):
                 self[name] = 0
         self["r"], self["next_z"], self["target"], self["p"] = now.r, now.z, now.target, p
-        self._angles = [float(now.x[angle.place]) for angle in self.programs.angles]
-        self._kept_at = now.t
+        self.angles[:] = [float(now.x[angle.place]) for angle in self.programs.angles]
+        self.clock.kept_at = now.t
 
     def continued(self, x: Array) -> Array:
         """With each angle on the turn that it last had."""
-        if not self._angles:
+        if not self.angles.size:
             return x
         x = np.array(x, dtype=float)
-        for angle, last in zip(self.programs.angles, self._angles, strict=True):
+        for angle, last in zip(self.programs.angles, self.angles, strict=True):
             near = 0.0 if angle.periodic else last
             x[angle.place] = _unwrapped(x[angle.place], angle.turn, near, near)
         return x
@@ -180,15 +191,15 @@ class Shell:
     def _run(self, entry: str, t: float = 0.0, x: ArrayLike = 0.0, **inputs: ArrayLike) -> CStatus:
         """One entry of the law's Program, on a copy of the controller."""
         law = self.law
-        law.memory[self._places] = self._controller[self._places]
+        law.memory[self._places] = self.controller[self._places]
         with np.errstate(over="ignore"):  # to a float, a huge number is infinite
             law.start(
                 entry,
                 t=self.programs.program_time(t),
                 x=x,
-                since_step=t - self._stepped_at,
-                since_begun=t - self._begun_at,
-                since_kept=t - self._kept_at,
+                since_step=t - self.clock.stepped_at,
+                since_begun=t - self.clock.begun_at,
+                since_kept=t - self.clock.kept_at,
                 **inputs,
             )
         try:
@@ -205,16 +216,16 @@ class Shell:
         status = self._run(entry, t, 0.0 if x is None else x, **inputs)
         if updates and (request := law.scalar("call_request")):
             self._hand_over(Request(int(request)), 0.0)
-            self._search, fault = CStatus.NOT_READY, updates.finish()
+            self.clock.search, fault = CStatus.NOT_READY, updates.finish()
             answer = updates.answer()
             self.refusal = updates.decision().reason if answer.answer_status else ""
             answered = updates.answer_for(self.programs.law_program)
             law.run("answered", **answered | {"answer_status": fault or answer.answer_status})
             status = CStatus(int(law.scalar("call_status")))
         if law.scalar("call_commit"):
-            self._controller[:] = law.memory
-            if x is not None and self._angles:
-                self._angles = [float(law["x"][angle.place]) for angle in self.programs.angles]
+            self.controller[:] = law.memory
+            if x is not None and self.angles.size:
+                self.angles[:] = [float(law["x"][angle.place]) for angle in self.programs.angles]
             if updates and law.scalar("call_keep"):
                 updates.keep()
         return status

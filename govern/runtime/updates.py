@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..engine.binding import CMachine, Copies, CUpdates
 from ..engine.machine import Machine
 from ..engine.program import Program
 from ..governors.base import CStatus, Decision, Outcome, Pilot, Situation
@@ -14,6 +16,11 @@ from ..loop.signals import Array
 from .law import Request
 
 ENTRIES = {Request.START: "start", Request.CHECK: "check", Request.UPDATE: "update"}
+_MOST_BLOCKS = 2_000_000  # between two pauses; a longer slice is left to Python, which hears Ctrl-C
+# The law's variables, and those of the update's Program that they are copied to and from.
+_GIVEN = {"update_delay": "delay", "call_elapsed": "elapsed"}
+_GIVEN |= {name: name for name in ("t", "z", "r", "target", "p")}
+_ANSWERED = {"status": "answer_status", "keep": "answer_keep", "r": "answer_r"}
 
 
 def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
@@ -36,6 +43,16 @@ def answered_beside(law: Program) -> dict[str, str]:
     return {
         theirs: ours for theirs, ours in pairs.items() if ours in law.spans and law[ours].numel()
     }
+
+
+@lru_cache(128)
+def _copies(law: Program, update: Program, state: str, sensed: str) -> tuple[Copies, Copies]:
+    given = *_GIVEN.items(), (state, "x"), *given_beside(law, update, sensed).items()
+    answered = (_ANSWERED | answered_beside(law)).items()
+    return (
+        Copies.of((law.span(a), update.span(b)) for a, b in given),
+        Copies.of((update.span(a), law.span(b)) for a, b in answered),
+    )
 
 
 class Answer(NamedTuple):
@@ -150,6 +167,24 @@ class ProgramUpdates(Updates):
 
     def keep(self) -> None:
         self.memory[:] = self.pilot.machine.memory
+
+    @property
+    def compiled(self) -> bool:
+        """Whether C can serve its updates."""
+        return self.pilot.machine.compiled and not self.pilot.watcher
+
+    def bound_to(self, law: Program, state: str, sensed: str) -> CUpdates:
+        """For C. The law's variables of these names hold the state, and what the sensors give."""
+        program, work = self.pilot.routine.code.program, self.pilot.routine.work
+        return CUpdates(
+            CMachine.of(self.pilot.machine),
+            *_copies(law, program, state, sensed),
+            *(program.span(name).start for name in ("asking", "fault")),
+            *map(program.number, ("start", "update")),
+            most_pauses=max(work.predictions, work.start_predictions) + 1,
+            most_blocks=min(work.slice_blocks, _MOST_BLOCKS),
+            kept=self.memory.ctypes.data,
+        )
 
 
 class _PilotUpdates(Updates):

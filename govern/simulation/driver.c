@@ -3,9 +3,6 @@
  * `Run._serve` in simulator.py does the same. Whatever cannot be done here is left to it: `drive`
  * then returns with the simulator still waiting.
  */
-#define _POSIX_C_SOURCE 199309L
-#include <math.h>
-#include <string.h>
 #ifdef _WIN32
 #include <windows.h>
 static double clock_seconds(void) {
@@ -25,72 +22,32 @@ static double clock_seconds(void) {
 
 enum { START = 1, UPDATE = 3, KEEP = 4, LOG = 5 }; /* Services */
 enum { REACHED = 2, UNSAFE = 3 };                  /* Outcomes */
-enum { PAUSED = 2, CALLS = 6, SIMULATOR_BLOCKS = 200000 };
+enum { SIMULATOR_BLOCKS = 200000 };
 enum { SECONDS, TIME, OUTCOME, FIRST_RECORD }; /* with which a row of the log begins */
 #define PATIENCE 0.1 /* s, after which Python gets a turn */
 #define LONGEST_CASE 0.5 /* s. A longer one is left to Python, which hears Ctrl-C and adds little */
 
 typedef struct {
-  int (*run)(void*, double*, double*, double*, long, long, int);
-  void* late;
-  double *memory, *work, *table;
-  long table_size, size;
-} Machine;
-
-/* Pairs of places: each number is copied from the first to the second. */
-typedef struct {
-  const long* places;
-  long count;
-} Copies;
-
-typedef struct {
-  Machine simulator, update; /* the second may have no `run` */
-  Copies given, answered, logged_by_simulator, logged_by_update;
-  long service, keep, rows, run_block;              /* in the simulator */
-  long asking, fault, start_block, update_block;    /* in the update's Program */
-  long most_pauses, most_blocks;
+  Machine simulator;
+  Updates updates;
+  Copies logged_by_simulator, logged_by_update;
+  long service, keep, rows, run_block; /* in the simulator */
   const double* fresh; /* the memory that a start begins from; null if Python must make it */
-  double* kept;        /* that of the last update that was kept */
   double seconds;      /* that the last update took, or 0 if it was left to Python */
   double* log;
   long width, capacity, logged;
   /* For whole cases, a row each: the simulator's memory, the update's, and a summary. That is
    * whether it went well, when its reference reached the target, and the sum of each record.
    */
-  double *simulators, *updates, *summaries;
+  double *simulators, *update_memories, *summaries;
   long cases, next_case, records;
 } Driver;
 
-static void copy(double* to, const double* from, long count) {
-  memcpy(to, from, (size_t)count * sizeof *to);
-}
-
-static void carry(double* to, const double* from, Copies copies) {
-  long k;
-  for (k = 0; k < copies.count; ++k) to[copies.places[2 * k + 1]] = from[copies.places[2 * k]];
-}
-
-static int resume(const Machine* m, long blocks) {
-  return m->run(m->late, m->memory, m->work, m->table, m->table_size, blocks, 1);
-}
-
-static void enter(const Machine* m, long block) {
-  memset(m->memory + 1, 0, CALLS * sizeof(double));
-  m->memory[0] = (double)block;
-}
-
-/* Return whether it stopped within its bounds, with no question for Python and no fault. */
-static int run_update(Driver* d, const double* memory, long block) {
-  const Machine* u = &d->update;
+static int serve_update(Driver* d, const double* memory, long block) {
   const double began = clock_seconds();
-  long pauses = d->most_pauses;
   d->seconds = 0;
-  copy(u->memory, memory, u->size);
-  carry(u->memory, d->simulator.memory, d->given);
-  enter(u, block);
-  while (resume(u, d->most_blocks) == PAUSED && u->memory[d->asking] == 0 && pauses > 0) --pauses;
-  if (u->memory[0] != 0 || u->memory[d->fault] != 0) return 0;
-  carry(d->simulator.memory, u->memory, d->answered);
+  if (!run_update(&d->updates, memory, d->simulator.memory, block)) return 0;
+  carry(d->simulator.memory, d->updates.machine.memory, d->updates.answered);
   d->seconds = clock_seconds() - began;
   return 1;
 }
@@ -98,18 +55,19 @@ static int run_update(Driver* d, const double* memory, long block) {
 /* Return whether the service that the simulator waits for has been done. */
 static int serve(Driver* d) {
   double *memory = d->simulator.memory, *row = d->log + d->logged * d->width;
+  const Updates* u = &d->updates;
   const long service = (long)memory[d->service];
-  if (service == START && !(d->fresh && run_update(d, d->fresh, d->start_block))) return 0;
-  if (service == UPDATE && !run_update(d, d->kept, d->update_block)) return 0;
+  if (service == START && !(d->fresh && serve_update(d, d->fresh, u->start_block))) return 0;
+  if (service == UPDATE && !serve_update(d, u->kept, u->update_block)) return 0;
   if (service == LOG) {
     if (d->logged == d->capacity) return 0;
     row[SECONDS] = d->seconds;
     carry(row, memory, d->logged_by_simulator);
-    carry(row, d->update.memory, d->logged_by_update);
+    carry(row, u->machine.memory, d->logged_by_update);
     ++d->logged;
   }
   if ((service == KEEP || service == LOG) && memory[d->keep] != 0) {
-    copy(d->kept, d->update.memory, d->update.size);
+    copy(u->kept, u->machine.memory, u->machine.size);
   }
   memory[d->service] = 0;
   return 1;
@@ -123,7 +81,7 @@ static int simulate(Driver* d, double deadline) {
     if (!serve(d)) return 0;
     result = resume(s, SIMULATOR_BLOCKS);
   } while (result == PAUSED && s->memory[d->service] != 0 && clock_seconds() < deadline);
-  return result != 1 && result != 3;
+  return result != OUTSIDE_TABLE && result != NOT_COMPILED;
 }
 
 /* One case, which keeps no rows. Return whether it ran to its end with no unsafe update. */
@@ -154,7 +112,7 @@ int drive(Driver* d) {
   while (d->next_case < d->cases && clock_seconds() < deadline) {
     double* summary = d->summaries + d->next_case * (2 + d->records);
     d->simulator.memory = d->simulators + d->next_case * d->simulator.size;
-    d->fresh = d->kept = d->updates + d->next_case * d->update.size;
+    d->fresh = d->updates.kept = d->update_memories + d->next_case * d->updates.machine.size;
     summary[0] = run_case(d, summary);
     ++d->next_case;
   }
