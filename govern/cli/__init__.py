@@ -20,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 if the answer is yes, 1 if it is no, and 2 on bad input."""
     if arguments is None:  # the process is ours, and need not collect its garbage as it ends
         atexit.register(gc.freeze)
+        gc.set_threshold(200_000)  # nor often before: what imports and Programs make is kept
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -13,7 +13,6 @@ _WIDE = 500  # results
 _FUNCTION = re.compile(r"^(static int casadi_f\d+\(.*\{)\n((?:  .*\n)*?)  return 0;\n\}", re.M)
 _DECLARATION = re.compile(r"  casadi_real a\d")
 _INDEX = re.compile(r"(\ba|\]\[|w\[)(\d+)")  # of a variable, or in an array
-_TABLE = re.compile(r"static const int (?:forms|indices)\[\] = \{[^}]*\}")
 UNOPTIMISED = 1_500_000  # characters of code, beyond which no compiler can optimise it in time
 
 
@@ -39,11 +38,6 @@ def _is_wide(body: str) -> bool:
     """Whether a function has many results, and does little else. Optimising it takes time in
     proportion to their square, and gains little."""
     return body.count("res[0][") > max(_WIDE, body.count("\n") / 5)
-
-
-def code_length(source: str) -> int:
-    """The characters outside the tables, which cost a compiler next to nothing."""
-    return len(_TABLE.sub("", source))
 
 
 def _as_table(head: str, statements: list[str]) -> str:

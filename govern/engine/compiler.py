@@ -8,11 +8,14 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
+from threading import Thread
 
+from ..errors import InputError
 from . import library_cache
-from .c_tables import UNOPTIMISED, code_length
 from .toolchain import ADVICE, Compiler, compilers
 
 # No contraction and no fast math, so that every machine and the exported code round alike, and
@@ -25,7 +28,7 @@ _FLAGS = (
     "-ffp-contract=off",
 )
 _INLINING = "-fno-semantic-interposition"  # or, in an ELF library, CasADi's helpers stay calls
-_LEVELS = ((400_000, "-O2"), (UNOPTIMISED, "-O1"))  # by length of source: optimising is superlinear
+_LEVELS = ((20_000, "-O2"), (90_000, "-O1"))  # by statements, since optimising is superlinear
 # The same results as libm's, without a call that spills every register, or a branch
 # that the processor cannot predict.
 _PRELUDE = """\
@@ -74,11 +77,24 @@ def load(source: str, symbol: str, hurry: bool = False) -> ctypes.CDLL | None:
     return None
 
 
+def build_ahead(source: str, symbol: str) -> Thread:
+    """Put a library in the cache from another thread. `load` reports whatever goes wrong."""
+    recipes = [library_recipe(compiler, source, symbol) for compiler in islice(compilers(), 1)]
+
+    def build() -> None:
+        with suppress(OSError, subprocess.SubprocessError, InputError):
+            for recipe in recipes:
+                library_cache.entry(*recipe)
+
+    (thread := Thread(target=build, name="govern-compiler")).start()
+    return thread
+
+
 def library_recipe(
     compiler: Compiler, source: str, symbol: str, hurry: bool = False
 ) -> tuple[str, Callable[[Path], Path]]:
     """The library's key in the cache, and a function that builds it in a scratch folder."""
-    size = code_length(source)
+    size = source.count(";")
     level = next((flag for length, flag in _LEVELS[hurry:] if size < length), "-O0")
     tuning = [] if compiler.system in ("win32", "darwin") else [_INLINING]
     tuning += ["-mavx"] if compiler.system == "linux" and _has_avx() else []

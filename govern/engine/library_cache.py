@@ -1,5 +1,6 @@
-"""The user's cache of compiled libraries, which is kept under a size limit."""
+"""The user's cache of compiled libraries and their C, which is kept under a size limit."""
 
+import functools
 import hashlib
 import math
 import os
@@ -12,14 +13,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock
 from platformdirs import user_cache_path
 
 from ..errors import InputError
 
 _DEFAULT_MB = 256
 _ABANDONED = 86400  # seconds, after which a lock or a build's folder is a killed process's
-_LIBRARY = re.compile(r"[0-9a-f]{24}-[0-9a-f]{24}\.(so|dylib|dll)")
+_LIBRARY = re.compile(r"[0-9a-f]{24}-[0-9a-f]{24}\.(so|dylib|dll|c)")
 _LEFTOVER = re.compile(r"[0-9a-f]{24}(\.lock|-build-\w+)")
 
 
@@ -56,6 +56,8 @@ def entry(key: str, build: Callable[[Path], Path]) -> Path:
         with suppress(OSError):  # a cache that is read-only still serves
             os.utime(library)
         return library
+    from filelock import FileLock
+
     with FileLock(writable_folder() / f"{key}.lock"):  # others wait, and do not repeat the build
         if library := _intact(cache, key):
             return library
@@ -66,6 +68,20 @@ def entry(key: str, build: Callable[[Path], Path]) -> Path:
             library = built.replace(cache / f"{key}-{digest(built.read_bytes())}{built.suffix}")
     _trim(cache, limit, keep=library)
     return library
+
+
+def source(key: str, write: Callable[[], str]) -> str:
+    """The C with this key, which `write` gives if it is missing or the cache cannot be used."""
+    write = functools.cache(write)
+
+    def build(scratch: Path) -> Path:
+        (scratch / "code.c").write_bytes(write().encode())
+        return scratch / "code.c"
+
+    try:
+        return entry(key, build).read_bytes().decode()
+    except OSError:
+        return write()
 
 
 def _limit_in_bytes() -> float:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial, wraps
+from threading import Thread
 from typing import Any, ParamSpec
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..loop.signals import Array
 from ..loop.structure import per_structure
 from . import compiler
 from .c_blocks import work_size
-from .c_source import block_source, c_source
+from .c_source import block_source, kept_source
 from .c_support import without_c_form
 from .flight_source import flight_source
 from .program import Program
@@ -35,20 +36,37 @@ class Code:
     def __init__(self, program: Program) -> None:
         program.require_complete()
         self.program = program
+        self._ahead: Thread | None = None
         self._late = (ctypes.c_void_p * (max(program.blocks) + 1))()
+
+    def compile_ahead(self) -> None:
+        """Have the compiler begin, while Python goes on with something else."""
+        if not ("entry" in vars(self) or self._ahead or self._without_c_form):
+            self._ahead = compiler.build_ahead(self._source, "govern_run")
+
+    @cached_property
+    def _without_c_form(self) -> str:
+        return without_c_form(self.program)
+
+    @cached_property
+    def _source(self) -> str:
+        # Long blocks take seconds to compile, and most runs never need the rare ones.
+        blocks = self.program.blocks.items()
+        late = {n for n, b in blocks if b.rare and b.function.n_instructions() > _WORTH_PUTTING_OFF}
+        return kept_source(self.program, late)
 
     @cached_property
     def entry(self) -> Callable[..., int] | None:
-        if operation := without_c_form(self.program):
+        if operation := self._without_c_form:
             compiler.warn_once(
                 f"The model holds {operation}, which has no C form. So govern runs it interpreted "
                 "and much slower, and cannot export it."
             )
             return None
-        # Long blocks take seconds to compile, and most runs never need the rare ones.
-        blocks = self.program.blocks.items()
-        late = {n for n, b in blocks if b.rare and b.function.n_instructions() > _WORTH_PUTTING_OFF}
-        library = compiler.load(c_source(self.program, "govern", late), "govern_run")
+        if self._ahead:
+            self._ahead.join()
+        library = compiler.load(self._source, "govern_run")
+        del self._source
         if library is None:
             return None
         run, pointer, count = library.govern_run, ctypes.c_void_p, ctypes.c_long
@@ -78,6 +96,9 @@ class SingleCode(Code):
     """The same Program in single precision, as it is exported. It needs a C compiler."""
 
     dtype = np.float32
+
+    def compile_ahead(self) -> None:
+        pass
 
     @cached_property
     def entry(self) -> Callable[..., int] | None:

@@ -278,7 +278,7 @@ class LoopDynamics:
 def _integral_of_exponential(A: Array, span: float) -> Array:
     """Of exp(A t) from 0 to `span`, by a Taylor series over a short span that is then doubled.
 
-    SciPy's `expm` starts BLAS threads, which cost more than a whole case of a batch.
+    It takes all the cases of a batch at once, where SciPy's `expm` would take each in turn.
     """
     size = span * np.abs(A).sum(axis=-1).max()
     if not np.isfinite(size):

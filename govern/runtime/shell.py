@@ -33,6 +33,8 @@ class Clock(ctypes.Structure):
 class Shell:
     def __init__(self, programs: Programs) -> None:
         self.programs, loop = programs, programs.specification.loop
+        if programs.routine:
+            programs.routine.code.compile_ahead()
         self.law = Machine(programs.law, loop.schedule_rows, schedule_rows=len(loop.schedule_rows))
         self.updates = programs.pilot and updates_by(
             programs.pilot, bool(programs.specification.delay)
@@ -134,7 +136,9 @@ class Shell:
         if self.updates and self.law.scalar("call_request"):
             self.clock.begun_at = t
             self._hand_over(Request.UPDATE, self.law.scalar("update_delay"))
-            self.clock.search = self.updates.finish() if insist else self.updates.advance(_ALL_BLOCKS)
+            self.clock.search = (
+                self.updates.finish() if insist else self.updates.advance(_ALL_BLOCKS)
+            )
             if self.clock.search == CStatus.NUMERIC_FAULT:
                 self.law.set(update_pending=0)
                 self.clock.search, status = CStatus.NOT_READY, CStatus.NUMERIC_FAULT

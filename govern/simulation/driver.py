@@ -76,7 +76,10 @@ class Driver:
         )
         if not updates:
             return
-        routine, state = updates.pilot.routine, "estimate" if "estimate" in program.spans else "sensed"
+        routine, state = (
+            updates.pilot.routine,
+            "estimate" if "estimate" in program.spans else "sensed",
+        )
         driver.updates = updates.bound_to(program, state, "sensed")
         logged, self._columns = _layout(simulator.code, routine.code, tuple(routine.record.items()))
         driver.logged_by_simulator, driver.logged_by_update = logged

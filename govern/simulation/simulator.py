@@ -120,6 +120,8 @@ class Run:
         loop, true, governor = design.loop, design.true_loop, None if commands else design.governor
         self.specification = replace(design.specification, solver=solver)
         self.pilot = pilot_for(governor, self.specification) if governor else None
+        if isinstance(self.pilot, RoutinePilot):
+            self.pilot.routine.code.compile_ahead()
         self.duration = design.duration
         if true.plant.period:
             self.duration = (

@@ -17,6 +17,7 @@ from ...loop.closed_loop import ClosedLoop
 from ...loop.equations import definite
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Expression
+from ...loop.small_matrices import solve_discrete_lyapunov
 from ..assembly import assemble
 from ..equilibrium import Equilibrium
 from ..governor import Governor
@@ -145,8 +146,6 @@ class ExplicitGovernor(Governor):
 
 
 def _linear_lyapunov(loop: ClosedLoop, model: LinearModel) -> Expression:
-    from scipy.linalg import solve_discrete_lyapunov
-
     at = loop.scope.point
     size, units = model.states, loop._sizes[: model.states]
     normals, step = model.rows[:, :size] * units, model.step[:size, :size] * units / units[:, None]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...engine.sound_tube.model import TubeModel
 from ...loop.signals import Array
+from ...loop.small_matrices import expm, solve_discrete_lyapunov
 
 FASTEST = 100  # how far a mode may turn or decay in one hold, in radians or time constants
 _DIFFERENCES = 1e-5, 0.03, 0.3  # of each size
@@ -35,7 +36,7 @@ class Linearised:
 
     def metric(self, sizes: Array, emphasis: Array, decay: float) -> dict[str, Array]:
         """The tube's settings. Its ball shrinks at least `decay` times as fast as the loop."""
-        from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
+        from scipy.linalg import LinAlgWarning
 
         step = self.step * sizes / sizes[:, None] / max(self.pole, 0.1) ** decay
         normals = self.normals * sizes * sizes[:, None]
@@ -91,8 +92,6 @@ def _over_cycle(
 def _by_differences(
     model: TubeModel, y: Array, given: tuple[Array, Array], hold: float, steps: Array, room: Array
 ) -> Linearised:
-    from scipy.linalg import expm
-
     n, sensed = y.size, list(model.sensed)
 
     def sample(y: Array) -> list[Array]:

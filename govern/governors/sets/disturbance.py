@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...loop.signals import Array
+from ...loop.small_matrices import expm
 
 _FEWEST_PIECES, _MOST_PIECES = 64, 4096
 _TURN = 0.05  # rad of the fastest oscillation, in one piece
@@ -56,8 +57,6 @@ def continuous_disturbance(
     generator: Array, E: Array, period: float
 ) -> Callable[[float], Disturbance]:
     """For w' = generator w + E d, with any signal d: the Disturbance over a span up to `period`."""
-    from scipy.linalg import expm
-
     size, poles = len(generator), np.linalg.eigvals(generator)
     pieces = int(np.clip(period * np.abs(poles.imag).max() / _TURN, _FEWEST_PIECES, _MOST_PIECES))
     ages = np.linspace(0, period, pieces + 1)

@@ -19,6 +19,7 @@ from ...errors import ModelError
 from ...loop.affine import affine_pieces, is_affine
 from ...loop.closed_loop import ClosedLoop, once
 from ...loop.signals import Array, Expression
+from ...loop.small_matrices import expm
 from ...loop.tracing import Point
 from ...loop.uncertainty import Bounds, as_sensed, with_entries
 from ..dynamics import LoopDynamics
@@ -327,8 +328,6 @@ def _linear_model(
 
 
 def _transitions(generator: Array, times: Array) -> Array:
-    from scipy.linalg import expm
-
     found: Array = expm(times[:, None, None] * generator)
     fixed = ~generator.any(axis=1)  # the reference, the command and the 1 stay exactly as they are
     found[:, fixed] = np.eye(len(generator))[fixed]

@@ -27,6 +27,7 @@ from ...loop.closed_loop import once
 from ...loop.graph import Graph
 from ...loop.logic import all_of, negation
 from ...loop.signals import Array, Expression
+from ...loop.small_matrices import solve_discrete_lyapunov
 from ...loop.structure import fingerprint
 from ..base import Situation
 from ..equilibrium import Equilibrium
@@ -118,8 +119,6 @@ def _has_interval_form(values: Expression) -> bool:
 
 def _metric(equilibrium: Equilibrium, step: Array, start: Situation) -> Array | None:
     """L, weighted so that the sets lie along the limits, and reach the nearest at about s = 1."""
-    from scipy.linalg import solve_discrete_lyapunov
-
     loop, dynamics = equilibrium.loop, equilibrium.dynamics
     if not (np.all(np.isfinite(step)) and np.abs(np.linalg.eigvals(step)).max() < 1):
         return None

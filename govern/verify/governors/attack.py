@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ...engine.deviation import deviation_of
 from ...loop.signals import Array
+from ...loop.small_matrices import expm
 from ...loop.status import Status
 from ...simulation.design import Design
 from ...simulation.simulator import simulate
@@ -134,8 +135,6 @@ class Attack:
 
     def _influence(self, flight: Flight, limit: str, rows: NDArray[np.intp]) -> Array:
         """The slope of the limit's margin at the last row, in each source at each row."""
-        from scipy.linalg import expm
-
         loop, deviation, run, count = self._design.loop, self._deviation, flight.run, len(rows)
         table = self._plants.table(flight.fractions)[:count]
         values = table[:, np.append(self._constants, self._varying)]

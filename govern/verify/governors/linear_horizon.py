@@ -17,6 +17,7 @@ from ...governors.equilibrium import Equilibrium
 from ...governors.sets.inequalities import REACH
 from ...governors.sets.linear_model import linear_model
 from ...loop.signals import Array
+from ...loop.small_matrices import expm
 from ...simulation.trajectory import Trajectory
 from ..findings import Finding, Verdict
 from ..pace import paced
@@ -108,8 +109,6 @@ class LinearHorizon:
 
     def _moved(self, span: float) -> Array:
         """The matrix that takes w to the end of a prediction."""
-        from scipy.linalg import expm
-
         model = self.model
         whole = math.floor(self.replay.whole_samples(span) / model.period + 1e-6)
         moved = np.eye(len(model.step))

@@ -10,6 +10,7 @@ from ...governors.safety.admissible_set import InAdmissibleSet
 from ...governors.sets.inequalities import REACH
 from ...governors.sets.linear_model import LinearModel
 from ...loop.signals import Array
+from ...loop.small_matrices import expm
 from ..findings import Finding, Verdict
 from ..pace import paced
 from .limits import Ranges, point_labels, worst_of_limits
@@ -159,8 +160,6 @@ def through_period(polytope: Polytope, model: LinearModel, moved: Array, most: i
     Between two times that are h apart, a function lies at most h^2 / 8 times its second derivative
     below its chord. So the period is halved until that is less than the margin at both ends.
     """
-    from scipy.linalg import expm
-
     _, generator, pushes, margins, _, _ = model.motion
     legs, pushed = model.motion.legs(model.period), np.abs(pushes).sum(axis=1)
     if (most := most - 2 * len(generator) * len(legs)) <= 0:  # those that bound the rates

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from govern.engine.c_source import c_source
-from govern.engine.c_tables import code_length
 from govern.engine.machine import Code, Machine
 from govern.engine.program import Program
 from govern.engine.reciprocals import with_shared_reciprocals
@@ -25,7 +24,9 @@ def wide_program(size):
 def test_a_large_model_is_compiled_as_tables_and_gives_the_interpreters_numbers():
     program = wide_program(300)
     source = c_source(program, "govern")
-    assert code_length(source) < len(source) / 2
+    assert (
+        source.count(";") < sum(b.function.n_instructions() for b in program.blocks.values()) / 10
+    )
     x = np.random.default_rng(0).normal(size=300)
     x[7] = np.nan
     compiled, interpreted = (Machine(Code(program)) for _ in range(2))
@@ -38,7 +39,7 @@ def test_a_large_model_is_compiled_as_tables_and_gives_the_interpreters_numbers(
 
 def test_a_small_model_has_no_tables():
     source = c_source(wide_program(8), "govern")
-    assert code_length(source) == len(source)
+    assert "forms[]" not in source
 
 
 def divisions(value, symbols):
