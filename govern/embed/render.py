@@ -33,6 +33,7 @@ from .small_processors import CLOCK_HOLDS, double_guard, int_guard, portable
 from .stack import stack_bound
 from .structs import structs_of
 from .vectors import Vectors, record, vectors_of
+from .work_bounds import operations
 
 Precision = Literal["double", "single"]
 _GENERATED = """\
@@ -172,7 +173,7 @@ def _context(design: Design, programs: Programs, prefix: str, vectors: Vectors) 
     loop, routine, law = design.loop, programs.routine, programs.law_program
     kept = [span for name, span in law.spans.items() if name.startswith("kept_")]
     update = [span for name, span in law.spans.items() if name.startswith("update_")]
-    reals = kept[-1].stop - kept[0].start + (routine.code.program.size if routine else 0)
+    reals = kept[-1].stop - kept[0].start + (routine.code.layout.size if routine else 0)
     commands = np.abs([step.command for step in vectors.steps])
     memories = np.abs([step.memory for step in vectors.steps])
     accuracy = 1e-4 if programs.single else 1e-9  # that the self-test asks for
@@ -313,6 +314,7 @@ def _manifest(programs: Programs, context: dict[str, Any]) -> dict[str, Any]:
         "saved_bytes": held + 12,
         "worst_case_predictions": routine.work.predictions if routine else 0,
         "worst_case_predictions_at_init": routine.work.start_predictions if routine else 0,
+        "operations": operations(programs),
         "parameters": [f.name for f in structs["parameters"]],
         "frozen_parameters": sorted(programs.frozen),
         "sampled_margins": _sampled_margins(programs),

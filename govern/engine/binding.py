@@ -22,7 +22,7 @@ class CMachine(ctypes.Structure):
 
     @classmethod
     def of(cls, machine: Machine) -> "CMachine":
-        return cls(*machine.code.addresses, *machine.arguments, machine.code.program.size)
+        return cls(*machine.code.addresses, *machine.arguments, machine.code.layout.size)
 
 
 class Copies(ctypes.Structure):

@@ -2,15 +2,10 @@
 
 import re
 from collections.abc import Collection
-from functools import cache
-from pathlib import Path
 
-import casadi as ca
-
-from ..loop.structure import fingerprint
-from . import library_cache
 from .c_blocks import MOVE, block_function, copying_function, driver, generator_for, tidied
 from .c_failures import generated
+from .c_sines import SINES, with_own_sines
 from .c_tables import UNOPTIMISED, with_tables
 from .program import Block, Program
 
@@ -28,29 +23,6 @@ def c_source(program: Program, prefix: str, left_out: Collection[int] | None = N
     blocks = dict(sorted(program.blocks.items()))
     written = {n: block for n, block in blocks.items() if n not in (left_out or ())}
     return _functions(written, prefix) + driver(program, prefix, blocks, left_out)
-
-
-def kept_source(program: Program, left_out: Collection[int]) -> str:
-    """`c_source`, from the cache if it is there.
-
-    Its key holds all that the text is made from: each block, and the code that writes it.
-    """
-    parts = [_writers(), repr((program.size, sorted(left_out), program.most_scratch))]
-    for number, block in sorted(program.blocks.items()):
-        copies = block.assigned, block.loaded, block.stored, block.in_memory
-        parts.append(repr((number, block.name, copies, block.pause, block.loops)))
-        parts.append(str(block.function.numel_out(0)))
-        parts.append("" if number in left_out else fingerprint(block.function))
-    key = library_cache.digest("\n".join(parts).encode())
-    return library_cache.source(key, lambda: c_source(program, "govern", left_out))
-
-
-@cache
-def _writers() -> str:
-    here = Path(__file__).parent
-    files = *sorted(here.glob("c_*.py")), here.parent / "loop" / "failing_calls.py"
-    written_by = ca.__version__, ca.CasadiMeta.git_revision(), *map(Path.read_bytes, files)
-    return library_cache.digest(repr(written_by).encode())
 
 
 def block_source(number: int, block: Block) -> str:
@@ -79,10 +51,11 @@ def _functions(blocks: dict[int, Block], prefix: str) -> str:
 
     if len(source) < UNOPTIMISED:
         source = _PLAIN.sub(tidy, source)
-    written = [
-        block_function(number, block, bodies[inner[number]])
-        if inner[number] in bodies
-        else copying_function(number, block, inner[number])
-        for number, block in blocks.items()
-    ]
-    return "\n\n".join([_PUBLIC.sub("", source), MOVE, *written, ""])
+    written = []
+    for number, block in blocks.items():
+        if (name := inner[number]) not in bodies:
+            written.append(copying_function(number, block, name))
+        else:
+            function = block_function(number, block, bodies[name])
+            written.append(with_own_sines(function) if block.stages else function)
+    return "\n\n".join([SINES, _PUBLIC.sub("", source), MOVE, *written, ""])

@@ -1,16 +1,18 @@
 """Structured control flow for a Program, and the bounds on work that follow from it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import casadi as ca
 
 from ..loop.signals import Expression
+from .operations import operations_of
 from .program import Jump, Place, Program
-from .work import BLOCKS, PAUSES, Allowance, Either, Repeated, Spending, Step, most
+from .work import BLOCKS, CALLS, PAUSES, Allowance, Either, Repeated, Spending, Step, most
 
 _SHORT = 24  # nodes in a condition that is cheaper to repeat than to give a block of its own
+_ONE_OF, _BY_HAND = "(the block) ", "(handwritten blocks)"  # kinds of work
 
 
 class State:
@@ -230,13 +232,15 @@ class Flow(Program):
 
     def run_blocks(self, first: str, blocks: int = 0, pauses: int = 0) -> None:
         """Call handwritten blocks, of which at most so many run and pause before a RETURN."""
-        self._top.steps.append({BLOCKS: blocks, PAUSES: pauses})
+        self._top.steps.append(
+            {BLOCKS: blocks, PAUSES: pauses, CALLS: 1} | ({_BY_HAND: blocks} if blocks else {})
+        )
         self._close(_Call(first, then := self._label(), handwritten=True))
         self._begin(then)
 
     def detour(self, first: str, back: str, blocks: int, calling: str) -> None:
         """Jump to so many handwritten blocks. They may call one procedure, and end at `back`."""
-        self._top.steps.append(Repeated(ca.SX(blocks), [{BLOCKS: 1}, calling]))
+        self._top.steps.append(Repeated(ca.SX(blocks), [{BLOCKS: 1, _BY_HAND: 1}, calling]))
         self._close(first)
         self._roots += [back, calling]
         self._begin(back)
@@ -262,7 +266,16 @@ class Flow(Program):
 
         It is a formula of the settings that bound the loops.
         """
-        return most(self._work, name, counted)
+        return most(self._work, name, {counted: 1})
+
+    def most_operations(
+        self, name: str, prices: Mapping[str, float] | None = None, others: Container[str] = ()
+    ) -> Expression:
+        """Likewise, once it is finished. `prices` stand for the `others` among its blocks."""
+        sizes = {b.name: operations_of(b) for b in self.blocks.values() if b.name not in others}
+        by_hand = (size for block, size in sizes.items() if block not in self._pieces)
+        own = {_ONE_OF + block: size for block, size in sizes.items()}
+        return most(self._work, name, own | {_BY_HAND: max(by_hand, default=0), **(prices or {})})
 
     def finished(self) -> Program:
         """Turn the statements that can be reached into blocks."""
@@ -290,7 +303,7 @@ class Flow(Program):
         self._open.append(_Body(name, first, steps, rare))
         yield
         self._close(f"end of {name}")
-        steps.append({BLOCKS: 1})
+        steps.append({BLOCKS: 1, f"{_ONE_OF}end of {name}": 1})
         self._open.pop()
 
     @contextmanager
@@ -310,7 +323,7 @@ class Flow(Program):
 
     def _close(self, end: str | _Branch | _Call) -> _Piece:
         self._top.piece.end = end
-        self._top.steps.append({BLOCKS: 1})
+        self._top.steps.append({BLOCKS: 1, _ONE_OF + self._top.piece.name: 1})
         return self._top.piece
 
     def _begin_next(self) -> None:

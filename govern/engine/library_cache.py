@@ -19,7 +19,7 @@ from ..errors import InputError
 
 _DEFAULT_MB = 256
 _ABANDONED = 86400  # seconds, after which a lock or a build's folder is a killed process's
-_LIBRARY = re.compile(r"[0-9a-f]{24}-[0-9a-f]{24}\.(so|dylib|dll|c)")
+_LIBRARY = re.compile(r"[0-9a-f]{24}-[0-9a-f]{24}\.(so|dylib|dll|txt)")
 _LEFTOVER = re.compile(r"[0-9a-f]{24}(\.lock|-build-\w+)")
 
 
@@ -70,13 +70,13 @@ def entry(key: str, build: Callable[[Path], Path]) -> Path:
     return library
 
 
-def source(key: str, write: Callable[[], str]) -> str:
-    """The C with this key, which `write` gives if it is missing or the cache cannot be used."""
+def text(key: str, write: Callable[[], str]) -> str:
+    """The text with this key, which `write` gives if it is missing or the cache cannot be used."""
     write = functools.cache(write)
 
     def build(scratch: Path) -> Path:
-        (scratch / "code.c").write_bytes(write().encode())
-        return scratch / "code.c"
+        (scratch / "text.txt").write_bytes(write().encode())
+        return scratch / "text.txt"
 
     try:
         return entry(key, build).read_bytes().decode()

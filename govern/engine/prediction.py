@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Formula, require_positive
 from ..loop.signals import Array
+from .code import compiled
 from .integrators import Solver
-from .machine import Machine, compiled
+from .machine import Machine
 from .prediction_program import (
     Ending,
     PredictionModel,

@@ -340,8 +340,10 @@ def _write_stepper(
         halvings_restored=restored,
         bound_required=True,
     )
-    names = ("end_t", "end_x", "end_z")
-    stepper = kind(program=m, equations=eq, at=at, names=names, watch=watch, **choices)
+    names, exported = ("end_t", "end_x", "end_z"), eq.sampled or bool(model.strides)
+    stepper = kind(
+        program=m, equations=eq, at=at, names=names, watch=watch, exported=exported, **choices
+    )
     return ShortPath(stepper, stepper.write())
 
 

@@ -6,8 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import casadi as ca
 
-from ..errors import ModelError, suggestion
+from ..errors import ModelError
 from ..loop.signals import Expression
+from .layout import Layout
 
 _STOP, _RETURN = "stop", "return"
 _DEEPEST_CALL = 6
@@ -42,6 +43,7 @@ class Block:
     pause: bool
     rare: bool
     targets: frozenset[tuple[str, int]]
+    stages: bool = False  # whether it is an integrator's, and may take the sines of c_sines.py
 
     @property
     def loops(self) -> bool:
@@ -58,7 +60,7 @@ class Scratch(NamedTuple):
     reals: int
 
 
-class Program:
+class Program(Layout):
     """Named variables, and blocks that assign them and pick the block to run next.
 
     A CasADi expression is straight-line code: it cannot loop or stop early. A Program can. The
@@ -90,10 +92,9 @@ class Program:
     """The jump that ends a call. Outside any call it ends the program."""
 
     def __init__(self) -> None:
-        self.spans: dict[str, slice] = {}
+        super().__init__()
         self.meanings: dict[str, str] = {}
         self.blocks: dict[int, Block] = {}
-        self.size = 0
         self._symbols: dict[str, Expression] = {}
         self._numbers = {_STOP: 0}
         self.declare(
@@ -116,12 +117,6 @@ class Program:
             self.spans[name], self.meanings[name] = slice(self.size, self.size + size), meaning
             self._symbols[name] = ca.SX.sym(name, size)
             self.size += size
-
-    def span(self, name: str) -> slice:
-        """Where a variable lies in the program's memory."""
-        if name not in self.spans:
-            raise ModelError(f"There is no variable {name}. {suggestion(name, self.spans)}")
-        return self.spans[name]
 
     def __getitem__(self, name: str) -> Expression:
         """A variable's value as a block begins."""
@@ -199,16 +194,10 @@ class Program:
         spans = (tuple(map(self.span, names)) for names in (values, load, store))
         assigned, loaded, stored = spans
         in_memory = tuple(isinstance(place, Place) for place in places)
+        self.block_numbers[name] = self._number(name)
         self.blocks[self._number(name)] = Block(
             name, function, assigned, loaded, stored, in_memory, pause, rare, jump.targets
         )
-
-    def number(self, block: str) -> int:
-        """The number of a block that has been written."""
-        if self._numbers.get(block) not in self.blocks:
-            known = [written.name for written in self.blocks.values()]
-            raise ModelError(f"There is no block {block}. {suggestion(block, known)}")
-        return self._numbers[block]
 
     @property
     def longest_result(self) -> int:
@@ -219,9 +208,6 @@ class Program:
         functions = (block.function for block in self.blocks.values())
         sizes = ((f.sz_arg(), f.sz_res(), f.sz_iw(), f.sz_w()) for f in functions)
         return Scratch(*map(max, zip(*sizes, strict=True)))
-
-    def has_block(self, name: str) -> bool:
-        return self._numbers.get(name) in self.blocks
 
     def reachable(self, entries: Iterable[str]) -> dict[int, Block]:
         """The blocks that can run after these, by number."""

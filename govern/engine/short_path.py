@@ -16,11 +16,12 @@ from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from ..loop.tracing import Point
 from .integrators import checked_runge_kutta
+from .operations import operations_in
 from .program import Jump, Program
 from .stepper import Stepper
 from .watch import Watcher
 
-_MOST_OPERATIONS = 2500  # in a step with its law. Beside more, the bookkeeping hardly counts
+_MOST_OPERATIONS = 4000  # in a step with its law. Beside more, the bookkeeping hardly counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +134,7 @@ class ShortPath:
 
     def _pays(self, ordinary: Expression) -> bool:
         f = ca.Function("ordinary", [], [ordinary], {"allow_free": True, "cse": True})
-        operations = sum(each.n_instructions() for each in (f, *f.find_functions(-1)))
-        return self.watcher.may_be_clear and operations <= _MOST_OPERATIONS
+        return self.watcher.may_be_clear and operations_in(f) <= _MOST_OPERATIONS
 
 
 def _lesser(new: Expression, old: Expression) -> Expression:

@@ -29,7 +29,7 @@ without the event.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 
@@ -41,6 +41,8 @@ from .integrators import CARRIED, Step, StepMethod, adaptive_step
 from .program import Program
 from .scan import running_minimum
 from .watch import Screening, Watch, Watcher
+
+_STAGES = ("step", "stages", "interpolate")
 
 
 def declare_stepper(m: Program, eq: Equations, margins: int) -> None:
@@ -105,6 +107,7 @@ class Stepper:
     resolution: Expression = ca.inf  # the seconds to which an event is located
     integrals: str | None = None  # the variable that sums the loop's accumulated outputs
     stop: Callable[[Point, Expression], Expression] = lambda at, lowest: 0  # after this step?
+    exported: bool = False  # if it may be, this machine must round exactly as the export does
     _carried: dict[str, Expression] = field(default_factory=dict, init=False)
 
     def write(self) -> Watcher:
@@ -125,6 +128,8 @@ class Stepper:
         self._write_attempt(watcher, step, points, h, lands)
         self._write_review(watcher.write_scans(curve, then="review"))
         self._write_acceptance(curve[-1])
+        for number in (m.number(name) for name in _STAGES if m.has_block(name)):
+            m.blocks[number] = replace(m.blocks[number], stages=not self.exported)
         return watcher
 
     @property

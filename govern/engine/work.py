@@ -8,7 +8,7 @@ import casadi as ca
 
 from ..loop.signals import Expression
 
-BLOCKS, PAUSES = "(blocks)", "(pauses)"
+BLOCKS, PAUSES, CALLS = "(blocks)", "(pauses)", "(calls of handwritten blocks)"
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,13 @@ Step: TypeAlias = str | Mapping[str, Expression] | Either | Repeated | Allowance
 _Cost: TypeAlias = tuple[Expression, dict[str, Expression]]
 
 
-def most(procedures: Mapping[str, list[Step]], name: str, counted: str) -> Expression:
-    """The most of one kind of work in a procedure, if the budgets from outside it are endless."""
+def most(
+    procedures: Mapping[str, list[Step]], name: str, prices: Mapping[str, float]
+) -> Expression:
+    """The most that a procedure can cost, if the budgets from outside it are endless.
+
+    `prices` are those of some kinds of plain work, and of calls of some procedures.
+    """
     known: dict[tuple[str, frozenset[str]], _Cost] = {}
 
     def of_all(steps: list[Step], limited: frozenset[str]) -> _Cost:
@@ -59,7 +64,7 @@ def most(procedures: Mapping[str, list[Step]], name: str, counted: str) -> Expre
                 if (step, limited) not in known:
                     known[step, limited] = of_all(procedures[step], limited)
                 free, bought = known[step, limited]
-                return free + (step == counted), bought
+                return free + prices.get(step, 0), bought
             case Either():
                 yes, no = (of_all(side, limited) for side in (step.yes, step.no))
                 return no if step.never else (_larger(yes[0], no[0]), _dearest([yes[1], no[1]]))
@@ -75,13 +80,13 @@ def most(procedures: Mapping[str, list[Step]], name: str, counted: str) -> Expre
                 if step.budget not in limited:
                     return free, bought
                 return 0, _dearest([bought, {step.budget: free}])
-        return step.get(counted, 0), {}
+        return sum(prices[kind] * n for kind, n in step.items() if kind in prices), {}
 
     return ca.SX(of_all(procedures[name], frozenset())[0])
 
 
 def _larger(a: Expression, b: Expression) -> Expression:
-    return max(a, b) if isinstance(a, int) and isinstance(b, int) else ca.fmax(a, b)
+    return max(a, b) if isinstance(a, int | float) and isinstance(b, int | float) else ca.fmax(a, b)
 
 
 def _dearest(costs: list[dict[str, Expression]]) -> dict[str, Expression]:

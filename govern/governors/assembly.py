@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine.machine import Code
+from ..engine.code import Code
 from ..engine.prediction_program import PredictionModel, prediction_settings
 from ..engine.sound_tube.model import NoCertificateError, TubeModel, tube_model
 from ..errors import InfeasibleError
@@ -220,5 +220,5 @@ def _settings(recipe: Recipe, code: Code) -> dict[str, ArrayLike]:
     }
     where_declared |= {"readings": np.nan} if loop.equations.sensing else {}
     where_declared |= {"rest_anchor": equilibrium.found.anchor} if equilibrium else {}
-    settings |= {k: value for k, value in where_declared.items() if k in code.program.spans}
+    settings |= {k: value for k, value in where_declared.items() if k in code.layout.spans}
     return settings | dict(recipe.settings)

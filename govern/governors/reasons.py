@@ -62,7 +62,7 @@ def why_unsafe(
     """For a reference whose check has just failed, on the Machine `checked`."""
     if cause := why_inadmissible(runner, equilibrium, now, r):
         return cause
-    spans = checked.code.program.spans
+    spans = checked.code.layout.spans
     sound = "tube_errors" in spans
     uncertain = "all_values" in spans or (
         sound and any(checked["tube_errors"]) | any(checked["tube_halves"])

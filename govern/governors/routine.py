@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine.machine import Code, Machine
+from ..engine.code import Code
+from ..engine.machine import Machine
 from ..engine.prediction_program import PredictionModel
 from ..errors import InfeasibleError, InputError, ModelError
 from ..loop.numeric import evaluated
@@ -23,10 +24,10 @@ from .runner import Answerer, Runner
 from .safety.admissible_set import InAdmissibleSet
 from .sets.safe_set import safe_numbers
 from .supervisor import Fault
-from .update_program import UpdateProgram
 
 _MOST_BLOCKS, _BLOCKS_AT_A_TIME = 2**30, 200_000
 MOST_DELAY = 10_000  # samples
+_function = lru_cache(64)(ca.Function.deserialize)
 
 
 class Work(NamedTuple):
@@ -36,6 +37,8 @@ class Work(NamedTuple):
     start_predictions: int
     most_delay: int  # in samples
     slice_blocks: int  # between two pauses
+    holds: int = 0  # in the longest prediction of a sampled law
+    prediction_blocks: int = 0  # those among a slice's that predict
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +91,10 @@ class Routine:
 
     @cached_property
     def work(self) -> Work:
-        memory, specification = self.machine().memory.astype(float), self.recipe.specification
-        program = cast(UpdateProgram, self.code.program)
-        predictions, at_start, blocks = map(int, evaluated(program.work, [memory]))
+        machine, specification = self.machine(), self.recipe.specification
+        read, text = self.code.layout.notes["work"]
+        settings = np.concatenate([np.empty(0), *(machine[name] for name in read)])
+        predictions, at_start, blocks, shared = map(int, evaluated(_function(text), [settings]))
         if not (hold := specification.loop.sample_period):
             return Work(predictions, at_start, 0, _MOST_BLOCKS)  # max_steps is then the bound
         # Enough for one prediction at each sample, and for a whole period of the governor.
@@ -99,10 +103,9 @@ class Routine:
             wanted = 1
         delay, ahead = min(wanted, MOST_DELAY), math.ceil(self.recipe.longest_span / hold)
         holds = (ahead + delay if self.prediction.robust else max(ahead, delay)) + 1
-        # The last of the trials that share a slice has its own allowance of steps.
-        blocks += self.prediction.most_blocks(holds) * (2 if program.probing else 1)
-        blocks = min(blocks, _MOST_BLOCKS)
-        return Work(predictions, at_start, delay * self.allows_delay, blocks)
+        predicting = shared * self.prediction.most_blocks(holds)
+        blocks = min(blocks + predicting, _MOST_BLOCKS)
+        return Work(predictions, at_start, delay * self.allows_delay, blocks, holds, predicting)
 
     def for_export(self, start: Situation) -> "Routine":
         """With all that Python finds ahead of time in its settings, and no more questions."""
@@ -185,14 +188,14 @@ class RoutinePilot(Pilot):
     def step(self, now: Situation, memory: Array) -> Decision:
         self._require_unfrozen(now.p)
         memory = memory if memory.size else self.fresh
-        began = memory[self.routine.code.program.span("snapshot_t").start]
+        began = memory[self.routine.code.layout.span("snapshot_t").start]
         return self.run("update", now, memory, elapsed=now.t - began, **self._aged(now, memory))
 
     def _aged(self, now: Situation, memory: Array) -> dict[str, float]:
         """With no law to carry a plan out, the time tells how much of it is left."""
         if not self.routine.prediction.plan:
             return {}
-        span = self.routine.code.program.span
+        span = self.routine.code.layout.span
         left, began, delay, tick = (
             memory[span(name).start]
             for name in ("plan_left", "snapshot_t", "snapshot_delay", "tick")

@@ -1,7 +1,7 @@
 """Run the entries of an update's Program from Python, and answer the questions that it asks."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -28,8 +28,9 @@ class Runner:
         machine.start(entry, t=now.t, x=now.x, z=now.z, r=now.r, target=now.target, delay=now.delay)
         if now.p is not None:
             machine.set(p=now.p)
-        program: Any = machine.code.program
-        if program.prediction.plan:  # there is none, unless the caller says otherwise
+        if (
+            "plan_left" in machine.code.layout.spans
+        ):  # there is none, unless the caller says otherwise
             machine.set(plan_left=0, fed=0)
         machine.set(**values)
 
@@ -37,9 +38,8 @@ class Runner:
         """At a pause: answer the question, if there is one. Return whether there was."""
         if not (number := int(self.machine.scalar("asking"))):
             return False
-        program: Any = self.machine.code.program
         self.machine.set(asking=0)
-        self.answers[program.questions[number - 1]](self)
+        self.answers[self.machine.code.layout.notes["questions"][number - 1]](self)
         return True
 
     def finish(self) -> None:
@@ -60,12 +60,12 @@ class Runner:
 
     def reserve(self, r: Array, now: Situation) -> Array | float:
         """What the uncertainty can take from each margin, while the loop rests under r."""
-        if not self.machine.code.program.has_block("reserve"):
+        if not self.machine.code.layout.has_block("reserve"):
             return 0.0
         return self.aside("reserve", now, candidate=r)["goal_reserve"]
 
     def goal(self, now: Situation) -> Array:
         """The reference at which updates from here would stop."""
-        if not self.machine.code.program.has_block("find_goal"):
+        if not self.machine.code.layout.has_block("find_goal"):
             return now.target
         return self.aside("find_goal", now)["target"]

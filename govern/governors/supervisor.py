@@ -38,10 +38,10 @@ from functools import partial
 
 import casadi as ca
 
-from ..engine.machine import compiled
+from ..engine.code import compiled
 from ..engine.prediction_program import Ending, PredictionModel
 from ..engine.program import Program
-from ..engine.work import BLOCKS, PAUSES
+from ..engine.work import PAUSES
 from ..loop.equations import finite
 from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.signals import Expression
@@ -131,14 +131,7 @@ class Supervisor:
             easing.write(m, self.parts.goal, self.parts.recovery)
         self._update()
         self._start()
-        work = [
-            m.most("decide", PAUSES),
-            m.most("start", PAUSES),
-            ca.fmax(m.most("update", BLOCKS), m.most("start", BLOCKS)),
-        ]
-        m.work = ca.Function(
-            "work", [ca.vertcat(*map(m.__getitem__, m.spans))], [ca.vertcat(*work)]
-        )
+        m.note_work()
         return m.finished()
 
     def _update(self) -> None:

@@ -1,7 +1,7 @@
 """The Program of an update, with the variables and the services that all its parts share."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Any
 
 import casadi as ca
 
@@ -16,14 +16,12 @@ from ..engine.prediction_program import (
 )
 from ..engine.sound_tube.planned import TubePlans
 from ..engine.sound_tube.program import SLIVER, SoundTube
+from ..engine.work import BLOCKS, PAUSES
 from ..loop.equations import finite
 from ..loop.logic import all_of, any_of
 from ..loop.signals import Expression
 from ..loop.tracing import Point
 from .trim import with_anchor
-
-if TYPE_CHECKING:
-    from .probing import Probing
 
 TRIALS = "(trials)"  # of a search, for each of which the budget has a prediction
 
@@ -31,15 +29,13 @@ TRIALS = "(trials)"  # of a search, for each of which the budget has a predictio
 class UpdateProgram(Flow):
     """`v` holds the variables of the prediction, and the shared ones that are declared here."""
 
-    work: ca.Function
-    """Of the settings: the most predictions in an update and in a start, and the most blocks."""
-    probing: "Probing | None" = None
-    """If the search tries its steps on a short span."""
+    probing: Any = None
+    """A `Probing`, if the search tries its steps on a short span."""
 
     def __init__(self, prediction: PredictionModel) -> None:
         super().__init__()
         self.prediction, self.equations = prediction, prediction.equations
-        self.questions: list[str] = []
+        self.questions: list[str] = self.notes.setdefault("questions", [])
         write_prediction(self, prediction)
         n, soft = self.equations.sizes, int(bool(prediction.soft))
         self.declare(
@@ -153,6 +149,20 @@ class UpdateProgram(Flow):
         moved = now._replace(r=self.v.candidate)
         retargeted = self.equations.retarget(*moved)
         return moved._replace(z=ca.if_else(any_of(moved.r != now.r), retargeted, now.z))
+
+    def note_work(self) -> None:
+        """Leave a Function of the settings, for `Routine.work`."""
+        work = [
+            self.most("decide", PAUSES),
+            self.most("start", PAUSES),
+            ca.fmax(self.most("update", BLOCKS), self.most("start", BLOCKS)),
+            # The last of the trials that share a slice has its own allowance of steps.
+            2 if self.probing else 1,
+        ]
+        work = ca.vertcat(*work)
+        read = [name for name in self.spans if ca.depends_on(work, self[name])]
+        function = ca.Function("work", [ca.vertcat(ca.SX(0, 1), *(self[n] for n in read))], [work])
+        self.notes["work"] = read, function.serialize()
 
     def try_step(self, kappa: Expression) -> None:
         """For a search: have the supervisor judge a step. `trial.passed` then tells the result.

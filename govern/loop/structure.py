@@ -16,6 +16,9 @@ import casadi as ca
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+# The code of any other class may differ in the next process, under the same name.
+_OWN_MODULES = tuple(f"govern.{part}." for part in ("loop", "engine", "governors", "runtime"))
+_PROCESS = uuid.uuid4().hex
 
 
 class Recent:
@@ -73,7 +76,9 @@ def fingerprint(value: object) -> str:
 def _contents(value: object) -> str:
     if is_dataclass(value):
         parts = tuple(getattr(value, field.name) for field in fields(value) if field.compare)
-        return type(value).__qualname__ + fingerprint(parts)
+        kind = type(value)
+        own = kind.__module__.startswith(_OWN_MODULES) and "<locals>" not in kind.__qualname__
+        return f"{kind.__module__}.{kind.__qualname__}{'' if own else _PROCESS}{fingerprint(parts)}"
     assert isinstance(value, ca.Function), f"cannot key on {type(value)}"
     try:
         return str(value.serialize())

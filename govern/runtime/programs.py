@@ -7,7 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..engine.machine import Code, SingleCode
+from ..engine.code import Code, SingleCode
 from ..governors.base import Pilot, Situation
 from ..governors.governor import Governor, export_for, pilot_for
 from ..governors.routine import Routine, RoutinePilot

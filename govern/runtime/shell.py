@@ -123,7 +123,7 @@ class Shell:
         for waypoint in waypoints:
             if status := self._run("judge_waypoint", call_asked=waypoint):
                 return status
-        memory, span = self.updates.memory, self.updates.pilot.routine.code.program.span
+        memory, span = self.updates.memory, self.updates.pilot.routine.code.layout.span
         memory[span("route_table")][: waypoints.size] = waypoints.ravel()
         memory[span("route_origin")], memory[span("route_count")] = self["r"], len(waypoints)
         memory[span("route_index")] = 0

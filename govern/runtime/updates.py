@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine.binding import CMachine, Copies, CUpdates
+from ..engine.layout import Layout
 from ..engine.machine import Machine
-from ..engine.program import Program
 from ..governors.base import CStatus, Decision, Outcome, Pilot, Situation
 from ..governors.routine import Routine, RoutinePilot
 from ..loop.signals import Array
@@ -23,7 +23,7 @@ _GIVEN |= {name: name for name in ("t", "z", "r", "target", "p")}
 _ANSWERED = {"status": "answer_status", "keep": "answer_keep", "r": "answer_r"}
 
 
-def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
+def given_beside(law: Layout, update: Layout, sensed: str) -> dict[str, str]:
     """Beside the Situation: the law's variables, and those of the update that they are copied to.
 
     `sensed` is the law's name for what the sensors give.
@@ -32,21 +32,17 @@ def given_beside(law: Program, update: Program, sensed: str) -> dict[str, str]:
     pairs |= {"update_feed": "feed", "call_fed": "fed"}
     pairs |= {"call_left": "plan_left", "kept_plan_command": "plan_command"}
     pairs |= {"kept_plan_rows": "plan_rows"}
-    return {
-        a: b for a, b in pairs.items() if a in law.spans and b in update.spans and law[a].numel()
-    }
+    return {a: b for a, b in pairs.items() if law.length(a) and b in update.spans}
 
 
-def answered_beside(law: Program) -> dict[str, str]:
+def answered_beside(law: Layout) -> dict[str, str]:
     """Beside the Answer: the update's variables, and those of the law that they are copied to."""
     pairs = {f"plan_{name}": f"answer_plan_{name}" for name in ("left", "command", "rows")}
-    return {
-        theirs: ours for theirs, ours in pairs.items() if ours in law.spans and law[ours].numel()
-    }
+    return {theirs: ours for theirs, ours in pairs.items() if law.length(ours)}
 
 
 @lru_cache(128)
-def _copies(law: Program, update: Program, state: str, sensed: str) -> tuple[Copies, Copies]:
+def _copies(law: Layout, update: Layout, state: str, sensed: str) -> tuple[Copies, Copies]:
     given = *_GIVEN.items(), (state, "x"), *given_beside(law, update, sensed).items()
     answered = (_ANSWERED | answered_beside(law)).items()
     return (
@@ -84,7 +80,7 @@ class Updates(ABC):
     @abstractmethod
     def answer(self) -> Answer: ...
 
-    def answer_for(self, law: Program) -> dict[str, Any]:
+    def answer_for(self, law: Layout) -> dict[str, Any]:
         """The Answer, and what `answered_beside` names."""
         return self.answer()._asdict()
 
@@ -136,7 +132,7 @@ class ProgramUpdates(Updates):
 
     def take_from(self, law: Machine, sensed: str) -> None:
         update = self.pilot.machine
-        pairs = given_beside(law.code.program, update.code.program, sensed)
+        pairs = given_beside(law.code.layout, update.code.layout, sensed)
         update.set(**{theirs: law[ours] for ours, theirs in pairs.items()})
         if self.pilot.watcher and self._updating:
             self.pilot.watcher(update)
@@ -151,7 +147,7 @@ class ProgramUpdates(Updates):
         machine = self.pilot.machine
         return Answer(machine.scalar("status"), machine.scalar("keep"), machine["r"])
 
-    def answer_for(self, law: Program) -> dict[str, Any]:
+    def answer_for(self, law: Layout) -> dict[str, Any]:
         beside = answered_beside(law).items()
         return super().answer_for(law) | {
             ours: self.pilot.machine[theirs] for theirs, ours in beside
@@ -173,9 +169,9 @@ class ProgramUpdates(Updates):
         """Whether C can serve its updates."""
         return self.pilot.machine.compiled and not self.pilot.watcher
 
-    def bound_to(self, law: Program, state: str, sensed: str) -> CUpdates:
+    def bound_to(self, law: Layout, state: str, sensed: str) -> CUpdates:
         """For C. The law's variables of these names hold the state, and what the sensors give."""
-        program, work = self.pilot.routine.code.program, self.pilot.routine.work
+        program, work = self.pilot.routine.code.layout, self.pilot.routine.work
         return CUpdates(
             CMachine.of(self.pilot.machine),
             *_copies(law, program, state, sensed),

@@ -101,9 +101,9 @@ class Bulk:
         before = run.machine.seconds
         summaries = self._driver.run_cases(simulators, updates, progress)
         if routine:  # a lone run would have looked for another first reference ahead of time
-            summaries[:, 0] *= updates[:, routine.code.program.span("start_searched").start] == 0
+            summaries[:, 0] *= updates[:, routine.code.layout.span("start_searched").start] == 0
         if routine and design.arrival is None:  # and would have asked whether it has stuck
-            last = (updates[:, routine.code.program.span(n)] for n in ("snapshot_r", "r", "target"))
+            last = (updates[:, routine.code.layout.span(n)] for n in ("snapshot_r", "r", "target"))
             summaries[:, 0] *= on_its_way(*last)
         return self._flown(cases, simulators, summaries, run.machine.seconds - before)
 
@@ -154,7 +154,7 @@ class Bulk:
         self, cases: NDArray[np.intp], simulators: Array, summaries: Array, seconds: float
     ) -> Flown:
         design, routine = self._design, self._routine
-        span, limits = self._run.machine.code.program.span, design.loop.constraints
+        span, limits = self._run.machine.code.layout.span, design.loop.constraints
         floors = [-np.inf if c.advisory else -c.tolerance for c in limits]
         well = (summaries[:, 0] == 1) & (simulators[:, span("lowest")] >= floors).all(axis=1)
         well &= simulators[:, span("stop_reason").start] <= StopReason.ARRIVED
@@ -187,5 +187,5 @@ def _memories(machine: Machine, cases: NDArray[np.intp], **values: Array) -> Arr
     """A copy of the Machine's memory for each of these cases, with its own row of each value."""
     memories = np.tile(machine.memory, (len(cases), 1))
     for name, rows in values.items():
-        memories[:, machine.code.program.span(name)] = rows[cases]
+        memories[:, machine.code.layout.span(name)] = rows[cases]
     return memories

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..engine.binding import CMachine, Copies, CUpdates, fields, library
-from ..engine.machine import Code, Machine
+from ..engine.code import Code
+from ..engine.machine import Machine
 from ..loop.signals import Array
 from ..runtime.updates import ProgramUpdates
 from .decisions import DecisionLog
@@ -44,11 +45,11 @@ def _layout(
     simulator: Code, update: Code, record: tuple[tuple[str, str], ...]
 ) -> tuple[list[Copies], dict[str, slice]]:
     """What the log takes from the simulator and from the update, and its columns."""
-    ours, theirs = simulator.program.span, update.program.span
+    ours, theirs = simulator.layout.span, update.layout.span
     sources = [("t", ours("t")), ("outcome", theirs("outcome"))]
     sources += [(name, theirs(variable)) for name, variable in record]
     sources += (
-        [("plan", theirs("plan_ahead"))] if "kept_plan_left" in simulator.program.spans else []
+        [("plan", theirs("plan_ahead"))] if "kept_plan_left" in simulator.layout.spans else []
     )
     sources += [("reference", theirs("r")), ("target", theirs("asked"))]
     sources += [("before", theirs("snapshot_r")), ("status", ours("call_status"))]
@@ -65,7 +66,7 @@ class Driver:
     """Make it with `of`."""
 
     def __init__(self, simulator: Machine, updates: ProgramUpdates | None) -> None:
-        self._simulator, self._updates, program = simulator, updates, simulator.code.program
+        self._simulator, self._updates, program = simulator, updates, simulator.code.layout
         self._driver = driver = _Driver(
             simulator=CMachine.of(simulator),
             service=program.span("service").start,

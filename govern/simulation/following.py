@@ -6,7 +6,8 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ..engine.machine import Machine, compiled
+from ..engine.code import compiled
+from ..engine.machine import Machine
 from ..engine.program import Program
 from ..errors import ModelError
 from ..governors.rest import rest_of, resting_step

@@ -258,7 +258,7 @@ class Run:
             assert isinstance(updates, ProgramUpdates)
             if request == Request.UPDATE or fault:
                 raise ModelError(updates.pilot.why_faulty())
-        machine.set(**updates.answer_for(machine.code.program))
+        machine.set(**updates.answer_for(machine.code.layout))
         if request == Request.UPDATE and not np.array_equal(now.r, now.target):
             self.log.seconds.append(time.perf_counter() - began)
 

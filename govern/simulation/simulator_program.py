@@ -20,9 +20,9 @@ from enum import IntEnum
 
 import casadi as ca
 
+from ..engine.code import compiled
 from ..engine.flow import Flow
 from ..engine.integrators import Method
-from ..engine.machine import compiled
 from ..engine.program import Program
 from ..engine.stepper import Stepper, declare_stepper, note_margins
 from ..engine.watch import ABOVE_ZERO, Event, Watch

@@ -14,7 +14,6 @@ from scipy.integrate import solve_ivp
 import govern
 from govern.models.ks_transfer.coordinates import KS
 
-from .release import no_slower_than_release
 from .timing import fastest, goal, heading, is_quick, sized, target
 
 DAY = 86400.0
@@ -124,23 +123,20 @@ def smooth_law() -> None:
         return fly
 
     heading(f"Smooth KS law, the first {FLOWN_D:g} days of Table 3, to {ALLOWED_KM:g} km")
-    exact, rivals, tolerances, settings = taylor(1e-16)(), {}, {}, {}
+    exact, rivals, settings = taylor(1e-16)(), {}, {}
     for name, make in (("govern", ours), ("SciPy DOP853", scipy), ("heyoka", taylor)):
         for exponent in sized(np.arange(-12, -5.9, 0.25).tolist(), [-10.5]):
             fly = make(10.0**exponent)
             if (error := np.linalg.norm(fly() - exact)) > ALLOWED_KM:
                 break
-            rivals[name], tolerances[name] = fly, 10.0**exponent
+            rivals[name] = fly
             settings[name] = f"tolerance {10.0**exponent:.1e}, error {error:.3f} km"
     times = fastest(rivals, 15)
     for name, seconds in times.items():
         print(f"  {name}: {1e3 * seconds:.4g} ms ({settings[name]})")
     target("SciPy over govern", times["SciPy DOP853"] / times["govern"], least=40)
-    goal("heyoka over govern", times["heyoka"] / times["govern"], least=1)
-    keys["solver.tolerance"] = tolerances["govern"]
-    no_slower_than_release(
-        "the smooth law", f"design = govern.load_study('ks-transfer', {keys}).design"
-    )
+    target("govern over heyoka", times["govern"] / times["heyoka"], most=1.1)
+    goal("govern over heyoka", times["govern"] / times["heyoka"], most=1)
 
 
 def main() -> None:

@@ -20,18 +20,11 @@ import numpy as np
 import govern
 from govern import Array
 
-from .release import no_slower_than_release
-from .timing import fastest, goal, heading, is_quick, megabytes_of, sized, target
+from .timing import fastest, heading, is_quick, megabytes_of, sized, target
 from .transfer_rivals import Flight, casadi_flight, scipy_flight
 
 HOURS = 3600.0
 ACCURACY_KM = 1e-3
-_AT_ONE_METRE = """
-from dataclasses import replace
-design = govern.load_study("barrier-transfer-ungoverned", ["law.reset_period_s=0"]).design
-solver = replace(design.solver, tolerance=1e-10)
-design = replace(design, duration=144000.0, output_step=144000.0, solver=solver)
-"""
 
 
 def our_flight(design: govern.Design, method: Any, tolerance: float) -> Flight:
@@ -104,8 +97,7 @@ def compare(folder: Path) -> None:
             f"{1e3 * error_km(flight, start, exact):.2f} m  failures of {len(starts)}: {failures}",
             flush=True,
         )
-    target(f"times faster than {scipy}", times[scipy] / times["govern"], least=40)
-    goal(f"times faster than {scipy}", times[scipy] / times["govern"], least=100)
+    target(f"times faster than {scipy}", times[scipy] / times["govern"], least=50)
     target("time over that of CVODES", times["govern"] / times["CasADi cvodes"], most=1.5)
 
 
@@ -132,7 +124,6 @@ def main() -> None:
         memory(Path(folder) / "run")
         governed()
         compare(Path(folder))
-    no_slower_than_release("the stiff transfer at 1e-10", _AT_ONE_METRE)
 
 
 if __name__ == "__main__":

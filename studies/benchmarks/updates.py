@@ -97,6 +97,7 @@ def measure(name: str, folder: Path) -> None:
         target("percent with the same result", 100 * np.mean(replay.misses < 1e-12), least=90)
         target("the median, over that by hand", median[0] / median[1], most=1.5)
         target("the longest, over that by hand", longest[0] / longest[1], most=1.5)
+    print(f"  the manifest's bounds on operations: {replay.manifest['operations']}")
     if not shutil.which("valgrind"):
         return not_measured("instructions", "It needs valgrind.")
     slowest = np.argsort(-replay.seconds[:, 0])[: sized(_COUNTED, 1)]

@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.machine import Machine, compiled
+from ...engine.code import compiled
+from ...engine.machine import Machine
 from ...engine.program import Program
 from ...loop.equations import is_number, least
 from ...loop.logic import all_of, any_of

@@ -67,7 +67,7 @@ class _Slack(ca.Callback):  # type: ignore[misc]
             if machine.scalar("trial_passed") and kappa <= 1:
                 self._best = max(self._best, kappa)
             slacks = [*(machine["lowest"] - machine["floor"])]
-            if "steady_floor" in machine.code.program.spans:
+            if "steady_floor" in machine.code.layout.spans:
                 floor = machine["steady_floor"]
                 sizes = floor / DEFAULT_MARGIN  # which take the limits' units out
                 slacks = [*(slacks / sizes), *((machine["steady_margins"] - floor) / sizes)]
