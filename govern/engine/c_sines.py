@@ -1,7 +1,7 @@
-"""A sine and a cosine that are inlined, for the stages of an integrator on this machine.
+"""A sine, a cosine and a tanh that are quicker than libm's, for the stages of an integrator on this machine.
 
 A call of libm spills every register, and each stage waits for the last. These may differ from
-libm's in the last bit, which is far below a step's tolerance. No law and no export uses them.
+libm's in the last bits, which is far below a step's tolerance. No law and no export uses them.
 """
 
 import math
@@ -23,7 +23,7 @@ def with_own_sines(function: str) -> str:
         angles.add(angle)
         return f"{both}{indent}{head}of_{angle}.{which}_x;"
 
-    return _CALL.sub(own, function)
+    return _CALL.sub(own, function).replace(" = tanh(", " = own_tanh(")
 
 
 def _quarter_turn() -> list[float]:
@@ -61,6 +61,10 @@ static inline __attribute__((always_inline)) Sines own_sines(double x) {{
     found.cos_x = cos(x);
   }}
   return found;
+}}
+static inline double own_tanh(double x) {{ /* near 0 the difference would lose digits */
+  if (!(fabs(x) > 0.25)) return tanh(x);
+  return copysign(fabs(x) > 20 ? 1 : 1 - 2 / (exp(2 * fabs(x)) + 1), x);
 }}
 """.format(
     *_quarter_turn(), per_radian=2 / math.pi, sine=_series(3), cosine=_series(4), largest=_LARGEST

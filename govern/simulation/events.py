@@ -19,6 +19,8 @@ def measured_places(design: Design) -> list[int]:
 def events_of(design: Design, duration: float, readings: list[float]) -> Array:
     """A row for each, and a last that never comes. What moves is read at each of these periods."""
     loop, hold = design.loop, design.loop.sample_period or 0.0
+    if not (design.faults or readings or design.measured or design.targets[1:]):
+        return np.full((1, 1 + len(EVENT_FLAGS) + loop.law.reference.size), np.inf)
     lost, resets = design.faults.samples(loop, duration) if design.faults else (set(), set())
     # A sampled law hears of a new target at its next sample.
     changes = np.array(

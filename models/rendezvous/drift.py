@@ -6,7 +6,7 @@ be lost to rounding. The metric of a finished run takes the difference itself.
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ _STRETCH = 8  # chords in each entry of the margin, so that a tube sees each pas
 _SECOND_ORDER = 4.0  # times range^2 / periapsis: what linearising may hide
 _NEGLIGIBLE, _KEPLER_STEPS = 0.005, 6  # of a horizon; in finding its end
 _ROWS, _KEPT, _ZOOMS, _SPLIT = 256, 12, 6, 4  # of the search over a finished run
+_RESOLVED = 1e-13  # of an orbit's radius: the least range that a difference of two orbits can tell
 
 
 class _Ellipse(NamedTuple):
@@ -43,15 +44,6 @@ def _ellipse(r: Expression, v: Expression, inverse_a: Expression, mu: Expression
 
 def _inverse_a(r: Expression, v: Expression, mu: Expression) -> Expression:
     return 2 / ca.norm_2(r) - ca.sumsqr(v) / mu
-
-
-def _time(orbit: _Ellipse, angle: Any) -> Any:
-    """Kepler's equation."""
-    return (angle - orbit.e_cos * np.sin(angle) + orbit.e_sin * (1 - np.cos(angle))) / orbit.rate
-
-
-def _radius_over_a(orbit: _Ellipse, angle: Any) -> Any:
-    return 1 - orbit.e_cos * np.cos(angle) + orbit.e_sin * np.sin(angle)
 
 
 class Horizon(NamedTuple):
@@ -163,27 +155,38 @@ def least_drift_range(
     """
     if not np.any(outside := run["range"] > until):
         return None
-
-    def orbits(x: Expression) -> Expression:
-        states = x[6:], x[6:] + from_hill(x[6:], x[:6])
-        pair = [_ellipse(y[:3], y[3:], _inverse_a(y[:3], y[3:], mu), mu) for y in states]
-        return ca.vertcat(*pair[0], *pair[1], horizon.share(pair[0]))
-
-    rows, table = np.arange(len(run.t)), each_row(orbits, run.x)
-    cells: tuple[Array, ...] = _spread_rows(run, table[0, 11])[None, :], horizon.angles[None, :]
     least = float(run["range"][outside].min())
+    if least < _RESOLVED * np.linalg.norm(run.x[0, 6:9]):  # it has docked
+        return least
+    rows, table = np.arange(len(run.t)), each_row(_orbits(mu, horizon), run.x)
+    cells: tuple[Array, ...] = _spread_rows(run, table[0, 11])[None, :], horizon.angles[None, :]
     for _ in range(_ZOOMS):
         when, angle = cells
         applies = np.interp(when, rows, run["range"]) >= until
         offsets = np.where(applies[:, :, None], _offsets(table, when, angle), np.nan)
         least = np.fmin(least, np.fmin.reduce(np.linalg.norm(offsets, axis=0), axis=None))
         nearness = _cell_ranges(offsets)
-        k, i, j = np.unravel_index(np.argsort(nearness, axis=None)[:_KEPT], nearness.shape)
+        k, i, j = np.unravel_index(np.argpartition(nearness, _KEPT, None)[:_KEPT], nearness.shape)
         cells = tuple(
             np.linspace(edges[k, at], edges[k, at + 1], _SPLIT + 1, axis=1)
             for edges, at in ((when, i), (angle, j))
         )
     return float(least)
+
+
+@lru_cache(16)
+def _orbits(mu: float, horizon: Horizon) -> ca.Function:
+    """From a state to the target's ellipse, the chaser's, and the share of the horizon's angles.
+
+    Both are on the axes of the target's orbit, so that the target has no third coordinate.
+    """
+    x = ca.SX.sym("x", 12)
+    states = x[6:], x[6:] + from_hill(x[6:], x[:6])
+    radial, normal = x[6:9], ca.cross(x[6:9], x[9:])
+    axes = ca.horzcat(*(v / ca.norm_2(v) for v in (radial, ca.cross(normal, radial), normal))).T
+    turned = [(axes @ y[:3], axes @ y[3:]) for y in states]
+    pair = [_ellipse(r, v, _inverse_a(r, v, mu), mu) for r, v in turned]
+    return ca.Function("orbits", [x], [ca.vertcat(*pair[0], *pair[1], horizon.share(pair[0]))])
 
 
 def _spread_rows(run: Trajectory, rate: float) -> Array:
@@ -200,26 +203,25 @@ def _offsets(table: Array, when: Array, angle: Array) -> Array:
     ends = np.stack([first, np.minimum(first + 1, len(table) - 1)])
     columns = np.moveaxis(table[ends], -1, 0)[..., None]
     target, chaser = _unpacked(columns)
-    angle = columns[-1] * angle[:, None, :]
-    time = _time(target, angle)
-    later = angle + (chaser.rate - target.rate) * time
-    for _ in range(20):
-        step = (time - _time(chaser, later)) * chaser.rate / _radius_over_a(chaser, later)
-        later = later + np.clip(step, -1, 1)
-        if not np.any(np.abs(step) > 1e-8):
+    share = columns[-1]
+    angle = (1 if np.all(share == 1) else share) * angle[:, None, :]
+    cos, sin = np.cos(angle), np.sin(angle)
+    mean = (angle - target.e_cos * sin + target.e_sin * (1 - cos)) * (chaser.rate / target.rate)
+    x, y = target.centre[:2] + target.cosine[:2] * cos + target.sine[:2] * sin
+    for _ in range(20):  # Kepler's equation for the chaser, from the target's anomaly
+        late = mean - (angle - chaser.e_cos * sin + chaser.e_sin * (1 - cos))
+        step = np.clip(late / (1 - chaser.e_cos * cos + chaser.e_sin * sin), -1, 1)
+        if not np.any(np.abs(step) > 1e-8):  # so its square is lost in rounding
+            cos, sin = cos - step * sin, sin + step * cos
             break
-    offsets = _position(chaser, later) - _position(target, angle)
+        angle = angle + step
+        cos, sin = np.cos(angle), np.sin(angle)
+    dx, dy, dz = chaser.centre + chaser.cosine * cos + chaser.sine * sin
+    dx, dy, radius = dx - x, dy - y, np.sqrt(x * x + y * y)
     # Two rows are blended on Hill's axes, which hardly changes the offset between them.
-    radial = _position(target, angle)
-    normal = np.cross(target.cosine, target.sine, axis=0)
-    axes = np.stack(np.broadcast_arrays(radial, np.cross(normal, radial, axis=0), normal))
-    hill = np.einsum("ak...,k...->a...", axes / np.linalg.norm(axes, axis=1)[:, None], offsets)
+    hill = np.stack([(dx * x + dy * y) / radius, (dy * x - dx * y) / radius, dz])
     share = (when - first)[..., None]
     return np.array((1 - share) * hill[:, 0] + share * hill[:, 1])
-
-
-def _position(orbit: _Ellipse, angle: Array) -> Array:
-    return np.array(orbit.centre + orbit.cosine * np.cos(angle) + orbit.sine * np.sin(angle))
 
 
 def _cell_ranges(offsets: Array) -> Array:
