@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -95,10 +95,11 @@ def fly(case: Case, controller: Controller) -> Flight:
 
 
 def governed(design: govern.Design) -> Controller:
-    """The design's law and governor, for one flight."""
+    """The design's law and governor as they are exported, for one flight."""
     assert design.governor
     loop, goal = design.loop, design.targets[0][1]
-    pilot = pilot_for(design.governor, design.specification)
+    studied: Any = pilot_for(design.governor, design.specification)
+    pilot = type(studied)(studied.routine.for_export(design.situation))
     decisions = [pilot.restart(govern.Situation(0.0, design.x0, np.empty(0), goal, goal))]
 
     def command(t: float, x: Array) -> tuple[Array, float]:
@@ -149,15 +150,15 @@ def compare(name: str, case: Case, folder: Path) -> None:
             rivals[f"{kind}, {stages} stages, weights {weights}"] = partial(
                 mpc.controller, *weights
             )
-    longest = {}
+    longest, median = {}, {}
     # Every round is the same flight, so each update keeps its own least time.
     rounds = [{n: fly(case, make()) for n, make in rivals.items()} for _ in range(sized(5, 1))]
     for rival, flight in rounds[0].items():
         seconds = np.min([flights[rival].seconds for flights in rounds], axis=0)
         updates = 1e6 * seconds[seconds > 0]
-        longest[rival] = updates.max()
+        longest[rival], median[rival] = updates.max(), np.median(updates)
         print(
-            f"  {rival}: an update takes {np.median(updates):.0f} us, the first {updates[0]:.0f} "
+            f"  {rival}: an update takes {median[rival]:.1f} us, the first {updates[0]:.0f} "
             f"and at most {updates[1:].max():.0f} later; arrives at {flight.arrival:.2f} s; worst "
             f"margins {flight.input_margin:.1e} of the input's limit, {flight.speed_margin:.1e} of "
             "the speed's",
@@ -172,9 +173,14 @@ def compare(name: str, case: Case, folder: Path) -> None:
     )
     if not case.linear:
         target(
+            "the default governor's median update, over fatrop's",
+            median["governor, bisection"] / median[best],
+            most=0.25,
+        )
+        target(
             "the plan governor's longest update, over fatrop's",
             longest["governor, plan"] / longest[best],
-            most=1,
+            most=0.5,
         )
 
 

@@ -10,6 +10,7 @@ Predictive Control". A row that is below 0 is pushed back up, but never holds th
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import casadi as ca
@@ -183,18 +184,26 @@ class Newton:
         self.s.set(gradient=ca.densify(gradient), hessian=ca.vertcat(*upper))
 
     def _quadratic(self, stage: Staged, symbols: Expression, *terms: Term) -> list[Expression]:
-        """The gradient and the Hessian of the cost to go, from the start of a stage."""
+        """The gradient and the Hessian of the cost to go, from the start of a stage.
+
+        Most terms read only the command or the last state, and are sparse in those. So they are
+        summed first, and then carried back through the plant and the law together.
+        """
         s, barrier = self.s, self._barrier(stage.slacks, self.s.duals)
+        symbols = ca.vertcat(symbols, *(symbol for symbol, _ in stage.names))
         moves = jacobian(ca.vertcat(stage.after, stage.r), symbols)
         parts = [
             (moves.T @ s.gradient, moves.T @ (self._hessian @ moves)),
             barrier.quadratic(jacobian(stage.slacks, symbols)),
-            (0, stage.rows.curvature(barrier.duals, symbols)),
+            (ca.SX(symbols.numel(), 1), stage.rows.curvature(barrier.duals, symbols)),
             *(self._priced(term).quadratic(symbols) for term in (stage.cost, *terms)),
         ]
-        return self.rollout.at_point(
-            stage, self.rollout.s.point, *map(sum, zip(*parts, strict=True))
-        )
+        gradient, hessian = (reduce(ca.plus, each) for each in zip(*parts, strict=True))
+        for symbol, value in reversed(stage.names):
+            symbols = symbols[: -symbol.numel()]
+            chain = ca.vertcat(ca.SX.eye(symbols.numel()), _shortest_jacobian(value, symbols))
+            gradient, hessian = chain.T @ gradient, chain.T @ (_symmetric(hessian) @ chain)
+        return self.rollout.at_point(stage, self.rollout.s.point, gradient, hessian)
 
     def _priced(self, term: Term) -> Term:
         return term._replace(weight=ca.if_else(self.rollout.s.rescuing, 0, term.weight))
@@ -238,7 +247,7 @@ class Newton:
                 m.store("newton_steps", rollout.piece_of(k), "newton_step")
             stage = rollout.staged(k, rollout.s.point, all_of(self.shape.inputs > 0, k == 0))
             change = ca.jtimes(
-                ca.vertcat(stage.after, stage.slacks),
+                *stage.written_out(ca.vertcat(stage.after, stage.slacks)),
                 ca.vertcat(stage.y, stage.r, stage.command),
                 ca.vertcat(s.state_step, s.step, s.command_step),
             )
@@ -253,6 +262,24 @@ class Newton:
         barrier, slopes = self._at_rest
         duals, used = barrier.moved(slopes @ s.step)
         s.set(rest_duals=duals, used=ca.fmax(s.used, used))
+
+
+def _shortest_jacobian(value: Expression, symbols: Expression) -> Expression:
+    """Backward differentiation may take far fewer operations, where a plant is a chain of parts.
+
+    It would let in a NaN from the unused side of an if_else, and a call may not offer it.
+    """
+    usual = jacobian(value, symbols)
+    f = ca.Function("value", [], [value], {"allow_free": True})
+    if {ca.OP_IF_ELSE_ZERO, ca.OP_CALL} & set(map(f.instruction_id, range(f.n_instructions()))):
+        return usual
+    backward = ca.jacobian(value, symbols, {"allow_forward": False})
+    return min(map(ca.cse, (usual, backward)), key=ca.n_nodes)
+
+
+def _symmetric(matrix: Expression) -> Expression:
+    """So that each entry below the diagonal is not worked out again."""
+    return ca.triu2symm(ca.triu(matrix))
 
 
 def _solved(matrix: Expression, right: Expression) -> Expression:

@@ -55,6 +55,14 @@ class Staged(NamedTuple):
     slacks: Expression
     cost: Term
     far: Expression
+    names: list[tuple[Expression, Expression]]  # more symbols, each with what it stands for
+
+    def written_out(self, *values: Expression) -> list[Expression]:
+        """With none of those."""
+        found = [ca.SX(value) for value in values]
+        for symbol, value in reversed(self.names):
+            found = ca.substitute(found, [symbol], [value])
+        return found
 
 
 class Rollout:
@@ -141,7 +149,13 @@ class Rollout:
         )
         if command.numel():
             at = at._replace(u=ca.if_else(commands, command, at.u))
-        after, rows = self.horizon.stage.flown(at, s.seconds)
+        names = []
+
+        def named(value: Expression) -> Expression:
+            names.append((ca.SX.sym("named", value.numel()), ca.densify(value)))
+            return names[-1][0]
+
+        after, rows = self.horizon.stage.flown(at, s.seconds, named)
         back_off = s.back_off + s.added + (s.gap if self.tightens else 0)
         rows = rows._replace(coefficients=rows.coefficients / s.units[rows.margins][rows.owners, 0])
         slacks = (rows.values - back_off[rows.margins]) / s.units[rows.margins]
@@ -151,14 +165,14 @@ class Rollout:
             cost.is_far(self.costing, seen, wanted),
         )
         return Staged(
-            y, r, command, ca.densify(ca.vertcat(after.x, after.z)), rows, slacks, term, far
+            y, r, command, ca.densify(ca.vertcat(after.x, after.z)), rows, slacks, term, far, names
         )
 
     def at_point(self, stage: Staged, point: Expression, *values: Expression) -> list[Expression]:
         """Some expressions of a stage's symbols, where it begins at a `point`."""
         symbols = ca.vertcat(stage.y, stage.r, stage.command)
         given = ca.vertcat(point[: stage.y.numel() + stage.r.numel()], self.trial.command)
-        return list(ca.substitute([ca.SX(value) for value in values], [symbols], [given]))
+        return list(ca.substitute(stage.written_out(*values), [symbols], [given]))
 
     def _at(self, y: Expression, r: Expression) -> Point:
         x, z = ca.vertsplit(y, [0, self.m.v.x.numel(), y.numel()])

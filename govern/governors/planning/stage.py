@@ -5,6 +5,7 @@ may be a little wrong, since it only proposes.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -114,11 +115,17 @@ class Stage:
             loop.equations, limits_of(loop), 1 if stiff else steps, stiff, hull and not stiff
         )
 
-    def flown(self, at: Point, seconds: Expression) -> tuple[Point, Rows]:
-        """Where it ends, and its rows. `at` holds its command, if the law is sampled."""
+    def flown(
+        self, at: Point, seconds: Expression, named: Callable[[Expression], Expression]
+    ) -> tuple[Point, Rows]:
+        """Where it ends, and its rows. `at` holds its command, if the law is sampled.
+
+        `named` is shown a held command and then the last state, and returns what stands for each.
+        """
         eq, limits = self.equations, self.limits
+        at = at._replace(u=named(at.u)) if eq.sampled else at
         if eq.discrete:
-            after = at._replace(t=at.t + seconds, x=eq.advance(*at), z=eq.update(*at))
+            after = at._replace(t=at.t + seconds, x=named(eq.advance(*at)), z=eq.update(*at))
             return after, Rows.at(limits, (at, [True] * len(limits.margins)))
         at = at if eq.sampled else eq.updated_if_due(at)
         path = [at]
@@ -127,6 +134,7 @@ class Stage:
             for _ in range(self.steps):
                 path.append(last := self._step(last, share * seconds / self.steps))
         inside, end = [path[len(path) // 2]], path[-1]
+        end = eq.moved(end, end.t, named(eq.integrated(end)))
         if len(path) == 2:
             inside = self._on_cubic(at, end, seconds)
         begins = [
