@@ -157,6 +157,18 @@ def driver(
     each such block's code, by its number. It returns 3 where it needs one that is still null.
     """
     late, scratch = set(left_out or ()), program.most_scratch
+
+    def case(number: int, block: Block) -> str:
+        lines = _case(number, block, program.size, number in late)
+        # One switch for all would mispredict. An export is kept free of gotos, and smaller.
+        if left_out is not None:
+            onward = sorted(
+                {program.number(name) for name, _ in block.targets if name != program.STOP}
+            )
+            lines.insert(0, f"at_{number}:")
+            lines += [_GOTO.format(k) for k in onward[:_MOST_GOTOS]]
+        return f"    case {number}:\n" + "".join(f"      {line}\n" for line in [*lines, "break;"])
+
     writes = any(not all(block.in_memory[: len(block.stored)]) for block in blocks.values())
     return _DRIVER.format(
         prefix=prefix,
@@ -166,11 +178,11 @@ def driver(
         results=scratch.results,
         integers=max(1, scratch.integers),
         longest=program.longest_result,
-        cases="".join(_case(n, block, program.size, n in late) for n, block in blocks.items()),
+        cases="".join(case(number, block) for number, block in blocks.items()),
     )
 
 
-def _case(number: int, block: Block, memory_size: int, late: bool) -> str:
+def _case(number: int, block: Block, memory_size: int, late: bool) -> list[str]:
     lines = [f"if (!late[{number}]) return 3;"] * late
     function = f"late[{number}]" if late else f"casadi_block_{number}"
     lines.append(f"budget = {function}(memory, arg, res, iw, scratch, budget);")
@@ -181,8 +193,7 @@ def _case(number: int, block: Block, memory_size: int, late: bool) -> str:
         inside = f"work[{index}] >= 0 && work[{index}] <= (casadi_real)({size} - {length})"
         lines.append(f"if (!({inside})) return 1;")
         lines.append(f"casadi_move({', '.join(ends if stores else ends[::-1])}, {length});")
-    lines += ["if (pausing) return 2;"] * block.pause
-    return f"    case {number}:\n" + "".join(f"      {line}\n" for line in [*lines, "break;"])
+    return lines + ["if (pausing) return 2;"] * block.pause
 
 
 MOVE = """\
@@ -193,6 +204,7 @@ static void casadi_move(casadi_real* to, const casadi_real* from, int count) {
 _BLOCK = """\
 static long casadi_block_{}(casadi_real* memory, const casadi_real** arg, casadi_real** res,
     casadi_int* iw, casadi_real* w, long budget) {{"""
+_GOTO, _MOST_GOTOS = "if (memory[0] == {0} && budget > 1) {{ --budget; goto at_{0}; }}", 3
 _LATE = "long (**late)(double*, const double**, double**, int*, double*, long),\n    "
 _DRIVER = """\
 int {prefix}_run({late}casadi_real* memory, casadi_real* work, {const}casadi_real* table,

@@ -103,6 +103,7 @@ def governed(design: govern.Design) -> Controller:
     decisions = [pilot.restart(govern.Situation(0.0, design.x0, np.empty(0), goal, goal))]
 
     def command(t: float, x: Array) -> tuple[Array, float]:
+        pilot.machine.resume()  # which has stopped. A cold binding would cost more than an update
         before, last = pilot.compiled_seconds, decisions[-1]
         if t >= (len(decisions) - 1 - 1e-6) * pilot.period:
             now = govern.Situation(t, x, np.empty(0), last.reference, goal)

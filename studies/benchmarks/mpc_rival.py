@@ -129,9 +129,11 @@ class Mpc:
         buffer.set_arg(0, guess.data)
         buffer.set_arg(1, given.data)
         buffer.set_res(0, plan.data)
+        idle = ca.Function("idle", [], []).buffer()
 
         def command(_: float, x: Array) -> tuple[Array, float]:
             given[: 2 * axes] = (x - move.rest) / move.units
+            idle[1]()  # so that the binding is warm, as the governor's is
             began = time.perf_counter()
             solve()
             seconds = time.perf_counter() - began

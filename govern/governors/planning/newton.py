@@ -16,6 +16,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from ...engine.plans import StoredPlan
+from ...engine.reciprocals import reciprocal
 from ...loop.algebra import factorised, jacobian
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
@@ -33,8 +34,8 @@ LENGTHS = (1.0, 0.3)  # of the step, tried in turn
 class _Barrier(NamedTuple):
     """Of some rows, with their multipliers."""
 
-    slacks: Expression
-    room: Expression  # above 0
+    short: Expression  # how far each slack is below its room, which is above 0
+    per_room: Expression
     duals: Expression
     mu: Expression
 
@@ -42,19 +43,20 @@ class _Barrier(NamedTuple):
     def of(cls, slacks: Expression, duals: Expression, mu: Expression) -> "_Barrier":
         """A multiplier below 0 stands for that on the central path of a barrier so heavy."""
         room, inside = ca.fmin(ca.fmax(ca.fabs(slacks), THINNEST), 1e6), slacks > 0
-        mu = ca.if_else(inside, mu, _ALARM * mu)
-        near = ca.fmin(ca.fmax(duals, mu / room / _STRAY), mu / room * _STRAY)
-        near = ca.if_else(duals < 0, -duals / room, near)
-        return cls(ca.fmin(slacks, room), room, ca.if_else(inside, near, mu / room), mu)
+        mu, per_room = ca.if_else(inside, mu, _ALARM * mu), reciprocal(room)
+        central = mu * per_room
+        near = ca.fmin(ca.fmax(duals, central * (1 / _STRAY)), central * _STRAY)
+        near = ca.if_else(duals < 0, -duals * per_room, near)
+        return cls(room - ca.fmin(slacks, room), per_room, ca.if_else(inside, near, central), mu)
 
     def quadratic(self, slopes: Expression) -> tuple[Expression, Expression]:
-        push = (self.mu + self.duals * (self.room - self.slacks)) / self.room
-        return -slopes.T @ push, slopes.T @ ca.diag(self.duals / self.room) @ slopes
+        push = (self.mu + self.duals * self.short) * self.per_room
+        return -slopes.T @ push, slopes.T @ ca.diag(self.duals * self.per_room) @ slopes
 
     def moved(self, change: Expression) -> tuple[Expression, Expression]:
         """The next multipliers, and the largest share of its room that any row loses."""
-        duals = (self.mu - self.duals * (change + self.slacks - self.room)) / self.room
-        return ca.fmax(duals, (1 - _BOUNDARY) * self.duals), ca.mmax(-change / self.room)
+        duals = (self.mu - self.duals * (change - self.short)) * self.per_room
+        return ca.fmax(duals, (1 - _BOUNDARY) * self.duals), ca.mmax(-change * self.per_room)
 
 
 class Newton:

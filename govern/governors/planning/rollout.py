@@ -12,6 +12,7 @@ import numpy as np
 
 from ...engine.plans import PlanShape, StoredPlan
 from ...engine.prediction_program import scheduled_row
+from ...engine.reciprocals import reciprocal, with_shared_reciprocals
 from ...loop.algebra import jacobian
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
@@ -24,7 +25,7 @@ from .stage import Rows, Stage
 BACK_OFF = 5e-4
 THINNEST = 2e-5  # slack, below which the barrier goes on as a straight line
 _WIDEST = 1e6
-_IN_A_PRODUCT = 4  # rows, which even a float can hold
+_IN_A_PRODUCT = 6  # rows, which even a float can hold
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -149,16 +150,19 @@ class Rollout:
         )
         if command.numel():
             at = at._replace(u=ca.if_else(commands, command, at.u))
-        names = []
+        names: list[tuple[Expression, Expression]] = []
 
         def named(value: Expression) -> Expression:
-            names.append((ca.SX.sym("named", value.numel()), ca.densify(value)))
+            varying = ca.vertcat(y, r, command, *(symbol for symbol, _ in names))
+            value = with_shared_reciprocals(ca.densify(value), varying)
+            names.append((ca.SX.sym("named", value.numel()), value))
             return names[-1][0]
 
         after, rows = self.horizon.stage.flown(at, s.seconds, named)
         back_off = s.back_off + s.added + (s.gap if self.tightens else 0)
-        rows = rows._replace(coefficients=rows.coefficients / s.units[rows.margins][rows.owners, 0])
-        slacks = (rows.values - back_off[rows.margins]) / s.units[rows.margins]
+        per_unit = reciprocal(s.units)[rows.margins]
+        rows = rows._replace(coefficients=rows.coefficients * per_unit[rows.owners, 0])
+        slacks = (rows.values - back_off[rows.margins]) * per_unit
         seen, wanted = after._replace(target=m.v.aim), wanted if self.previews else m.v.aim
         term, far = (
             cost.of_stage(self.costing, seen, wanted, s.mu),
@@ -265,7 +269,7 @@ def barrier_of(slacks: Expression) -> Expression:
     """A NaN shows in it."""
     kept = ca.fmin(ca.fmax(slacks, THINNEST), _WIDEST).nonzeros()
     groups = (kept[k : k + _IN_A_PRODUCT] for k in range(0, len(kept), _IN_A_PRODUCT))
-    below = ca.if_else(slacks >= THINNEST, 0, 1 - slacks / THINNEST)
+    below = ca.if_else(slacks >= THINNEST, 0, 1 - slacks * (1 / THINNEST))
     return ca.sum1(below) - sum(ca.log(np.prod(np.array(group, object))) for group in groups)
 
 
