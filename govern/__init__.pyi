@@ -14,7 +14,7 @@ from .engine.compiler import PerformanceWarning as PerformanceWarning
 from .engine.integrators import Solver as Solver
 from .engine.integrators import runge_kutta as runge_kutta
 from .engine.prediction import Predictor as Predictor
-from .engine.prediction_program import Ending as Ending
+from .engine.prediction_model import Ending as Ending
 from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
 from .errors import ModelError as ModelError

@@ -1,7 +1,7 @@
 import pytest
 
 from govern.studies.benchmarks import __main__ as runner
-from govern.studies.benchmarks import release, scaling, timing
+from govern.studies.benchmarks import scaling, timing
 
 
 @pytest.fixture(autouse=True)
@@ -25,8 +25,6 @@ def test_only_a_missed_target_of_the_full_form_fails(monkeypatch, report, value,
     assert runner.main([*options, "scaling"]) == code
 
 
-def test_a_release_that_is_not_in_the_history_is_reported(monkeypatch, capsys):
-    monkeypatch.setattr(release, "LAST_RELEASE", "0" * 40)
-    with release.versions("speed") as folders:
-        assert list(folders) == [release.NOW]
-    assert timing.shortfalls == ["speed"] and "NOT MEASURED" in capsys.readouterr().out
+def test_a_target_that_cannot_be_measured_fails(monkeypatch, capsys):
+    monkeypatch.setattr(scaling, "main", lambda: timing.not_measured("speed", "It needs a tool."))
+    assert runner.main(["scaling"]) == 1 and "NOT MEASURED" in capsys.readouterr().out

@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine.prediction_program import Ending
+from ..engine.prediction_model import Ending
 from ..errors import InfeasibleError, InputError
 from ..governors.base import Situation
 from ..governors.recipe import equilibrium_for

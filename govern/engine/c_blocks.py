@@ -6,7 +6,7 @@ compiler can keep its variables in registers. None of that changes how it rounds
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import casadi as ca
 
@@ -48,6 +48,7 @@ def tidied(body: str) -> list[str]:
 
     for variable, a, operator, b, negated, test, chosen, *others in _STATEMENT.findall(body):
         name = f"v{len(lines)}" if variable else ""
+        uses: Sequence[str]
         if operator:
             uses = a, b = current[a], current[b]
             if operator == "+" and (both := _branches(a, b, choices, conditions)):

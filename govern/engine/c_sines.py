@@ -1,4 +1,4 @@
-"""A sine, a cosine and a tanh that are quicker than libm's, for the stages of an integrator on this machine.
+"""A sine, a cosine and a tanh that are quicker than libm's, for the stages of an integrator.
 
 A call of libm spills every register, and each stage waits for the last. These may differ from
 libm's in the last bits, which is far below a step's tolerance. No law and no export uses them.

@@ -99,8 +99,8 @@ def library_recipe(
     tuning = [] if compiler.system in ("win32", "darwin") else [_INLINING]
     tuning += ["-mavx"] if compiler.system == "linux" and _has_avx() else []
     options = (level, *tuning, *_FLAGS, *compiler.position_independent, "-shared")
-    if compiler.system == "win32":  # a DLL exports only what is marked
-        source = re.sub(rf"(?m)^(?=(int|long) {symbol}\()", "__declspec(dllexport) ", source)
+    if compiler.system == "win32":  # a DLL exports only what is marked: it, and any `<symbol>_...`
+        source = re.sub(rf"(?m)^(?=(int|long) {symbol}(_\w+)?\()", "__declspec(dllexport) ", source)
     source = _PRELUDE + source
     machine = (compiler.system, platform.machine())
     identity = [*compiler.command, *options, compiler.version, *machine, source]

@@ -37,13 +37,13 @@ def _counted(f: ca.Function, known: dict[str, float]) -> float:
     def of(inner: ca.Function) -> float:
         if (key := f"{inner.name()} {inner.__hash__()}") not in known:
             known[key] = _counted(inner, known)
-        return known[key] + inner.nnz_in() + inner.nnz_out()
+        return float(known[key] + inner.nnz_in() + inner.nnz_out())
 
     kind = f.class_name()
     if kind == "Switch":
         return max(map(of, f.find_functions(0)))
     if kind == "SXFunction":
-        return f.n_instructions() + sum(n * of(inner) for inner, n in _calls(f))
+        return float(f.n_instructions()) + sum(n * of(inner) for inner, n in _calls(f))
     if kind != "MXFunction":
         return math.inf
     total = 0.0

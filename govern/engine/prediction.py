@@ -10,14 +10,8 @@ from ..loop.signals import Array
 from .code import compiled
 from .integrators import Solver
 from .machine import Machine
-from .prediction_program import (
-    Ending,
-    PredictionModel,
-    prediction_settings,
-    present_point,
-    scheduled_row,
-    write_prediction,
-)
+from .prediction_model import Ending, PredictionModel
+from .prediction_program import prediction_settings, present_point, scheduled_row, write_prediction
 from .program import Program
 
 

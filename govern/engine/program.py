@@ -1,7 +1,7 @@
 """CasADi Functions joined by jumps, so that compiled code can loop, branch and stop early."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import casadi as ca
@@ -43,7 +43,7 @@ class Block:
     pause: bool
     rare: bool
     targets: frozenset[tuple[str, int]]
-    stages: bool = False  # whether it is an integrator's, and may take the sines of c_sines.py
+    stages: bool = False
 
     @property
     def loops(self) -> bool:
@@ -198,6 +198,11 @@ class Program(Layout):
         self.blocks[self._number(name)] = Block(
             name, function, assigned, loaded, stored, in_memory, pause, rare, jump.targets
         )
+
+    def mark_as_stages(self, *names: str) -> None:
+        """These blocks are an integrator's, and on this machine may take c_sines.py's functions."""
+        for number in map(self.number, names):
+            self.blocks[number] = replace(self.blocks[number], stages=True)
 
     @property
     def longest_result(self) -> int:

@@ -29,7 +29,7 @@ without the event.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import casadi as ca
 
@@ -41,8 +41,6 @@ from .integrators import CARRIED, Step, StepMethod, adaptive_step
 from .program import Program
 from .scan import running_minimum
 from .watch import Screening, Watch, Watcher
-
-_STAGES = ("step", "stages", "interpolate")
 
 
 def declare_stepper(m: Program, eq: Equations, margins: int) -> None:
@@ -128,8 +126,8 @@ class Stepper:
         self._write_attempt(watcher, step, points, h, lands)
         self._write_review(watcher.write_scans(curve, then="review"))
         self._write_acceptance(curve[-1])
-        for number in (m.number(name) for name in _STAGES if m.has_block(name)):
-            m.blocks[number] = replace(m.blocks[number], stages=not self.exported)
+        if not self.exported:
+            m.mark_as_stages(*(("step", "stages", "interpolate") if self._in_parts else ("step",)))
         return watcher
 
     @property

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engine.code import Code
-from ..engine.prediction_program import PredictionModel, prediction_settings
+from ..engine.prediction_model import PredictionModel
+from ..engine.prediction_program import prediction_settings
 from ..engine.sound_tube.model import NoCertificateError, TubeModel, tube_model
 from ..errors import InfeasibleError
 from .goals.nearest import NearestAdmissible, TheTarget

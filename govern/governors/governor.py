@@ -1,6 +1,6 @@
 """The class that every governor extends."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -67,7 +67,17 @@ class Governor:
         Raises:
             InputError: The governor does not suit this loop. The message says what to change.
         """
-        return RoutinePilot(self._routine(specification_for(loop, solver)))
+        return self._pilot(specification_for(loop, solver), self._routine)
+
+    def _pilot(
+        self, specification: Specification, make: Callable[[Specification], Routine]
+    ) -> Pilot:
+        """A design's runs and export share a Routine, unless it has a route or a user's code."""
+        if specification.route or not type(self).__module__.startswith("govern.governors.kinds."):
+            return RoutinePilot(make(specification))
+        key = self, specification.identity  # which holds while the specification is kept too
+        routine, _ = specification.routines.get(key, lambda: (make(specification), specification))
+        return RoutinePilot(routine)
 
     def routine(self, loop: ClosedLoop, solver: Solver, start: Situation) -> Routine:
         """The governor in the form that is exported. It is made from `program`: do not override it.

@@ -7,7 +7,7 @@ import casadi as ca
 from numpy.typing import ArrayLike
 
 from ..engine.integrators import Solver
-from ..engine.prediction_program import Ending, PredictionModel
+from ..engine.prediction_model import Ending, PredictionModel
 from ..engine.program import Jump, Program
 from ..errors import ModelError, suggestion
 from ..loop.assembly import unchanged

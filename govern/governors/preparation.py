@@ -34,11 +34,20 @@ class Preparation:
         self.navigator = Navigator(route, self.loop, recipe.equilibrium) if route else None
         self.record: Mapping[str, float] = {}
         """What to log with the first update."""
+        self._designed: dict[str, ArrayLike] | None = None
 
     @property
     def trouble(self) -> str:
         """Why there is no route, if none was found."""
         return self.navigator.trouble if self.navigator else ""
+
+    def settings_for(self, runner: Runner, now: Situation) -> dict[str, ArrayLike]:
+        """`settings`, which for the design's own start are worked out only once."""
+        if now is not self.recipe.specification.start or self.navigator:
+            return self.settings(runner, now)
+        if self._designed is None:
+            self._designed = self.settings(runner, now)
+        return self._designed
 
     def settings(self, runner: Runner, now: Situation) -> dict[str, ArrayLike]:
         """For a start from here. It raises an InfeasibleError if there can be none."""

@@ -11,7 +11,8 @@ trial spends more than one slice, and a slice is no more work than a whole predi
 
 import casadi as ca
 
-from ..engine.prediction_program import Ending, PredictionModel, scheduled_row
+from ..engine.prediction_model import Ending, PredictionModel
+from ..engine.prediction_program import scheduled_row
 from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from .update_program import UpdateProgram

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.machine import Machine
-from ..engine.prediction_program import Ending
+from ..engine.prediction_model import Ending
 from ..engine.switches import sliding
 from ..loop.closed_loop import ClosedLoop
 from ..loop.signals import Array

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from ..engine.prediction_program import PredictionModel
+from ..engine.prediction_model import PredictionModel
 from ..errors import InputError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.numeric import evaluated

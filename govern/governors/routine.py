@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..engine.code import Code
 from ..engine.machine import Machine
-from ..engine.prediction_program import PredictionModel
+from ..engine.prediction_model import PredictionModel
 from ..errors import InfeasibleError, InputError, ModelError
 from ..loop.numeric import evaluated
 from ..loop.signals import Array
@@ -157,7 +157,7 @@ class RoutinePilot(Pilot):
         for start in [designed] * bool(designed) + [now] * (not _same_start(designed, now)):
             self.machine.memory[:] = self._blank
             try:
-                self.machine.set(**preparation.settings(self.runner, start or now))
+                self.machine.set(**preparation.settings_for(self.runner, start or now))
             except InfeasibleError as error:
                 reason = str(error)
             else:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import casadi as ca
@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Formula
 from ..loop.signals import Array
+from ..loop.structure import Recent
 from ..loop.uncertainty import Bounds
 from .base import Situation
 from .dynamics import LoopDynamics
@@ -39,6 +40,13 @@ class Specification:
     moving_target: bool = False
     uncertified: str = ""  # why it has no sound tube, once that has been found out
     rounding_backoff: Array | None = None  # of each enforced margin, in single precision
+    routines: Recent = field(default_factory=lambda: Recent(4), repr=False)
+    """What governors have made of it, and of its copies."""
+
+    @property
+    def identity(self) -> tuple[int, ...]:
+        """The same for a copy in which nothing was replaced, while both are alive."""
+        return tuple(id(getattr(self, each.name)) for each in fields(self))
 
     @cached_property
     def unseen(self) -> Unseen:

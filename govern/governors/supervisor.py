@@ -39,7 +39,7 @@ from functools import partial
 import casadi as ca
 
 from ..engine.code import compiled
-from ..engine.prediction_program import Ending, PredictionModel
+from ..engine.prediction_model import Ending, PredictionModel
 from ..engine.program import Program
 from ..engine.work import PAUSES
 from ..loop.equations import finite

@@ -7,13 +7,8 @@ import casadi as ca
 
 from ..engine.flow import Flow, State
 from ..engine.plans import StoredPlan
-from ..engine.prediction_program import (
-    Ending,
-    PredictionModel,
-    present_point,
-    scheduled_row,
-    write_prediction,
-)
+from ..engine.prediction_model import Ending, PredictionModel
+from ..engine.prediction_program import present_point, scheduled_row, write_prediction
 from ..engine.sound_tube.planned import TubePlans
 from ..engine.sound_tube.program import SLIVER, SoundTube
 from ..engine.work import BLOCKS, PAUSES

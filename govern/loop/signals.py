@@ -1,6 +1,7 @@
 """Named quantities with units, laid out in one vector."""
 
 import keyword
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
@@ -171,7 +172,8 @@ def _numbers(values: Any, what: str) -> Array:
 
 def finite_array(values: Any, what: str) -> Array:
     array = _numbers(values, what)
-    if not np.isfinite(array).all():
+    few = array.size < 20  # for which Python is quicker, as a Controller's target wants
+    if not (all(map(math.isfinite, array.flat)) if few else np.isfinite(array).all()):
         raise ModelError(f"{what} must be finite, but holds NaN or infinity.")
     return array
 

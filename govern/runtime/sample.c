@@ -120,7 +120,7 @@ int sample(const Sampler* s, double t) {
   return s->law.memory[s->call_commit] != 0;
 }
 
-int set_target(const Sampler* s) {
+int sample_target(const Sampler* s) {
   long status;
   copy(s->law.memory + s->call_asked, s->target, s->references);
   status = run_law(s, s->set_target, 0, 0);

@@ -58,7 +58,7 @@ class Sampler:
         shell, programs, updates = self._shell, self._shell.programs, self._shell.updates
         if programs.single or not (self._loop.sampled and shell.law.compiled):
             return
-        if updates and not (isinstance(updates, ProgramUpdates) and updates.compiled):
+        if not (updates is None or (isinstance(updates, ProgramUpdates) and updates.compiled)):
             return
         if not (found := library(__package__, "sample.c", "sample")):
             return
@@ -84,7 +84,7 @@ class Sampler:
             clock=ctypes.addressof(self._clock),
         )
         found.sample.argtypes = [ctypes.c_void_p, ctypes.c_double]
-        found.set_target.argtypes = [ctypes.c_void_p]
+        found.sample_target.argtypes = [ctypes.c_void_p]
         self._library, self._address = found, ctypes.addressof(self._struct)
 
     def sample(self, t: float) -> Array:
@@ -102,7 +102,7 @@ class Sampler:
         if not self._library:
             return self._shell.set_target(target)
         self._target[:] = target
-        status: int = self._library.set_target(self._address)
+        status: int = self._library.sample_target(self._address)
         return status
 
     def update(self, t: float) -> CStatus:

@@ -1,6 +1,7 @@
 """Everything that one study needs: the loop, its governor, where it starts and where it goes."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -323,7 +324,8 @@ class Design:
         """
         if self.target_history:
             return np.array(self.target_history(np.array([t]))[0])
-        return [target for since, target in self.targets if since <= t][-1]
+        begun = bisect_right(self.targets, t, lo=1, key=lambda change: change[0])
+        return self.targets[begun - 1][1]
 
     def parameters_at(self, t: float) -> Array | None:
         """The loop's parameters at some time, with the measured ones filled in.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..engine.integrators import Solver, next_sample
 from ..engine.prediction import Predictor
-from ..engine.prediction_program import Ending
+from ..engine.prediction_model import Ending
 from ..errors import InputError, ModelError, suggestion
 from ..loop.closed_loop import ClosedLoop
 from ..loop.parts import Law, Plant, require_positive

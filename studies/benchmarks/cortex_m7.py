@@ -49,14 +49,29 @@ int main(void) {
 }
 """
 # With -icount, QEMU's clock advances by instructions. A loop of known length calibrates the timer.
-_FLIGHT = """
+_HEAD = """
+#include <math.h>
 #include <string.h>
 #include "loop_controller.h"
 #define TIMER ((volatile unsigned *)0x40000000)
 enum { STATES = sizeof(loop_state) / 8, COMMANDS = sizeof(loop_command) / 8 };
-static const double start[STATES] = {START};
+"""
+# Each of these two defines `start`, and `move_on`, which leaves the next state and target.
+_REPLAYED = """
+static const double start[] = {ROWS};
 
-static void fly_one_hold(double *x, const double *u) {
+static void move_on(int sample, double *x, const double *u, loop_reference *target) {
+    const double *row = start + (sample + 1) * (STATES + sizeof *target / 8);
+    memcpy(x, row, 8 * STATES);
+    memcpy(target, row + STATES, sizeof *target);
+    (void)u;
+}
+"""
+_CLOSED = """
+static const double start[STATES] = {START};
+static void rate(const double *x, const double *u, double *dx) {RATE}
+
+static void move_on(int sample, double *x, const double *u, loop_reference *target) {
     static const double ahead[] = {0.5, 0.5, 1, 0}, weights[] = {1, 2, 2, 1};
     double slope[STATES], y[STATES], sum[STATES] = {0};
     int stage, i;
@@ -69,8 +84,11 @@ static void fly_one_hold(double *x, const double *u) {
         }
     }
     for (i = 0; i < STATES; ++i) x[i] += LOOP_HOLD * sum[i] / 6;
+    (void)sample;
+    (void)target;
 }
-
+"""
+_FLIGHT = """
 int main(void) {
     static loop_controller controller;
     static loop_workspace workspace;
@@ -102,7 +120,8 @@ int main(void) {
         ticks = before - TIMER[1];
         worst = ticks > worst ? ticks : worst;
         memcpy(u, &command, sizeof u);
-        fly_one_hold(x, u);
+        move_on(sample, x, u, &target);
+        errors += loop_set_target(&controller, &workspace, &target) != 0;
         for (i = 0; i < STATES; ++i) printf("%.12g ", x[i]);
     }
     printf("\\n%u %d\\n", worst, errors);
@@ -180,11 +199,17 @@ class Board:
 
     def fly(self, rate: str, start: Sequence[float], samples: int) -> BoardFlight:
         """In closed loop, on the board. `rate` is C that sets dx[] from the arrays x and u."""
-        head = "#include <math.h>\nstatic void rate(const double *x, const double *u, double *dx)"
-        program = _FLIGHT.replace("START", ", ".join(map(str, start))).replace(
-            "SAMPLES", str(samples)
-        )
-        calibration, states, result = self._run(f"{head} {{{rate}}}{program}").splitlines()[:3]
+        plant = _CLOSED.replace("START", ", ".join(map(str, start))).replace("RATE", rate)
+        return self._fly(plant, samples)
+
+    def replay(self, rows: NDArray[np.float64]) -> BoardFlight:
+        """On the samples of a run. Each row holds what the sensors gave, and then the target."""
+        numbers = ", ".join(map(str, rows.ravel().tolist()))
+        return self._fly(_REPLAYED.replace("ROWS", numbers), len(rows) - 1)
+
+    def _fly(self, plant: str, samples: int) -> BoardFlight:
+        program = _HEAD + plant + _FLIGHT.replace("SAMPLES", str(samples))
+        calibration, states, result = self._run(program).splitlines()[:3]
         worst, errors = map(int, result.split())
         path = np.array(states.split(), dtype=float).reshape(samples, -1)
         return BoardFlight(round(worst * 2e6 / int(calibration)), errors, path)

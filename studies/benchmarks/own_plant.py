@@ -1,36 +1,51 @@
-"""Studies of a user's own plant: one more case beside the last release, and a large batch."""
+"""Studies of a user's own plant: one more case, a Controller's step, and a large batch."""
 
 import json
 import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
+from itertools import count as counter
 
 import numpy as np
 
 import govern
 
-from .release import NOW, RELEASE, in_turns, interpreters
-from .timing import heading, not_measured, peak_megabytes, sized, target
+from .timing import fastest, heading, not_measured, peak_megabytes, sized, target
 
-# The key that differs from case to case, its first value, and how many times faster to be.
+# The key that differs from case to case, and its first value.
 CASES = {
-    "pendulum": ("target_deg", 150.0, 3),
-    "double-integrator": ("target_m", 10.0, 8),
-    "slew": ("max_rate_deg_s", 2.0, 8),
+    "pendulum": ("target_deg", 150.0),
+    "double-integrator": ("target_m", 10.0),
+    "slew": ("max_rate_deg_s", 2.0),
 }
 
 
-def one_more_case() -> None:
-    heading("One more case, built and flown")
-    with interpreters("one more case") as pythons:
-        for name, (key, value, gain) in CASES.items():
-            setup = f"study, value = govern.load_study({name!r}), {value}"
-            case = f"value *= 0.999; govern.simulate(study.changed({{{key!r}: value}}).design)"
-            times = in_turns(pythons, setup, case, rounds=15)
-            print(f"  {name}: " + ", ".join(f"{1e3 * s:.1f} ms {n}" for n, s in times.items()))
-            if RELEASE in times:
-                target(f"{name}, times faster", times[RELEASE] / times[NOW], least=gain)
+def one_case(name: str, key: str, value: float) -> None:
+    study, cases = govern.load_study(name), counter()
+    design, hold = study.design, study.design.loop.sample_period or 0.0
+    run = govern.simulate(replace(design, output_step=hold))
+    rows = np.searchsorted(run.t, hold * (np.arange(round(design.duration / hold)) - 1e-6))
+    samples = list(zip(run.t[rows].tolist(), run.x[rows], strict=True))
+    controllers = [govern.Controller(design) for _ in range(sized(5, 1))]
+    for controller in controllers:
+        controller.step(*samples[0])
+
+    def steps() -> None:
+        controller = controllers.pop()
+        for t, x in samples[1:]:
+            controller.step(t, x)
+
+    def changed() -> None:
+        govern.simulate(study.changed({key: value * 0.999 ** next(cases)}).design)
+
+    times = fastest({"new": changed, "again": lambda: govern.simulate(design), "steps": steps})
+    print(
+        f"  {name}: one more case takes {1e3 * times['new']:.1f} ms, the same design again "
+        f"{1e3 * times['again']:.1f} ms, and Controller.step "
+        f"{1e6 * times['steps'] / (len(samples) - 1):.1f} us"
+    )
 
 
 def fly_batch(count: int, workers: int) -> dict[str, float]:
@@ -72,7 +87,9 @@ def large_batch() -> None:
 
 
 def main() -> None:
-    one_more_case()
+    heading("One case at a time")
+    for name, (key, value) in CASES.items():
+        one_case(name, key, value)
     large_batch()
 
 

@@ -1,6 +1,6 @@
-"""What an exported update costs: beside a governor written by hand, and in x86 instructions.
+"""What an exported update costs: beside a governor written by hand, and in instructions.
 
-The export is built with `cc -O2`, and is given the states of the design's own run.
+The export is given the states of the design's own run. For this machine it is built with `cc -O2`.
 """
 
 import re
@@ -17,7 +17,8 @@ import govern
 from govern import Array
 
 from .boards import cart
-from .timing import heading, not_measured, sized, target
+from .cortex_m7 import Board, missing_tools
+from .timing import heading, is_quick, not_measured, sized, target
 
 _HERE = Path(__file__).parent
 _COUNTED = 24  # of the updates that took longest
@@ -49,7 +50,7 @@ class Replay:
     def __init__(self, design: govern.Design, folder: Path, by_hand: str | None = None) -> None:
         self._folder = folder
         self.manifest = govern.export_c(design, out=folder, prefix="flight").summary["export"]
-        sources = [*(folder / "src").glob("*.c"), _HERE / "replay.c"]
+        sources: list[object] = [*(folder / "src").glob("*.c"), _HERE / "replay.c"]
         sources += [_HERE / "by_hand.c", "-DBY_HAND", f"-D{by_hand}"] * bool(by_hand)
         self._call("cc", "-O2", "-std=c99", "-Iinclude", *sources, "-lm", "-o", "replay")
         hold = self.manifest["hold_s"]
@@ -57,12 +58,13 @@ class Replay:
         samples = np.unique(np.round(run.t / hold)[:-1])
         rows = np.searchsorted(run.t, (samples - 1e-6) * hold)
         sensed = design.loop.equations.sensed
-        np.array(
+        self.rows = np.array(
             [
                 [t, *np.ravel(sensed(design.loop.point(t=t, x=x)).x), *design.target_at(t)]
                 for t, x in zip(run.t[rows], run.x[rows], strict=True)
             ]
-        ).tofile(folder / "rows")
+        )
+        self.rows.tofile(folder / "rows")
         measured = np.loadtxt(self._call("./replay", "time", "rows", "moments").splitlines())
         self.seconds: Array = measured[:, :2]
         self.misses: Array = measured[:, 2]
@@ -82,22 +84,24 @@ class Replay:
 
 
 def measure(name: str, folder: Path) -> None:
-    design, most, by_hand = CASES[name]
+    make, most, by_hand = CASES[name]
     heading(f"The updates of the {name}")
-    replay = Replay(design(), folder, by_hand)
+    replay = Replay(design := make(), folder, by_hand)
     moving = replay.run.decisions["predictions"][: len(replay.seconds)] > 0
     seconds = 1e6 * replay.seconds[: moving.size][moving]
     median, longest = np.median(seconds, axis=0), seconds.max(axis=0)
     print(
         f"  while the reference moves, the median is {median[0]:.1f} us, and the longest ", end=""
     )
-    print(f"{longest[0]:.1f}. It arrives at {replay.run.metrics['arrival_time_s']} s", flush=True)
+    print(f"{longest[0]:.1f}", flush=True)
     if by_hand:
         print(f"  by hand they are {median[1]:.1f} and {longest[1]:.1f} us")
         target("percent with the same result", 100 * np.mean(replay.misses < 1e-12), least=90)
         target("the median, over that by hand", median[0] / median[1], most=1.5)
         target("the longest, over that by hand", longest[0] / longest[1], most=1.5)
     print(f"  the manifest's bounds on operations: {replay.manifest['operations']}")
+    if not is_quick():
+        on_boards(design, replay.rows[:, 1:], folder)
     if not shutil.which("valgrind"):
         return not_measured("instructions", "It needs valgrind.")
     slowest = np.argsort(-replay.seconds[:, 0])[: sized(_COUNTED, 1)]
@@ -106,6 +110,20 @@ def measure(name: str, folder: Path) -> None:
         target("thousands of instructions in the worst", worst, most=most)
     else:
         print(f"  thousands of instructions in the worst: {worst:.0f}")
+
+
+def on_boards(design: govern.Design, rows: Array, folder: Path) -> None:
+    """The M7 takes the export that is in the folder, and the M4F one in single precision."""
+    if missing := missing_tools():
+        return not_measured("instructions on the boards", f"It needs {', '.join(missing)}.")
+    govern.export_c(design, out=folder / "single", prefix="flight", precision="single")
+    for board, export in (("M4F", folder / "single"), ("M7", folder)):
+        flight = Board(export, "flight", Path(tempfile.mkdtemp(dir=folder)), board).replay(rows)
+        print(
+            f"  on the {board}, the worst update and its step take {flight.instructions:,} "
+            f"instructions, and {flight.errors} calls are not OK",
+            flush=True,
+        )
 
 
 def main() -> None:

@@ -31,7 +31,7 @@ from ...loop.uncertainty import Bounds, with_entries
 from ..flow import Flow
 from ..machine import Machine
 from ..plans import PlanShape
-from ..prediction_program import Ending
+from ..prediction_model import Ending
 from .beginning import Beginning
 from .ellipsoids import Metric, Section
 from .model import TubeModel

@@ -6,7 +6,7 @@ from typing import ClassVar
 import casadi as ca
 
 from ...engine.flow import State
-from ...engine.prediction_program import Ending
+from ...engine.prediction_model import Ending
 from ...engine.sound_tube.program import SETTLING
 from ...loop.equations import least
 from ...loop.logic import all_of, any_of, negation

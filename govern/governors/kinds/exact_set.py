@@ -5,7 +5,7 @@ from typing import Protocol
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from ...engine.prediction_program import PredictionModel
+from ...engine.prediction_model import PredictionModel
 from ...errors import InfeasibleError, ModelError
 from ...loop.parts import Formula
 from ..recipe import Recipe, equilibrium_for, first_reference, update_period

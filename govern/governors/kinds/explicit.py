@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...engine.prediction_program import PredictionModel
+from ...engine.prediction_model import PredictionModel
 from ...errors import InputError, ModelError
 from ...loop.affine import is_quadratic
 from ...loop.closed_loop import ClosedLoop

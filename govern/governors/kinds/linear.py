@@ -12,7 +12,7 @@ from ..assembly import assemble
 from ..base import Pilot
 from ..governor import Governor
 from ..recipe import Recipe, equilibrium_for, update_period
-from ..routine import Routine, RoutinePilot
+from ..routine import Routine
 from ..sets.linear_model import ANY_LOOP, is_added, linear_model
 from ..specification import Specification, specification_for
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
@@ -58,7 +58,9 @@ class LinearGovernor(Governor):
             InputError: The loop is not linear or not stable, or both `disturbance` and the design's
                 uncertainty are given.
         """
-        return RoutinePilot(assemble(self._recipe(specification_for(loop, solver), advice)))
+        return self._pilot(
+            specification_for(loop, solver), lambda given: assemble(self._recipe(given, advice))
+        )
 
     def _recipe(self, specification: Specification, advice: str = ANY_LOOP) -> Recipe:
         loop = specification.loop

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from ...engine.prediction_program import PredictionModel
+from ...engine.prediction_model import PredictionModel
 from ...errors import InputError, suggestion
 from ...loop.closed_loop import ClosedLoop, derived
 from ...loop.parts import Formula, require_positive

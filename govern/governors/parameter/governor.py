@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...engine.prediction_program import PredictionModel
+from ...engine.prediction_model import PredictionModel
 from ...errors import InfeasibleError, InputError, ModelError
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Array

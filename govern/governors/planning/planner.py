@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ...engine.plans import PlanShape
-from ...engine.prediction_program import Ending
+from ...engine.prediction_model import Ending
 from ...errors import InputError
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression

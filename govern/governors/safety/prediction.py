@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...engine.prediction_program import Ending
+from ...engine.prediction_model import Ending
 from ...engine.strides import RIPPLE_GAINS
 from ...loop.closed_loop import ClosedLoop
 from ...loop.equations import least

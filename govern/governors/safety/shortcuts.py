@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ...engine.enclosure import Enclosable
 from ...engine.integrators import Solver
-from ...engine.prediction_program import PredictionModel
+from ...engine.prediction_model import PredictionModel
 from ...engine.strides import RIPPLE_GAINS, strides_of
 from ...engine.switches import switches
 from ...loop.affine import has_jumps

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...engine.machine import Machine
-from ...engine.prediction_program import Ending
+from ...engine.prediction_model import Ending
 from ...engine.sound_tube.model import NoCertificateError, TubeModel
 from ...engine.sound_tube.program import SETTLING
 from ...loop.numeric import evaluated

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ...engine.nlp import Nlp
-from ...engine.prediction_program import Ending
+from ...engine.prediction_model import Ending
 from ..runner import Runner
 from ..steady_margin import DEFAULT_MARGIN
 from ..update_program import UpdateProgram

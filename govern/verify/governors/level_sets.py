@@ -9,7 +9,7 @@ import numpy as np
 
 from ...engine.integrators import Solver, next_sample
 from ...engine.prediction import Predictor
-from ...engine.prediction_program import Ending
+from ...engine.prediction_model import Ending
 from ...governors.base import Situation
 from ...governors.dynamics import LoopDynamics
 from ...governors.routine import RoutinePilot

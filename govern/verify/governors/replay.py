@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...engine.prediction import Predictor
-from ...engine.prediction_program import Ending
+from ...engine.prediction_model import Ending
 from ...governors.base import Outcome, Situation
 from ...governors.routine import RoutinePilot
 from ...loop.numeric import evaluated

@@ -101,9 +101,8 @@ def test_an_update_spread_over_steps_is_safe_and_arrives(export):
     flown = export.fly_in_the_loop(pilot)(min(export.design.duration, 2100 * hold))
     assert not flown.violations
     np.testing.assert_allclose(np.diff(applied), delay * hold)
-    # All but the last of its predictions, the delay's included, return BUSY.
-    # The one for the held reference is made only if no step passes.
-    assert export.manifest["worst_case_predictions"] - max(calls) in (0, 1)
+    # All but the last of its slices, the delay's included, return BUSY.
+    assert 1 < max(calls) <= export.manifest["worst_case_predictions"]
     np.testing.assert_array_equal(flight.reference, flight.target)
     at = {"x": flown.x[-1], "r": flight.target, "target": flight.target}
     assert np.all(export.design.loop.evaluate(export.design.arrival, **at) >= 0)

@@ -139,7 +139,7 @@ def test_an_update_in_small_budgets_gives_the_same_reference(arm):
     whole, c, x, calls = Controller(arm), Controller(arm), np.zeros(2), 0
     assert whole.init(0, x) == whole.update(0, x) == c.init(0, x) == OK
     assert c.on("update_begin", 0.0, x, 0) == OK
-    while c.call("update_continue_for", c.workspace, 7) == BUSY:
+    while c.call("update_continue_for", c.workspace, 3) == BUSY:
         calls += 1
     assert c.on("update_apply", 0.0) == OK and calls > 50
     assert c.reference == whole.reference > 0

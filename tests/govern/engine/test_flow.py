@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from govern.engine.code import Code
 from govern.engine.flow import Flow
-from govern.engine.machine import Code, Machine
+from govern.engine.machine import Machine
 from govern.engine.work import PAUSES
 
 

@@ -17,8 +17,9 @@ from support.loops import move
 import govern
 from govern.commands.batch.workers import wait_for_exit
 from govern.embed.fmu.binary import compile_unit
-from govern.engine import compiler, toolchain
-from govern.engine.machine import Code, Machine
+from govern.engine import binding, compiler, toolchain
+from govern.engine.code import Code
+from govern.engine.machine import Machine
 from govern.output import folder
 from govern.output.shell import command_line
 
@@ -119,7 +120,7 @@ def governed():
 
 @pytest.fixture(scope="module")
 def generated():
-    """The source and symbol of the simulator's library, a block compiled late, and its driver."""
+    """The source and symbol of the simulator's library, a block compiled late, and both drivers."""
     codes, found, begin = [], [], Machine.__init__
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
@@ -129,8 +130,9 @@ def generated():
         patch.setattr(compiler, "load", lambda source, symbol, **_: found.append((source, symbol)))
         code = Code(codes[-1].program)
         assert code.entry is None and not code.compile_block(min(code.program.blocks))
-    driver = Path(govern.__file__).parent / "simulation" / "driver.c"
-    return [*found, (driver.read_text(), "drive")]
+        binding.library.__wrapped__("govern.simulation", "driver.c", "drive")
+        binding.library.__wrapped__("govern.runtime", "sample.c", "sample")
+    return found
 
 
 @pytest.fixture(scope="module")
@@ -146,14 +148,14 @@ def unit(governed, tmp_path_factory):
 @pytest.mark.xdist_group("zig")
 @pytest.mark.parametrize(("system", "suffix"), [("win32", ".dll"), ("darwin", ".dylib")])
 def test_the_simulator_cross_compiles_and_exports_its_entry(generated, system, suffix, tmp_path):
-    assert len(generated) == 3
+    assert len(generated) == 4
     for source, symbol in generated:
         _, build = compiler.library_recipe(cross_compiler(system), source, symbol, hurry=True)
         library = build(tmp_path)
         exported = exported_symbols(library, system)
         assert library.suffix == suffix and symbol in exported
         # A linker that finds no marked symbol exports them all, but only MinGW's does.
-        assert system != "win32" or exported == {symbol}
+        assert system != "win32" or exported == {symbol, *["sample_target"] * (symbol == "sample")}
 
 
 @pytest.mark.slow

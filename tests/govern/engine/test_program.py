@@ -6,7 +6,8 @@ import casadi as ca
 import pytest
 
 from govern import ModelError, all_of, any_of
-from govern.engine.machine import Code, Machine
+from govern.engine.code import Code
+from govern.engine.machine import Machine
 from govern.engine.program import Program
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from govern.engine.c_source import c_source
-from govern.engine.machine import Code, Machine
+from govern.engine.code import Code
+from govern.engine.machine import Machine
 from govern.engine.program import Program
 from govern.engine.reciprocals import with_shared_reciprocals
 
