@@ -78,7 +78,7 @@ class Code:
         if self._ahead:
             self._ahead.join()
         library = compiler.load(self._source, "govern_run")
-        del self._source
+        vars(self).pop("_source", None)  # which another thread may have done
         if library is None:
             return None
         run, pointer, count = library.govern_run, ctypes.c_void_p, ctypes.c_long

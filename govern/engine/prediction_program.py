@@ -86,6 +86,7 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
     m.declare(
         candidate=("the reference to predict under", n["r"]),
         span="how many seconds to predict",
+        whole_span="those by which its steps are limited, if it is part of a longer prediction",
         delay="the seconds until a new reference acts",
         level="the level of the terminal set",
         stop_in_terminal_set="whether to stop on entering the terminal set",
@@ -154,7 +155,9 @@ def write_prediction(m: Program, model: PredictionModel) -> None:
         plan.write(at, eq.retarget, _next_hold(m), None)
     if looks:  # at ever longer intervals, since the test costs about as much as a hold
         later = m["holds"] + ca.fmax(ca.floor(m["holds"] / 4), 4)
-        values = {"outside_safe_set": terminal(*at), "next_look": later}
+        # One that has broken a limit goes on, so that it leaves the slacks of a whole horizon.
+        outside = any_of(terminal(*at), least(m["lowest"] - m["floor"]) < 0)
+        values = {"outside_safe_set": outside, "next_look": later}
         m.block("predict_look", values, _next_hold(m), rare=True)
     m.block(
         "predict_start",
@@ -286,7 +289,7 @@ def _write_sampled(
     then = "robust_stepped" if robust else "predict_stepped"
     if eq.arrival and not robust:  # whose own legs end there
         values["next_sample"], then = next_sample - (1 - eq.arrival) * period, "predict_arrival"
-    holds = ca.ceil(m["span"] / eq.period(*at) - 1e-6)
+    holds = ca.ceil(ca.fmax(m["span"], m["whole_span"]) / eq.period(*at) - 1e-6)
     holds *= model.robust.legs if model.robust else 1
     tolerance = ca.fmax(m["tolerance"], _STIFF_TOLERANCE) if model.stiff else _CLASSICAL_TOLERANCE
     short = _write_stepper(

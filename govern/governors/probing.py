@@ -19,7 +19,7 @@ from .update_program import UpdateProgram
 
 _BEYOND = 1.25  # times the latest violation
 _REMEMBERED = 0.9  # of that, from one update to the next
-_LONGEST = 0.5  # of the horizon. A longer probe saves too little to pay for the winner's check
+_LONGEST = 1 / 3  # of the horizon. A longer probe saves too little to pay for the winner's check
 
 
 class Probing:
@@ -34,6 +34,7 @@ class Probing:
             spent="whether it began a slice",
             latest="the holds after which recent trials have failed, at the most",
             partial="whether the last trial passed only as far as its short span",
+            hopeful="1 once one has in this search, and -1 once a winner has been refused",
         )
 
     @staticmethod
@@ -61,7 +62,7 @@ class Probing:
         return self._m.v.predictions_left - negation(self._m["rechecked"])
 
     def begin_search(self) -> None:
-        self.s.set(asked=0, left=0, latest=_REMEMBERED * self.s.latest)
+        self.s.set(asked=0, left=0, hopeful=0, latest=_REMEMBERED * self.s.latest)
 
     def try_step(self, kappa: Expression, holds: Expression) -> None:
         """As `UpdateProgram.try_step`. It adds nothing to the budget."""
@@ -72,7 +73,7 @@ class Probing:
         """For the supervisor: test the search's candidate."""
         self.s.set(holds=self.s.asked, asked=0, partial=0)
         self._m.run("test")
-        self.s.holds = 0
+        self.s.set(holds=0, hopeful=ca.if_else(self.s.hopeful, self.s.hopeful, self.s.partial))
 
     def predict(self) -> None:
         """In place of `UpdateProgram.predict`, which it calls for any candidate but a search's."""
@@ -91,10 +92,10 @@ class Probing:
         m, v, s = self._m, self._m.v, self.s
         span = ca.fmin(s.holds * self._period, v.horizon)
         s.set(charged=0, spent=0)
-        v.tight = v.start_tight
+        v.set(tight=v.start_tight, whole_span=v.horizon)
         with m.when(s.left >= 1):
             v.span = ca.fmin(span, ca.floor(s.left) * self._period)
-            m.run_blocks("predict_start")
+            self._run("predict_start")
             s.set(charged=self._effort, left=s.left - self._effort)
         cut_short = all_of(v.ending == int(Ending.COMPLETED), v.span < span)
         with m.when(any_of(s.charged == 0, cut_short)):
@@ -104,12 +105,24 @@ class Probing:
                 with m.when(s.charged > 0):
                     v.holds -= 1  # its last point was checked, but not held
                     m.load(**scheduled_row(m, m.equations, v.end_t))
-                    m.run_blocks("predict_sample")
+                    self._run("predict_sample")
                 with m.otherwise():
-                    m.run_blocks("predict_start")
+                    self._run("predict_start")
                 s.set(left=self.whole + s.charged - self._effort, spent=1)
             with m.otherwise():
                 v.ending = Ending.FAILED
+        v.whole_span = 0
+
+    def _run(self, block: str) -> None:
+        """A stop in the safe set counts as the whole span, so that it changes no decision."""
+        m, v = self._m, self._m.v
+        m.run_blocks(block)
+        if m.prediction.safe_set:
+            entered, holds = v.ending == int(Ending.ENTERED), ca.ceil(v.span / self._period - 1e-6)
+            v.set(
+                ending=ca.if_else(entered, int(Ending.COMPLETED), v.ending),
+                holds=ca.if_else(entered, holds + 1, v.holds),
+            )
 
     @property
     def _effort(self) -> Expression:

@@ -271,7 +271,8 @@ class Supervisor:
             # When step after step fails, the reference in force may be unsafe too. Find that out
             # while there are still predictions left to recover with.
             running_out = all_of(each > 0, v.predictions_left <= each * (size + _DOUBT + 1))
-            in_doubt = all_of(best.trials > 0, negation(any_of(best.found, s.rechecked)))
+            hopeful = any_of(best.found, m.probing.s.hopeful > 0 if m.probing else 0)
+            in_doubt = all_of(best.trials > 0, negation(any_of(hopeful, s.rechecked)))
             with m.when(all_of(self.parts.recovers_in_update, running_out, in_doubt)):
                 m.run("recheck")
                 m.return_if(negation(s.still_safe), "search")

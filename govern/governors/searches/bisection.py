@@ -78,7 +78,7 @@ class Bisection(Search):
             m.stop_loop_if(s.low <= line.longest)
             probing.try_step(s.low, probing.whole)
             m.stop_loop_if(m.trial.passed)
-            m.set(bisection_refused=s.low)
+            m.set(bisection_refused=s.low, probing_hopeful=-1)
 
     def _between(self, low: Expression, high: Expression) -> Expression:
         if not self.logarithmic:

@@ -121,5 +121,6 @@ def test_an_export_stops_in_a_safe_set_and_takes_the_steps_of_the_study():
             steps[k] = shell.updates.pilot.machine.scalar("all_steps")
         (force,), other = (shell.step(t, x)[1] for shell in shells)
         assert force == other
+        assert len({shell.updates.pilot.machine.scalar("predictions") for shell in shells}) == 1
         x = x + 0.1 * np.array([x[1] + 0.05 * force, force])
     assert x[0] == pytest.approx(5.9, abs=0.01) and steps[1] < 0.6 * steps[0]
