@@ -62,6 +62,8 @@ def _flat(manifest: dict[str, Any]) -> dict[str, Any]:
     facts.pop("fmu_binary", None)  # the lists of binaries have it
     if stack := facts.pop("stack", None):
         facts["stack_bytes"] = f"{stack['bytes']}, with {stack['compiled_with'].split()[0]}"
+    for name, most in facts.pop("operations", {}).items():
+        facts[f"most_operations_in_{name}"] = most
     if single := facts.pop("single_precision", None):
         facts["room_for_rounding"] = ", ".join(f"{k} {v:.2g}" for k, v in single["room"].items())
         facts["largest_target"] = single["largest_target"]

@@ -13,12 +13,12 @@ _FUNCTIONS = (
 )
 _LARGEST_FLOAT, _SMALLEST_FLOAT = 1e37, 1e-37
 _TYPE = re.compile(r"struct (\w+) ?\{")  # as a rootfinder has
-# These drop a NaN, as libm's do. A call would be slow, and only some processors need none.
+# These drop a NaN, as libm's do. A call is slow, but 64-bit ARM and a Cortex-M7 need none.
 _LIMITS = {"fmin": "<", "fmax": ">"}
 _LIMIT = """\
 static inline casadi_real casadi_{0}(casadi_real x, casadi_real y) {{
-#if defined(__ARM_FEATURE_NUMERIC_MAXMIN) && __ARM_FP & {2}
-  return {0}{3}(x, y);
+#if defined(__aarch64__) || (defined(__ARM_ARCH_7EM__) && defined(__ARM_FP) && __ARM_FP & 8)
+  return {0}{2}(x, y);
 #elif defined(__GNUC__)
   return __builtin_expect(y != y, 0) ? x : x {1} y ? x : y;
 #else
@@ -43,9 +43,7 @@ def flight_source(program: Program, prefix: str, entries: Iterable[str], single:
         if re.fullmatch(r"casadi_f\d+", name) and "casadi_real a0" in text:
             definitions[name] = "\n".join([text.splitlines()[0], *tidied(text), "}"])
         elif (limit := name.removeprefix("casadi_")) in _LIMITS:
-            definitions[name] = _LIMIT.format(
-                limit, _LIMITS[limit], 4 if single else 8, "f" * single
-            )
+            definitions[name] = _LIMIT.format(limit, _LIMITS[limit], "f" * single)
     run = driver(program, prefix, blocks)
     text = "\n\n".join([*macros, *_used(definitions | {"casadi_move": MOVE}, run), run])
     text = f"{run[: run.index(' {')]};\n\n{text}"
