@@ -21,7 +21,9 @@ def __getattr__(name: str) -> object:
         globals()[name] = getattr(_import_module(_HOMES[name], __name__), name)
     elif name == "__version__":
         return _import_module(".output.results", __name__).versions()["govern-toolkit"]
-    elif name.isalpha() and (name == "errors" or (_here / name).is_dir()):  # as in govern.verify
+    elif name in ("verify", "errors"):
+        _import_module(f".{name}", __name__)
+    elif name.isalpha() and (_here / name).is_dir():  # as in govern.laws.one_step
         for home in (*_HOMES.values(), f".{name}"):
             _import_module(home, __name__)
     if name not in globals():

@@ -3,16 +3,15 @@
 import ctypes
 from collections.abc import Callable
 from functools import cached_property, partial, wraps
-from pathlib import Path
 from threading import Thread
 from typing import Any, ParamSpec
 
-import casadi as ca
 import numpy as np
 
 from ..errors import InputError
 from ..loop.structure import fingerprint, per_structure
 from . import compiler, library_cache
+from .authors import loaded_writers, version_of
 from .c_blocks import work_size
 from .c_source import block_source, c_source
 from .c_support import without_c_form
@@ -23,16 +22,6 @@ from .toolchain import ADVICE
 
 _WORTH_PUTTING_OFF = 600  # operations
 _P = ParamSpec("_P")
-
-
-def _digest_of_authors() -> str:
-    """Of all the code that may have a hand in a Program or its C."""
-    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    versions = f"{ca.__version__} {ca.CasadiMeta.git_revision()} {np.__version__}"
-    return library_cache.digest(b"\0".join([versions.encode(), *map(Path.read_bytes, files)]))
-
-
-_AUTHORS = _digest_of_authors()  # at import, since an upgrade may replace the files later
 
 
 class Code:
@@ -104,7 +93,8 @@ class _KeptCode(Code):
     """Its layout and its C are in the cache, so its Program is built only if that is asked for."""
 
     def __init__(self, build: Callable[[], Program], key: str) -> None:
-        self._build, self._key = build, key
+        self._build, self._key, self._writers = build, key, loaded_writers()
+        self._version = version_of(self._writers)
         self._take(Layout.from_text(self._text("layout", lambda: self.program.as_text())))
 
     @cached_property
@@ -112,7 +102,8 @@ class _KeptCode(Code):
         return _finished(self._build())
 
     def _text(self, name: str, write: Callable[[], str]) -> str:
-        return library_cache.text(library_cache.digest(f"{self._key} {name}".encode()), write)
+        key = library_cache.digest(f"{self._version} {self._key} {name}".encode())
+        return library_cache.text(key, write, lambda: version_of(self._writers) == self._version)
 
 
 class SingleCode(Code):
@@ -150,6 +141,6 @@ def compiled(build: Callable[_P, Program]) -> Callable[_P, Code]:
     @wraps(build)
     def code(*args: _P.args, **kwargs: _P.kwargs) -> Code:
         given = fingerprint((build.__module__, build.__qualname__, args, tuple(kwargs.items())))
-        return _KeptCode(partial(build, *args, **kwargs), _AUTHORS + given)
+        return _KeptCode(partial(build, *args, **kwargs), given)
 
     return per_structure(code)

@@ -70,8 +70,11 @@ def entry(key: str, build: Callable[[Path], Path]) -> Path:
     return library
 
 
-def text(key: str, write: Callable[[], str]) -> str:
-    """The text with this key, which `write` gives if it is missing or the cache cannot be used."""
+def text(key: str, write: Callable[[], str], still_fits: Callable[[], bool]) -> str:
+    """The text with this key, which `write` gives if it is missing or the cache cannot be used.
+
+    It is kept only if the key `still_fits` what `write` would give.
+    """
     write = functools.cache(write)
 
     def build(scratch: Path) -> Path:
@@ -79,6 +82,8 @@ def text(key: str, write: Callable[[], str]) -> str:
         return scratch / "text.txt"
 
     try:
+        if not (_intact(folder(), key) or still_fits()):
+            return write()
         return entry(key, build).read_bytes().decode()
     except OSError:
         return write()

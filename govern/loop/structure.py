@@ -18,7 +18,7 @@ _P = ParamSpec("_P")
 _T = TypeVar("_T")
 # The code of any other class may differ in the next process, under the same name.
 _OWN_MODULES = tuple(f"govern.{part}." for part in ("loop", "engine", "governors", "runtime"))
-_PROCESS = uuid.uuid4().hex
+PROCESS = uuid.uuid4()
 
 
 class Recent:
@@ -78,7 +78,7 @@ def _contents(value: object) -> str:
         parts = tuple(getattr(value, field.name) for field in fields(value) if field.compare)
         kind = type(value)
         own = kind.__module__.startswith(_OWN_MODULES) and "<locals>" not in kind.__qualname__
-        return f"{kind.__module__}.{kind.__qualname__}{'' if own else _PROCESS}{fingerprint(parts)}"
+        return f"{kind.__module__}.{kind.__qualname__}{'' if own else PROCESS}{fingerprint(parts)}"
     assert isinstance(value, ca.Function), f"cannot key on {type(value)}"
     try:
         return str(value.serialize())

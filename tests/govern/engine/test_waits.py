@@ -21,12 +21,13 @@ from govern.loop import small_matrices
 SCRIPT = """
 import json, sys
 import govern
-from govern.engine.program import Program
-built, block = [], Program.block
-Program.block = lambda *given, **named: built.append(1) or block(*given, **named)
+from govern.engine import integrators
+{patch}
 plant = govern.Plant(govern.Signals(y=""), govern.Signals(u=""), lambda s: s.u - {leak} * s.y)
 law = govern.Law(govern.Signals(goal=""), lambda s: s.goal, hold=0.5)
 loop = govern.ClosedLoop(plant, law)
+built = []
+sys.setprofile(lambda frame, *_: frame.f_code.co_name == "block" and built.append(1))
 run = govern.simulate(govern.Design(loop, start=[0], target=[1], duration=1))
 print(json.dumps([bool(built), run.x[-1, 0]]))
 """
@@ -37,13 +38,16 @@ def test_a_kept_program_is_not_built_again_unless_the_model_or_govern_has_change
     shutil.copytree(Path(govern.__file__).parent, tmp_path / "govern")
     variables = os.environ | {"GOVERN_CACHE": str(tmp_path / "cache")}
 
-    def run(leak):
-        command = [sys.executable, "-c", SCRIPT.format(leak=leak)]
+    def run(leak, patch=""):
+        command = [sys.executable, "-c", SCRIPT.format(leak=leak, patch=patch)]
         built, y = json.loads(subprocess.check_output(command, cwd=tmp_path, env=variables))
         assert y == pytest.approx((1 - np.exp(-leak)) / leak)
         return built
 
     assert [run(3), run(3), run(4), run(3)] == [True, False, True, False]
+    wrapped = "f = integrators.Step.growth; integrators.Step.growth = lambda *a: f(*a)"
+    for patch in ("integrators._PROBE = 0.3", wrapped, wrapped):
+        assert run(3, patch) and not run(3)
     for kept in (tmp_path / "cache").glob("*.txt"):
         kept.write_text(kept.read_text()[:-9])
     assert [run(3), run(3)] == [True, False]
