@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 
 import govern
@@ -60,7 +61,7 @@ class Replay:
         sensed = design.loop.equations.sensed
         self.rows = np.array(
             [
-                [t, *np.ravel(sensed(design.loop.point(t=t, x=x)).x), *design.target_at(t)]
+                [t, *ca.DM(sensed(design.loop.point(t=t, x=x)).x).nonzeros(), *design.target_at(t)]
                 for t, x in zip(run.t[rows], run.x[rows], strict=True)
             ]
         )
@@ -113,7 +114,10 @@ def measure(name: str, folder: Path) -> None:
 
 
 def on_boards(design: govern.Design, rows: Array, folder: Path) -> None:
-    """The M7 takes the export that is in the folder, and the M4F one in single precision."""
+    """The M7 takes the export that is in the folder, and the M4F one in single precision.
+
+    If that takes other steps than the run did, the run's states surprise it, and it must recover.
+    """
     if missing := missing_tools():
         return not_measured("instructions on the boards", f"It needs {', '.join(missing)}.")
     govern.export_c(design, out=folder / "single", prefix="flight", precision="single")
@@ -121,7 +125,9 @@ def on_boards(design: govern.Design, rows: Array, folder: Path) -> None:
         flight = Board(export, "flight", Path(tempfile.mkdtemp(dir=folder)), board).replay(rows)
         print(
             f"  on the {board}, the worst update and its step take {flight.instructions:,} "
-            f"instructions, and {flight.errors} calls are not OK",
+            f"instructions, and {flight.errors} calls are not OK"
+            + ", so that is the cost of a recovery"
+            * bool(flight.errors),
             flush=True,
         )
 
