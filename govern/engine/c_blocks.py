@@ -36,9 +36,7 @@ def tidied(body: str) -> list[str]:
     current: dict[str, str] = {}  # the constant that each of CasADi's variables now stands for
     conditions: dict[str, str] = {}  # the integers, each with what it is the negation of
     choices: dict[str, tuple[str, str]] = {}
-    lines: list[
-        tuple[str, str, Iterable[str]]
-    ] = []  # the name that each defines, and those it uses
+    lines: list[tuple[str, str, Iterable[str]]] = []  # what each defines, its text, what it uses
 
     def real(name: str) -> str:
         return f"(casadi_real){name}" if name in conditions else name

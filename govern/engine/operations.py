@@ -10,7 +10,7 @@ import casadi as ca
 
 from .program import Block
 
-# Of an MX Function. The others take no more than one for each number that they read and write.
+# The operations of an MX Function whose work is not in proportion to the numbers that they touch.
 _LOOPING = (
     ca.OP_BSPLINE,
     ca.OP_MTIMES,

@@ -28,9 +28,7 @@ class Runner:
         machine.start(entry, t=now.t, x=now.x, z=now.z, r=now.r, target=now.target, delay=now.delay)
         if now.p is not None:
             machine.set(p=now.p)
-        if (
-            "plan_left" in machine.code.layout.spans
-        ):  # there is none, unless the caller says otherwise
+        if "plan_left" in machine.code.layout.spans:  # none, unless the caller says otherwise
             machine.set(plan_left=0, fed=0)
         machine.set(**values)
 

@@ -277,9 +277,12 @@ class Supervisor:
                 m.run("recheck")
                 m.return_if(negation(s.still_safe), "search")
             v.candidate, best.trials = along, best.trials + 1
-            m.probing.test() if m.probing else m.run("test")
-            in_part = m.probing.s.partial if m.probing else 0
-            self._remember_if(all_of(m.trial.passed, negation(in_part)))
+            if m.probing:
+                m.probing.test()
+                self._remember_if(all_of(m.trial.passed, negation(m.probing.s.partial)))
+            else:
+                m.run("test")
+                self._remember_if(m.trial.passed)
         # An admissible set is convex, so in passing `r` it vouches for every step up to its offer.
         with m.procedure("take_offer"):
             m.run("recheck")

@@ -112,7 +112,10 @@ class Prediction(SafetyTest):
 
         def predict(nominal: bool) -> None:
             v.span = m.span_of_candidate
-            m.probing.predict() if m.probing else m.predict(nominal)
+            if m.probing:
+                m.probing.predict()
+            else:
+                m.predict(nominal)
             v.predictions += all_of(negation(trial.holding), m.probing.s.spent if m.probing else 1)
             v.failures += v.ending == int(Ending.FAILED)
             trial.passed = all_of(trial.passed, completed)
