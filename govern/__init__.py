@@ -5,6 +5,7 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 
 from . import loop as _loop  # noqa: F401  (its hooks must be in place before any formula is written)
+from .loop.signatures import with_plain_signature as _plainly
 
 _here = _Path(__file__).resolve().parent
 _stub = (_here / "__init__.pyi").read_text(encoding="utf-8")
@@ -18,7 +19,7 @@ if (_here.parent / "pyproject.toml").is_file():
 def __getattr__(name: str) -> object:
     """So that a command waits only for the modules that it uses."""
     if name in _HOMES:
-        globals()[name] = getattr(_import_module(_HOMES[name], __name__), name)
+        globals()[name] = _plainly(getattr(_import_module(_HOMES[name], __name__), name))
     elif name == "__version__":
         return _import_module(".output.results", __name__).versions()["govern-toolkit"]
     elif name in ("verify", "errors"):

@@ -83,6 +83,7 @@ from .simulation.batch_results import Batch as Batch
 from .simulation.design import Design as Design
 from .simulation.design import Panel as Panel
 from .simulation.faults import Faults as Faults
+from .simulation.safe_references import safe_references as safe_references
 from .simulation.simulator import simulate as simulate
 from .simulation.trajectory import Margin as Margin
 from .simulation.trajectory import Trajectory as Trajectory

@@ -27,7 +27,9 @@ def register(commands: Any) -> None:
 
 def _sweep(options: argparse.Namespace) -> int:
     from ..commands.batch.sweeping import (
+        INFEASIBLE_HEADER,
         RANGE_HEADER,
+        infeasible_rows,
         range_rows,
         sweep,
         violation_text,
@@ -55,6 +57,7 @@ def _sweep(options: argparse.Namespace) -> int:
         summary,
         result.folder,
         f"{summary['message']}.\n{violation_text(summary)}",
+        table(infeasible_rows(summary), INFEASIBLE_HEADER),
         table(range_rows(summary), RANGE_HEADER),
         f"{worst_text(summary)}\n  {summary['worst']['command']}" if summary["worst"] else "",
     )

@@ -20,7 +20,7 @@ from ..simulation.progress import Progress, reporting
 from ..simulation.simulator import simulate
 from ..simulation.trajectory import Trajectory
 
-# Good governors fly nearly the same path, so the lines must show through one another.
+# Good governors take nearly the same path, so the lines must show through one another.
 _DASHES = ("-", "-", (0, (5, 3)), (0, (1, 2.5)), (0, (7, 2, 1, 2)))
 
 
@@ -97,7 +97,7 @@ def _cells(run: Trajectory, limits: list[str]) -> list[str]:
         str(run.status),
         number(run.metrics["arrival_time_s"], "s"),
         *(margin_text(m, digits=3) if m else "" for m in map(run.constraints.get, limits)),
-        "VIOLATED" if run.violations else "met" if len(run.t) > 1 else "not flown",
+        "VIOLATED" if run.violations else "met" if len(run.t) > 1 else "not run",
         "none" if seconds is None else f"{1e3 * seconds:.3g} ms",
     ]
 

@@ -52,7 +52,7 @@ def export_c(
     # Single precision can lose a certificate that the study has.
     summary["warnings"] += set(first_order_warnings(export.manifest)) - set(summary["warnings"])
     if not export.run.ok:
-        summary["warnings"].append(f"Check the design before you fly it. {headline(summary)}.")
+        summary["warnings"].append(f"Check the design before you deploy it. {headline(summary)}.")
     for name in export.manifest["sampled_margins"]:
         summary["warnings"].append(
             f"In the exported code the margin of {name} is only sampled: it has no interval form."

@@ -1,14 +1,18 @@
 """Run one study, and write its results."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 from ..loop.mistakes import explained
 from ..output.folder import Content, Folder
-from ..output.panels import margin_panels, plan_panels, signal_panels
 from ..output.report import Section, report_files
-from ..output.results import Result, run_summary, trajectory_files
+from ..output.results import Result, plain, run_summary, trajectory_files
+from ..output.run_report.governor import governor_section
+from ..output.run_report.holding import holding_section, holdings
+from ..output.run_report.response import other_signals, response_section
+from ..output.run_report.safe_set import Plane, plane_of, safe_set_section
+from ..output.run_report.view import RunView
 from ..output.saving import RUN_FILES, require_room, write_result
 from ..output.wording import MARGIN_HEADER, headline, margin_rows, margin_text, metric_rows, number
 from ..scenario.study import Settings, Source, located, resolve
@@ -25,6 +29,7 @@ def run(
     out: Folder | None = None,
     report: bool = True,
     progress: Progress | None = None,
+    safe_slice: Sequence[str] | None = None,
 ) -> Result:
     """Simulate a design or a study, and write its results, as `govern run` does.
 
@@ -36,6 +41,8 @@ def run(
         out: A folder in which to write the results. With None, nothing is written.
         report: Whether to write `report.html` and its figures there too.
         progress: True to show a progress bar, or a function to call with the fraction done.
+        safe_slice: The two signals through which the report slices the safe set, such as
+            `("speed", "position[0]")`. Each is a state, or an entry of the memory or the reference.
 
     Returns:
         The summary and the trajectory. The result is `ok` if the run arrived, or completed with no
@@ -46,15 +53,18 @@ def run(
         InfeasibleError: The start already breaks a limit on the state.
     """
     study, design = resolve(source, settings)
+    plane = None if safe_slice is None else plane_of(design, safe_slice)
     require_room(out, study, RUN_FILES, report)
     with located(study):
         trajectory = simulate(design, progress)
     summary = run_summary(design, trajectory)
+    if design.governor:
+        summary["held_back"] = plain([asdict(row) for row in holdings(design, trajectory)])
     if out is None:
         return Result(summary, trajectory)
 
     def page() -> dict[str, Content]:
-        sections = run_sections(design, trajectory, summary)
+        sections = run_sections(design, trajectory, summary, plane)
         verdict = (trajectory.ok, headline(summary), trajectory.message)
         return report_files(design.title, *verdict, sections, study, summary["warnings"])
 
@@ -62,7 +72,9 @@ def run(
     return write_result(out, study, summary, files, page if report else None, trajectory)
 
 
-def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) -> list[Section]:
+def run_sections(
+    design: Design, run: Trajectory, summary: Mapping[str, Any], plane: Plane | None = None
+) -> list[Section]:
     """The body of a run's report."""
     text = "A constraint is met while its margin is at least 0. "
     if design.true_loop.plant.period:
@@ -71,19 +83,23 @@ def run_sections(design: Design, run: Trajectory, summary: Mapping[str, Any]) ->
         text += "Margins are bounded over the whole of each step, unless a row says otherwise."
     if design.truth:
         text += " They are those of the true plant."
-    sections = [
+    view = RunView(design, run) if len(run.t) > 1 else None
+    tables = [
         Section("Constraints", text, MARGIN_HEADER, margin_rows(summary)),
-        *([_truth_section(design, run)] if design.truth and len(run.t) > 1 else []),
+        *([_truth_section(design, run)] if design.truth and view else []),
         Section("Results", rows=metric_rows(summary["metrics"])),
+        governor_section(design, run, view and view.routine),
     ]
-    if len(run.t) < 2:
-        return sections
+    if not view:
+        return tables
     with explained("The design's figures"):
-        panels = list(design.figures(run)) if design.figures else signal_panels(run)
+        more = list(design.figures(run)) if design.figures else other_signals(view)
     return [
-        *sections,
-        Section("Response", panels=plan_panels(run) + panels),
-        Section("Margins", panels=margin_panels(run)),
+        response_section(view),
+        holding_section(view),
+        safe_set_section(view, plane),
+        *tables,
+        Section("More figures", panels=more),
     ]
 
 
@@ -101,5 +117,5 @@ def _truth_section(design: Design, run: Trajectory) -> Section:
     margins = [{**r.constraints, **r.advisories} for r in runs]
     for name in margins[0] if runs[0].t[-1] else ():
         rows.append([f"worst margin of {name}", *(margin_text(m[name]) for m in margins)])
-    text = "The same design, flown on its own model and on the true plant."
+    text = "The same design, run on its own model and on the true plant."
     return Section("What the true plant changes", text, ("", "Design model", "True plant"), rows)

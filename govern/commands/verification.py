@@ -12,6 +12,8 @@ from ..output.finding_words import verdict_advice, verdict_headline
 from ..output.folder import Content, Folder
 from ..output.report import report_files
 from ..output.results import Result, plain, run_summary, trajectory_files
+from ..output.run_report.view import RunView
+from ..output.run_report.witnesses import run_sections, witness_sheets
 from ..output.saving import RUN_FILES, require_room, write_result
 from ..scenario.study import Settings, Source, located, resolve
 from ..simulation.design import Design
@@ -77,7 +79,10 @@ def verify_design(
 
     def page() -> dict[str, Content]:
         verdict = (summary["ok"], verdict_headline(summary), verdict_advice(summary))
-        sections = claim_sections(summary, {f.name: f.panels for f in findings})
+        view = RunView(design, trajectory) if len(trajectory.t) > 1 else None
+        panels = {f.name: [*f.panels, *(witness_sheets(view, f) if view else ())] for f in findings}
+        verdicts, *each = claim_sections(summary, panels)
+        sections = [verdicts, *(run_sections(view) if view else ()), *each]
         title = f"{design.title}: verification"
         return report_files(title, *verdict, sections, study, summary["warnings"])
 
@@ -112,10 +117,10 @@ def _with_own(general: list[Checkable], given: Callable[[], Any], what: str) -> 
     return [*own, *(claim for claim in general if claim.name not in replaced)]
 
 
-def _summary(flight: Mapping[str, Any], findings: Sequence[Finding]) -> dict[str, Any]:
-    warnings = list(flight["warnings"])
-    if flight["status"] not in SUCCESSES:
-        warnings.append(f"The run did not arrive: it ended as {flight['status']}.")
+def _summary(of_run: Mapping[str, Any], findings: Sequence[Finding]) -> dict[str, Any]:
+    warnings = list(of_run["warnings"])
+    if of_run["status"] not in SUCCESSES:
+        warnings.append(f"The run did not arrive: it ended as {of_run['status']}.")
     claims = {finding.name: finding.summary() for finding in findings}
     ok = all(finding.passed for finding in findings)
-    return dict(plain({**flight, "ok": ok, "warnings": warnings, "claims": claims}))
+    return dict(plain({**of_run, "ok": ok, "warnings": warnings, "claims": claims}))

@@ -103,6 +103,20 @@ class Controller:
         return {limit.name: margin for limit, margin in margins if self._last}
 
     @property
+    def held_by(self) -> int:
+        """The limit that held the last update back, as its place in `loop.constraints`; or -1."""
+        return int(self._recorded("held_by"))
+
+    @property
+    def held_ahead(self) -> float:
+        """The seconds from that update until the limit would bind; or -1, as at steady state."""
+        return self._recorded("held_ahead")
+
+    def _recorded(self, name: str) -> float:
+        updates = self._shell.updates
+        return updates.recorded(name, -1.0) if updates and self._shell.ready else -1.0
+
+    @property
     def hold(self) -> float | None:
         """The time until the next step is due, in s, or None under continuous feedback."""
         varies = self._loop.sampled and self._last

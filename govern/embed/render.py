@@ -301,6 +301,7 @@ def _manifest(programs: Programs, context: dict[str, Any]) -> dict[str, Any]:
     held = 8 * (doubles + len(context["angles"]) + 1) + real * context["private_reals"]
     scratch = real * (law["size"] + law["work"])
     if governor:
+        held += 16
         scratch += 8 + 4 * 4 + real * (governor["size"] + governor["work"])
         scratch += 8 * loop.plant.input.size * (programs.single and programs.filters)
         scratch += -scratch % 8

@@ -1,6 +1,6 @@
 """Measure what single precision costs a design, and keep room for it.
 
-The exported code is built in single precision and flies the design's plant. Along that flight its
+The exported code is built in single precision and runs the design's plant. Along that run its
 predictions are made in both precisions, and the margins at their ends are compared. To the largest
 difference is added what rounding the state and the reference alone can do. Rounding grows with the
 size of the numbers, so the room is for targets some times larger than the study's, and the export
@@ -41,7 +41,7 @@ _ADVICE = "Export it in double precision, or measure the state from a nearer ori
 
 
 def in_single_precision(design: Design, double: Programs, run: Trajectory) -> Programs:
-    """`run` is the flight in double precision. It raises an InputError if single will not do."""
+    """`run` is the run in double precision. It raises an InputError if single will not do."""
     loop, exported = design.loop, partial(Programs.exported, design.specification, design.governor)
     if double.reads_time:
         raise InputError(
@@ -158,14 +158,12 @@ def _require_same_outcome(design: Design, single: Programs, run: Trajectory) -> 
     try:
         rounded = Run(design, design.solver, None, commands).simulate()
     except InfeasibleError as error:
-        raise InputError(f"In single precision the flight fails. {error} {_ADVICE}") from error
+        raise InputError(f"In single precision the run fails. {error} {_ADVICE}") from error
     for limit in (c for c in design.loop.constraints if not c.advisory):
         leeway = single.rounding.backoff.get(limit.name, 0.0) * bool(limit.tolerance)
         after = rounded.constraints[limit.name].worst_margin
         if limit.name not in run.violations and not after >= -limit.tolerance - leeway:
             by = _amount(-after, limit)
-            raise InputError(
-                f"In single precision the flight breaks {limit.name} by {by}. {_ADVICE}"
-            )
+            raise InputError(f"In single precision the run breaks {limit.name} by {by}. {_ADVICE}")
     if run.status == Status.ARRIVED and rounded.status != Status.ARRIVED:
-        raise InputError(f"In single precision the flight does not arrive. {_ADVICE}")
+        raise InputError(f"In single precision the run does not arrive. {_ADVICE}")

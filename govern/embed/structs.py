@@ -65,7 +65,7 @@ def _fields(signals: Signals, remarks: dict[str, str] | None = None) -> list[Fie
 
 
 def _parameter_fields(design: Design, programs: Programs) -> list[Field]:
-    """The parameters that may change in flight: those that the code reads and has not built in."""
+    """The parameters that may change on line: those that the code reads and has not built in."""
     read = np.any([code.program.reads("p") for code in programs.codes], axis=0)
     fields, offset = [], 0
     for name, parameter in design.loop.all_parameters.items():

@@ -50,6 +50,7 @@ class PredictionModel:
     tolerances: tuple[float, ...]  # those of the constraints, which the margins include
     lyapunov: ca.Function  # the terminal set is where this is at most the variable `level`
     measures: bool  # whether, unless `stop_on_violation` is set, it finds each margin's least value
+    entries: tuple[int, ...] = ()  # for each of the loop's constraints, how many enforced margins
     soft: tuple[bool, ...] = ()  # for each margin, if any is
     robust: Robustness | None = None  # for a tube of first order
     sound: TubeModel | None = None  # for a sound tube, which is not a part of this prediction
@@ -81,6 +82,7 @@ class PredictionModel:
             if lyapunov
             else constant(loop.scope, (0.0,)),
             measures or any(soft),
+            loop._enforced_counts,
             soft * any(soft),
         )
 

@@ -265,7 +265,9 @@ def _write_sampled(
     fresh = fresh._replace(u=plan.command(fresh.u)) if plan else fresh
     fresh = at if robust else fresh  # whose command is known already
     period = eq.period(*fresh)
-    values = note_margins(m, at.t, model.margins(*fresh))
+    values = note_margins(m, at.t, margins := model.margins(*fresh))
+    # The short path may have seen this sample already, and it keeps no times.
+    values["lowest_t"] = ca.if_else(margins > m["lowest"], m["lowest_t"], at.t)
     ending = _ending(m, model, fresh, values["lowest"], (m["holds"] + 1e-6) * period >= m["span"])
     values |= {"ending": ending, "end_value": model.lyapunov(*fresh), "holds": m["holds"] + 1}
     running, next_sample = ending == 0, m["t"] + (m["holds"] + 1) * period

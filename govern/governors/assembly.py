@@ -76,6 +76,7 @@ def _assembled(
     if navigator := preparation.navigator:
         record["route_found"] = "route_found"
         answers |= {"route": navigator.answer} if navigator.searches else {}
+    record |= {name: name for name in ("held_by", "held_ahead") if name not in record}
 
     routine = Routine(
         recipe,

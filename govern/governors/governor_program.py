@@ -12,7 +12,7 @@ from ..engine.program import Jump, Program
 from ..errors import ModelError, suggestion
 from ..loop.assembly import unchanged
 from ..loop.closed_loop import ClosedLoop
-from ..loop.logic import all_of, any_of
+from ..loop.logic import all_of, any_of, negation
 from ..loop.parts import Formula, require_positive
 from ..loop.signals import Expression
 from .assembly import assemble, with_tube
@@ -260,6 +260,7 @@ class _UsersUpdate(OwnUpdate):
                 v.set(fault=Fault.PREDICTIONS, returns=0)
                 m.return_if(True, "users_update")
             passed = v.ending == int(Ending.COMPLETED)
+            m.held.note(*m.predicted_violation, negation(passed))
             m.set(
                 trial_holding=0,
                 last_passed=ca.if_else(passed, v.candidate, m["last_passed"]),

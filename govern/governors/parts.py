@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..loop.signals import Expression
 from ..loop.tracing import Point
+from .held import NO_LIMIT
 from .runner import Answerer
 from .update_program import UpdateProgram
 
@@ -38,6 +39,10 @@ class Goal(Part):
     def allowed(self, m: UpdateProgram, reference: Expression) -> Expression:
         """The nearest that the governor may apply at all, whatever the limits."""
         return reference
+
+    def limit(self, m: UpdateProgram) -> Expression:
+        """While it is `blocked`, the limit that keeps the goal from the target."""
+        return NO_LIMIT
 
     def write(self, m: UpdateProgram) -> None:
         """Put the goal in `target`, and set `blocked` if what was `asked` is out of reach."""
@@ -102,7 +107,7 @@ class SafetyTest(Part):
         return False
 
     def write(self, m: UpdateProgram) -> Expression:
-        """Clear `trial.passed` if `candidate` fails.
+        """Judge `candidate`, by `m.require`.
 
         It returns a formula for its slacks, which are all at least 0 if it passed.
         """

@@ -284,7 +284,7 @@ class RoutinePilot(Pilot):
             if p is not None and np.any(p[places] != self.loop.p[places]):
                 raise InputError(
                     f"The governor's level or table was worked out for one value of {name}, so "
-                    "that cannot change in flight. Make it one of the design's `measured`."
+                    "that cannot change during a run. Make it one of the design's `measured`."
                 )
 
 

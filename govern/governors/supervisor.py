@@ -47,6 +47,7 @@ from ..loop.logic import all_of, any_of, first_of, negation
 from ..loop.signals import Expression
 from .base import CStatus, Outcome
 from .goals.waypoints import Waypoints
+from .held import NO_TIME
 from .parts import Goal, OwnUpdate, PlanSearch, SafetyTest, Search, StartSearch
 from .plan_keeping import PlanKeeper
 from .probing import Probing
@@ -131,6 +132,7 @@ class Supervisor:
             easing.write(m, self.parts.goal, self.parts.recovery)
         self._update()
         self._start()
+        self._judge()
         m.note_work()
         return m.finished()
 
@@ -155,6 +157,9 @@ class Supervisor:
                 self._own_update(search)
             if self.parts.easing:
                 self._ease_update()
+            at_goal = all_of(v.blocked, v.attained == v.target, v.outcome != int(Outcome.UNSAFE))
+            if not (self.plans and m.plan.shape.inputs):  # a filter does not steer to the goal
+                m.held.note(self.parts.goal.limit(m), NO_TIME, all_of(at_goal, m.held.s.by < 0))
         with m.entry("update"):
             self._take_snapshot(starting=False)
             self._consult()
@@ -194,6 +199,7 @@ class Supervisor:
         m.trial.set(holding=0, starting=starting, restarting=0, thorough=0)
         self.s.set(any_passed=0, rechecked=0, still_safe=0)
         v.set(predictions=0, failures=0, fallbacks=0)
+        m.held.clear()
         if self.trusts:
             m.snapshot.set(
                 known=all_of(v.p == m["checked_p"], v.elapsed >= 0, v.elapsed < ca.inf),
@@ -262,8 +268,9 @@ class Supervisor:
             reference=("the one of those that is nearest to the aim", size),
             kappa="its fraction of the way",
             trials="how many steps have been tried",
+            origin=("the reference from which they are taken", size),
         )
-        m.declare(kappa="the fraction of the way to the aim that the update took")
+        m.declare(kappa="the fraction of the way to the target that the update took")
         each = m.most("test", PAUSES)
         along = ca.if_else(line.kappa == 1, line.end, v.r + line.kappa * (line.end - v.r))
 
@@ -318,7 +325,7 @@ class Supervisor:
     def _choose(self) -> None:
         m, v, s, best, parts = self.m, self.m.v, self.s, self.best, self.parts
         at_aim = all_of(v.r == v.aim)
-        best.set(found=0, trials=0)
+        best.set(found=0, trials=0, origin=v.r)
         m.line.set(end=v.aim, longest=0)
         with m.when(negation(at_aim)):
             m.run("search")
@@ -341,6 +348,16 @@ class Supervisor:
         m.trial.passed = any_of(m["stepping"], s.still_safe)
         with m.when(negation(m.trial.passed)):
             self._recover(lenient=parts.prediction.has_tube)
+        self._measure_step()
+
+    def _measure_step(self) -> None:
+        """`kappa` is of the way to the target, also when that is blocked, or to a waypoint."""
+        m, v, before = self.m, self.m.v, self.best.origin
+        way = ca.if_else(all_of(v.aim == v.target), v.asked, v.aim) - before
+        along = ca.reshape(m["weight"], way.numel(), -1) @ way
+        as_searched = all_of(m["stepping"], v.target == v.asked)
+        with m.when(all_of(any_of(way), negation(as_searched))):
+            m.set(kappa=ca.dot(v.r - before, along) / ca.dot(way, along))
 
     def _recover(self, lenient: bool) -> None:
         m, v, parts = self.m, self.m.v, self.parts
@@ -364,6 +381,7 @@ class Supervisor:
         v.attained = ca.if_else(reached, v.aim, v.r)
         short = all_of(reached, any_of(v.aim != v.asked))
         v.outcome = ca.if_else(short, self._progress(), v.outcome)
+        m.held.clear(any_of(reached, all_of(v.r == v.aim, v.outcome < int(Outcome.UNSAFE))))
         if not self.parts.prediction.has_tube:
             return
         # It may have chosen by the nominal plant, so its choice must pass with the tube too.
@@ -411,6 +429,18 @@ class Supervisor:
         if self.plans:
             self.plans.adopt()
 
+    def _judge(self) -> None:
+        """For Python: test `candidate` as a new reference, with nothing known from before."""
+        m, v = self.m, self.m.v
+        with m.entry("judge"):
+            self._take_snapshot(starting=False)
+            v.aim = m.line.end = v.candidate
+            if m.tube:
+                m.tube.assume_estimate(first=v.t == 0)
+                with m.when(any_of(v.assumed)):
+                    m.tube.beginning.bound_first_input()
+            m.run("test")
+
     def _start(self) -> None:
         m, v, s, trial, parts = self.m, self.m.v, self.s, self.m.trial, self.parts
         fresh = m.equations.law.fresh_memory(m.as_sensed)
@@ -421,6 +451,7 @@ class Supervisor:
         def report() -> None:
             safe = any_of(trial.passed, not parts.must_start_safely)
             v.outcome = first_of((safe, Outcome.HELD), otherwise=Outcome.INFEASIBLE)
+            m.held.clear()
             self._report()
 
         with m.procedure("find_start"):

@@ -13,9 +13,10 @@ from ..engine.sound_tube.planned import TubePlans
 from ..engine.sound_tube.program import SLIVER, SoundTube
 from ..engine.work import BLOCKS, PAUSES
 from ..loop.equations import finite
-from ..loop.logic import all_of, any_of
+from ..loop.logic import all_of, any_of, negation
 from ..loop.signals import Expression
 from ..loop.tracing import Point
+from .held import NO_LIMIT, NO_TIME, Held
 from .trim import with_anchor
 
 TRIALS = "(trials)"  # of a search, for each of which the budget has a prediction
@@ -99,6 +100,7 @@ class UpdateProgram(Flow):
             longest="the largest kappa that has passed on this line, or 0",
             offer="the largest kappa that a test can vouch for without trying it",
         )
+        self.held = Held(self, prediction.entries)
         self._write_predicting()
 
     @property
@@ -167,6 +169,32 @@ class UpdateProgram(Flow):
         self.line.kappa = kappa
         self.tally(TRIALS)
         self.run("try_step")
+
+    def require(
+        self, passes: Expression, limit: Expression = NO_LIMIT, ahead: Expression = NO_TIME
+    ) -> None:
+        """For a test: refuse the candidate unless it `passes`, and note which limit was why."""
+        self.held.note(limit, ahead, all_of(self.trial.passed, negation(passes), self._searching))
+        self.trial.passed = all_of(self.trial.passed, passes)
+
+    @property
+    def _searching(self) -> Expression:
+        """A recovery tries references all round, so its refusals tell nothing of the way ahead."""
+        return negation(any_of(self.trial.thorough, self.v.waiving))
+
+    @property
+    def predicted_violation(self) -> tuple[Expression, Expression]:
+        """The limit that the last prediction broke first, and the seconds from the snapshot."""
+        v = self.v
+        if not v.floor.numel():
+            return ca.SX(NO_LIMIT), ca.SX(NO_TIME)
+        ahead = ca.fmax(v.lowest_t - (0 if self.tube else self.snapshot.t), 0)
+        limit, ahead = self.held.least(ca.if_else(v.lowest < v.floor, ahead, ca.inf))
+        if not self.tube:
+            return limit, ahead
+        # A tube also fails if the round that is to repeat for ever breaks a limit.
+        at_rest = self.held.first(self.tube.s.least < self.tube.s.floor)
+        return ca.if_else(limit < 0, at_rest, limit), ca.if_else(limit < 0, NO_TIME, ahead)
 
     def ask(self, question: str) -> None:
         """Pause for Python, which answers by setting variables. Exported code never asks."""

@@ -201,6 +201,10 @@ class ClosedLoop:
     def _outputs(self) -> list[Output]:
         return [*self.outputs, *time_broken(self.constraints, self.plant.period)]
 
+    @property
+    def _readable(self) -> dict[str, Formula]:
+        return {output.name: output.value for output in self.outputs if not output.accumulated}
+
     def trace(
         self, formula: Formula, what: str, size: int | None = None, without: Collection[str] = ()
     ) -> ca.Function:
@@ -218,7 +222,7 @@ class ClosedLoop:
         Raises:
             ModelError: The formula is written wrongly, or breaks `size` or `without`.
         """
-        trace = partial(self.scope.trace, formula, what, size, without)
+        trace = partial(self.scope.trace, formula, what, size, without, outputs=self._readable)
         if (known := vars(self).get("_traced")) is None:
             return trace()
         return known.get((id(formula), size, *without), lambda: (formula, trace()))[1]
@@ -304,6 +308,12 @@ class ClosedLoop:
     def enforced_entries(self) -> list[Constraint]:
         """The constraint behind each entry of `enforced`."""
         return [c for c, margin in self._kept_limits for _ in range(margin.numel_out(0))]
+
+    @cached_property
+    def _enforced_counts(self) -> tuple[int, ...]:
+        """How many entries of `enforced` each constraint has."""
+        limits = zip(self.constraints, self._limits, strict=True)
+        return tuple(0 if c.advisory else margin.numel_out(0) for c, margin in limits)
 
     @cached_property
     def state_limits(self) -> list[Constraint]:

@@ -24,7 +24,7 @@ class Map:
     numbers or arrays, it gives numbers. Outside its grid it holds the value at its edge, and a run
     that reads it there warns.
 
-    To calibrate it in flight, declare its values as a parameter, and make it inside the formula:
+    To calibrate it on line, declare its values as a parameter, and make it inside the formula:
     `Map([speeds, ratios], s.flows)(s.speed, s.ratio)`.
 
     Args:

@@ -1,7 +1,7 @@
 """Turn a formula into a checked CasADi Function."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
@@ -88,12 +88,13 @@ class Scope:
         size: int | None = None,
         without: Collection[str] = (),
         margin: bool = False,
+        outputs: Mapping[str, Formula] | None = None,
     ) -> ca.Function:
         """The formula as a Function of a Point, with a column of `size` entries as its result.
 
         It may not read the fields of Point in `without`. The sign of a `margin` is its meaning.
         """
-        return self._traced(formula, what, size, without, margin)[1]
+        return self._traced(formula, what, size, without, margin, outputs)[1]
 
     def evaluate(
         self, formula: Formula, what: str, size: int | None = None, without: Collection[str] = ()
@@ -109,12 +110,18 @@ class Scope:
         return ca.Function("formula", list(self.point), [ca.densify(ca.SX(value))])
 
     def _traced(
-        self, formula: Formula, what: str, size: int | None, without: Collection[str], margin: bool
+        self,
+        formula: Formula,
+        what: str,
+        size: int | None,
+        without: Collection[str],
+        margin: bool,
+        outputs: Mapping[str, Formula] | None = None,
     ) -> tuple[Expression, ca.Function]:
         if not callable(formula):
             raise ModelError(f"{what} must be a function of one argument, as in `lambda s: ...`.")
         with explained(what):
-            value = column(formula(Values(self._transposed)), margin)
+            value = column(formula(Values(self._transposed, outputs)), margin)
         if size is not None and value.numel() != size:
             raise ModelError(f"{what} gives {value.numel()} values, but needs {size}.")
         fresh = ca.Function("formula", list(self.point), [ca.densify(value)], {"allow_free": True})

@@ -1,6 +1,6 @@
 """The argument of a formula."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from ..errors import ModelError, suggestion
 from .signals import Expression
@@ -15,7 +15,8 @@ class Values:
 
     Every signal and parameter is an attribute under its own name, in its own unit: a column of
     symbols, or a matrix if the parameter is one. A constant sample period is the parameter
-    `period`, in s. An unknown name raises a `ModelError` that suggests the nearest.
+    `period`, in s. A design's `arrival` and `tracked` may read the loop's outputs too. An unknown
+    name raises a `ModelError` that suggests the nearest.
 
     Attributes:
         t: The time, in s.
@@ -28,6 +29,7 @@ class Values:
     Args:
         transposed: The symbols by name, as rows. govern supplies them, so use this class only in
             annotations.
+        outputs: Formulas by name, for any name that is not a symbol.
     """
 
     t: Expression
@@ -37,11 +39,17 @@ class Values:
     target: Expression
     u: Expression
 
-    __slots__ = ("_copies", "_transposed")
+    __slots__ = ("_copies", "_outputs", "_transposed")
     _copies: dict[str, Expression]
+    _outputs: Mapping[str, Callable[["Values"], Expression]]
     _transposed: Mapping[str, Expression]
 
-    def __init__(self, transposed: Mapping[str, Expression]) -> None:
+    def __init__(
+        self,
+        transposed: Mapping[str, Expression],
+        outputs: Mapping[str, Callable[["Values"], Expression]] | None = None,
+    ) -> None:
+        object.__setattr__(self, "_outputs", outputs or {})
         object.__setattr__(self, "_transposed", transposed)
         object.__setattr__(self, "_copies", {})
 
@@ -50,9 +58,10 @@ class Values:
             raise AttributeError(name)
         if name not in self._copies:
             if name not in self._transposed:
-                raise ModelError(
-                    f"there is no value named {name}. {suggestion(name, self._transposed)}"
-                )
+                if name in self._outputs:
+                    return self._outputs[name](Values(self._transposed))
+                known = [*self._transposed, *self._outputs]
+                raise ModelError(f"there is no value named {name}. {suggestion(name, known)}")
             # Loops share their symbols, and a formula may assign to an entry. So it gets a copy,
             # and transposing is CasADi's cheapest way to make one.
             self._copies[name] = self._transposed[name].T

@@ -3,7 +3,9 @@
 import io
 import math
 import threading
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,13 +33,28 @@ _STYLE = {
 _drawing = threading.RLock()
 _DPI = 160
 _MARGINS = np.array([0.68, 0.44, 0.12, 0.1])  # inches left of, below, right of and above the axes
+_SHEET_DPI, _SHEET_WIDTH, _CELL_HEIGHT, _KEYS_IN_ROW = 125, 11, 2.15, 5
+_CELL_MARGINS = np.array([0.85, 0.45, 0.2, 0.2])
 _APRON = 0.4  # inches around a figure, into which long labels may reach
 _PAD = 6  # pixels beyond the last ink
 _GAP = 20  # pixels, more than between two labels: with less blank sheet, one may lie beyond it
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def render(panel: Panel) -> bytes:
+@dataclass(frozen=True)
+class Sheet:
+    """A figure of several plots, two abreast. On every sheet they lie at the same places."""
+
+    name: str
+    title: str
+    cells: Sequence[Callable[[Any], object]]  # each draws on its own axes
+    caption: str = ""
+    legend: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # a style for each label
+    tall: bool = False  # as a plane needs
+    wide: ClassVar[bool] = True
+
+
+def render(panel: Panel | Sheet) -> bytes:
     """A panel as PNG."""
     with _drawing:  # which also keeps two threads from importing Matplotlib at once
         try:
@@ -46,7 +63,7 @@ def render(panel: Panel) -> bytes:
             return _png(panel, literal=True)
 
 
-def _png(panel: Panel, literal: bool) -> bytes:
+def _png(panel: Panel | Sheet, literal: bool) -> bytes:
     from matplotlib import style
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
@@ -58,15 +75,50 @@ def _png(panel: Panel, literal: bool) -> bytes:
         figure = Figure(figsize=tuple(size), dpi=_DPI, layout="constrained")
         canvas = FigureCanvasAgg(figure)
         with explained(f"The figure {panel.name}"):
-            panel.draw(figure.add_subplot(projection=panel.projection))
+            if isinstance(panel, Sheet):
+                lay_out(figure, panel)
+            else:
+                panel.draw(figure.add_subplot(projection=panel.projection))
         for text in figure.findobj(Text) if literal else ():
             text.set_text("".join(c if c.isprintable() else " " for c in text.get_text()))
-        pixels = _with_fixed_margins(figure, size) if _is_plain(figure) else None
+        pixels = _with_fixed_margins(figure, size) if _is_plain(figure, panel) else None
         if pixels is None:
             pixels = _pixels(canvas)
     data = io.BytesIO()
-    Image.fromarray(pixels).convert("RGB").save(data, "png", compress_level=3, dpi=(_DPI, _DPI))
+    Image.fromarray(pixels).convert("RGB").save(
+        data, "png", compress_level=3, dpi=(figure.dpi,) * 2
+    )
     return data.getvalue()
+
+
+def lay_out(figure: Any, sheet: Sheet) -> None:
+    """At fixed places, so that time axes line up, and no label has to be measured."""
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import MaxNLocator
+
+    columns = min(len(sheet.cells), 2)
+    cell = np.array([_SHEET_WIDTH / columns, _CELL_HEIGHT * (1.4 if sheet.tall else 1)])
+    rows, legend = (
+        math.ceil(len(sheet.cells) / columns),
+        math.ceil(len(sheet.legend) / _KEYS_IN_ROW),
+    )
+    size = cell * (columns, rows) + (0, 0.1 + 0.22 * legend)
+    figure.set_layout_engine("none")
+    figure.set(size_inches=size, dpi=_SHEET_DPI)
+    for k, draw in enumerate(sheet.cells):
+        corner = cell * (k % columns, rows - 1 - k // columns) + _CELL_MARGINS[:2]
+        inner = cell - _CELL_MARGINS[:2] - _CELL_MARGINS[2:]
+        axes = figure.add_axes([*corner / size, *inner / size])
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+        draw(axes)
+        axes.xaxis.set_label_coords(0.5, -0.24 / inner[1])
+        axes.yaxis.set_label_coords(-0.62 / inner[0], 0.5)
+    if sheet.legend:
+        keys = [Line2D([], [], label=label, **style) for label, style in sheet.legend.items()]
+        figure.legend(
+            handles=keys, loc="upper center", ncols=_KEYS_IN_ROW, frameon=False, fontsize=9
+        )
 
 
 def _pixels(canvas: Any) -> Any:
@@ -74,9 +126,10 @@ def _pixels(canvas: Any) -> Any:
     return np.asarray(canvas.buffer_rgba())
 
 
-def _is_plain(figure: Any) -> bool:
+def _is_plain(figure: Any, panel: Panel | Sheet) -> bool:
     """Whether it is one pair of axes, with no title and nothing placed outside them."""
-    if len(figure.get_children()) != 2 or len(figure.axes) != 1:  # the other is its background
+    alone = len(figure.get_children()) == 2 and len(figure.axes) == 1  # beside its background
+    if isinstance(panel, Sheet) or not alone:
         return False
     (axes,), legend = figure.axes, figure.axes[0].get_legend()
     return (

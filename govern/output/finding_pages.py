@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from ..simulation.design import Panel
 from ..verify import Verdict
+from .drawing import Sheet
 from .finding_words import CLAIM_HEADER, Data, claim_details, claim_rows, witness_text
 from .report import Section
 
@@ -16,7 +17,7 @@ _MEANINGS = (
 )
 
 
-def claim_sections(summary: Data, panels: Mapping[str, Sequence[Panel]]) -> list[Section]:
+def claim_sections(summary: Data, panels: Mapping[str, Sequence[Panel | Sheet]]) -> list[Section]:
     """The body of the report: all the verdicts, then each claim, those that failed first."""
     claims = summary["claims"]
     sections = [Section("Verdicts", _MEANINGS, CLAIM_HEADER, claim_rows(claims))]

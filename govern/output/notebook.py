@@ -7,7 +7,15 @@ from typing import Any
 from ..simulation.display import card, short, signals_table, table, values_table
 from ..simulation.trajectory import Trajectory
 from .finding_words import CLAIM_HEADER, claim_rows, verdict_advice, verdict_headline
-from .wording import MARGIN_HEADER, headline, margin_rows, metric_rows, number
+from .wording import (
+    HELD_HEADER,
+    MARGIN_HEADER,
+    headline,
+    held_rows,
+    margin_rows,
+    metric_rows,
+    number,
+)
 
 Data = Mapping[str, Any]
 
@@ -41,7 +49,9 @@ def result_html(summary: Data, trajectory: Trajectory | None, folder: Path | Non
     elif "ranges" in summary:
         rate = summary["violation_rate"]
         ok = False if rate["violations"] else None  # a sweep is `ok` however its cases ended
-        notes.append(f"{rate['violations']} of the {rate['cases']} flown violated a constraint.")
+        notes.append(
+            f"{rate['violations']} of the {rate['cases']} simulated violated a constraint."
+        )
         ranges = {k: found for k, found in summary["ranges"].items() if found["least"] is not None}
         rows = [[key, *map(number, found.values())] for key, found in ranges.items()]
         tables.append(table(("Over the cases", "Least", "Median", "Greatest"), rows))
@@ -54,6 +64,7 @@ def result_html(summary: Data, trajectory: Trajectory | None, folder: Path | Non
         notes += [f"It misses {x}." for x in summary.get("tuning", {}).get("missed_limits", ())]
         tables.append(values_table("Tuned key", summary.get("tuned", {})))
         tables.append(table(MARGIN_HEADER, margin_rows(summary)))
+        tables.append(table(HELD_HEADER, held_rows(summary.get("held_back", ()))))
         tables.append(table(("Result", "Value"), metric_rows(summary["metrics"])))
         if trajectory:
             tables.append(signals_table(trajectory.signals, trajectory.values))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..scenario.study import Study
 from ..simulation.design import Panel
-from .drawing import render
+from .drawing import Sheet, render
 from .folder import Content
 from .results import versions
 
@@ -28,7 +28,7 @@ class Section:
     header: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     code: str = ""
-    panels: Sequence[Panel] = ()
+    panels: Sequence[Panel | Sheet] = ()
 
 
 def report_files(
@@ -45,7 +45,7 @@ def report_files(
 
     files: dict[str, Content] = {}
 
-    def image(panel: Panel) -> str:
+    def image(panel: Panel | Sheet) -> str:
         name = stem = re.sub(r"[^\w-]+", "-", panel.name, flags=re.ASCII)[:80]
         while f"figures/{name}.png" in files:
             name = f"{stem}-{len(files)}" if name == stem else f"{name}-"

@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..loop.mistakes import explained
 from ..loop.signals import Array, Signals
 from ..loop.status import Status
+from ..simulation.decisions import as_places
 from ..simulation.design import Design
 from ..simulation.diagnosis import wrong_bounds
 from ..simulation.trajectory import Margin, Trajectory
@@ -277,6 +278,8 @@ def _trajectory(folder: Path, summary: Mapping[str, Any]) -> Trajectory:
     for name, shape in layout["decisions"].items():
         column, table = np.hsplit(table, [math.prod(shape)])
         decisions[name] = column.reshape(-1, *shape)
+    if "held_by" in decisions:
+        decisions["held_by"] = as_places(decisions["held_by"])
     return Trajectory(
         status=Status(summary["status"]),
         message=summary["message"],

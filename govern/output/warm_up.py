@@ -1,4 +1,4 @@
-"""Get ready to draw while a flight is under way, where govern has the process to itself."""
+"""Get ready to draw while a run is under way, where govern has the process to itself."""
 
 import gc
 import threading
@@ -11,9 +11,9 @@ from .drawing import render
 
 @contextmanager
 def warming_up(progress: Callable[[float], None]) -> Iterator[Callable[[float], None]]:
-    """For a command that flies and then draws. Give the flight the `progress` that this yields.
+    """For a command that simulates and then draws. Give the run the `progress` that this yields.
 
-    Once the flight is in compiled code, a thread loads Matplotlib, its fonts and its parser of
+    Once the run is in compiled code, a thread loads Matplotlib, its fonts and its parser of
     maths. A library call must not do this, since it changes global settings meanwhile.
     """
 

@@ -1,7 +1,9 @@
 """Numbers and verdicts in words, alike on the page and in the terminal."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from ..simulation.trajectory import Margin, time_unit
 
@@ -71,6 +73,49 @@ def margin_rows(summary: Mapping[str, Any]) -> list[list[str]]:
             verdict += ", only sampled" * m.get("sampled", False)
             rows.append([name, worst, number(m["time_s"], "s"), verdict])
     return rows
+
+
+HELD_HEADER = ("Held back by", "For", "Share of that time", "When", "It would bind")
+_MOST_SPELLS = 4
+
+
+def held_rows(held: Iterable[Mapping[str, Any]]) -> list[list[str]]:
+    """Of a summary's `held_back`."""
+    return [
+        [
+            row["limit"] or "no limit",
+            seconds_text(row["seconds"]),
+            f"{row['share']:.0%}",
+            _spells_text(row["spells_s"]),
+            _binding_text(row) if row["limit"] else "",
+        ]
+        for row in held
+    ]
+
+
+def seconds_text(seconds: float) -> str:
+    unit, size = time_unit(seconds)
+    return f"{_rounded(seconds / size)} {unit}"
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):.10g}"
+
+
+def _spells_text(spells: Sequence[Sequence[float]]) -> str:
+    """Where there are many, the shortest gaps between them are closed."""
+    begins, ends = np.array(spells).T
+    cuts = np.sort(np.argsort(ends[:-1] - begins[1:], kind="stable")[: _MOST_SPELLS - 1])
+    unit, size = time_unit(ends[-1])
+    shown = zip(begins[np.append(0, cuts + 1)], ends[np.append(cuts, -1)], strict=True)
+    text = ", ".join(f"{_rounded(a / size)} to {_rounded(b / size)}" for a, b in shown)
+    return f"{'off and on in ' * (len(spells) > _MOST_SPELLS)}{text} {unit}"
+
+
+def _binding_text(row: Mapping[str, Any]) -> str:
+    if row["ahead_s"] is None:
+        return "at steady state" if row["blocks_target"] else "at steady state, or on a level set"
+    return f"{seconds_text(row['ahead_s'])} later" if row["ahead_s"] else "at once"
 
 
 def headline(summary: Mapping[str, Any]) -> str:

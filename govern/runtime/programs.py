@@ -103,7 +103,7 @@ class Programs:
 
     @cached_property
     def frozen(self) -> tuple[str, ...]:
-        """The parameters that cannot change in flight. Bounds are built in about nominal values."""
+        """The parameters that cannot change on line. Bounds are built in about nominal values."""
         if not self.routine:
             return ()
         unchecked = unchecked_parameters(self.specification) if self.routine.stable_at else ()
@@ -112,7 +112,7 @@ class Programs:
 
     @cached_property
     def reads_time(self) -> bool:
-        """Whether a formula that flies depends on the time itself."""
+        """Whether an exported formula depends on the time itself."""
         eq, at = self.specification.loop.equations, self.specification.loop.scope.point
         formulas = [
             eq.command,

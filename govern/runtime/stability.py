@@ -1,7 +1,7 @@
-"""Check on board what a study checks before it flies: that the loop rests, and is stable there.
+"""Check on board what a study checks before it runs: that the loop rests, and is stable there.
 
 A prediction from rest stays at rest, however unstable the loop is. So parameters that are changed
-in flight are judged by the loop's linearisation over one hold. That matrix is squared until it is
+on line are judged by the loop's linearisation over one hold. That matrix is squared until it is
 small, which shows that it is stable, or huge.
 """
 

@@ -1,6 +1,7 @@
 """Serve the law's requests: with the update's Program, or with a user's Pilot."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -96,6 +97,10 @@ class Updates(ABC):
     @abstractmethod
     def keep(self) -> None: ...
 
+    @abstractmethod
+    def recorded(self, name: str, default: float) -> float:
+        """By the last update that was kept."""
+
 
 def fed_routine(pilot: Pilot | None) -> Routine | None:
     """That of a governor that takes a request or a preview. One that is wrapped gets none."""
@@ -164,6 +169,9 @@ class ProgramUpdates(Updates):
     def keep(self) -> None:
         self.memory[:] = self.pilot.machine.memory
 
+    def recorded(self, name: str, default: float) -> float:
+        return float(self.memory[self.pilot.routine.code.layout.span(name).start])
+
     @property
     def compiled(self) -> bool:
         """Whether C can serve its updates."""
@@ -189,6 +197,7 @@ class _PilotUpdates(Updates):
     def __init__(self, pilot: Pilot, delayed: bool) -> None:
         self.pilot, self._delayed, self._memory = pilot, delayed, np.empty(0)
         self._started = False
+        self._record: Mapping[str, float] = {}
         self._first_update: Decision | None = None  # which `init` has made already
 
     def begin(self, request: Request, now: Situation, elapsed: float) -> None:
@@ -234,4 +243,7 @@ class _PilotUpdates(Updates):
         return self._target
 
     def keep(self) -> None:
-        self._memory = self._decision.memory
+        self._memory, self._record = self._decision.memory, self._decision.record
+
+    def recorded(self, name: str, default: float) -> float:
+        return float(self._record.get(name, default))

@@ -89,12 +89,12 @@ class SweepTable(Table):
     random: list[Draw] = Field(default_factory=list)
     """The keys to draw, one [[sweep.random]] table each."""
     plants: bool | None = None
-    """Whether each sample flies a plant drawn from the design's uncertainty, in place of its true
+    """Whether each sample runs a plant drawn from the design's uncertainty, in place of its true
     plant. By default it does if there are samples, but no keys to draw."""
 
 
 class DrawnPlantTable(Table):
-    """With this table a design that has an uncertainty is flown on one plant inside its bounds."""
+    """With this table a design that has an uncertainty is run on one plant inside its bounds."""
 
     seed: Annotated[int, Field(ge=0)] | None = None
     """The seed of a random plant, as govern sweep draws them."""
@@ -109,7 +109,7 @@ class DrawnPlantTable(Table):
 
 
 class FaultsTable(Table):
-    """With this table a sampled loop is flown as exported code flies under these faults.
+    """With this table a sampled loop is run as exported code runs under these faults.
 
     Attributes:
         delay: As in `Faults`.
@@ -121,7 +121,7 @@ class FaultsTable(Table):
     delay: Annotated[int, Field(ge=0, le=10_000)] = 0
     """The samples from an update's snapshot until its reference acts."""
     lost_samples_s: list[PositiveFloat] = Field(default_factory=list)
-    """Times at which navigation gives no state, so that the safe command is held."""
+    """Times at which the sensors give nothing, so that the safe command is held."""
     resets_s: list[PositiveFloat] = Field(default_factory=list)
     """Times at which the controller loses its memory and starts again."""
     ride_through: Annotated[int, Field(ge=0, le=10_000)] | None = None

@@ -1,4 +1,4 @@
-"""Fly many cases of one Design in one call, on all cores."""
+"""Simulate many cases of one Design in one call, on all cores."""
 
 import math
 import os
@@ -23,7 +23,7 @@ from .simulator import simulate
 from .turns import others_may_run, own_turn
 
 _MOST_CASES, _MOST_WORKERS = 10_000_000, 1024
-_SLICE_SECONDS, _MOST_IN_SLICE = 0.5, 256  # of cases that are flown in bulk
+_SLICE_SECONDS, _MOST_IN_SLICE = 0.5, 256  # of cases that are run in bulk
 
 
 def simulate_many(
@@ -37,7 +37,7 @@ def simulate_many(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Batch:
-    """Fly n cases of one design. Each gives the same numbers as it does alone.
+    """Simulate n cases of one design. Each gives the same numbers as it does alone.
 
     Case k takes row k of each array that is given, and all else from the design.
 
@@ -77,7 +77,7 @@ def simulate_many(
     if values:
         cases.require_free_parameters()
     summaries = Summaries(_count({**given, **values}), design, keep)
-    with reporting(progress, "Flying") as tell:
+    with reporting(progress, "Simulating") as tell:
         _Workers(cases, given, values, summaries, in_bulk=not keep).run(workers or _cores(), tell)
     return summaries.batch()
 
@@ -103,7 +103,7 @@ def _seeds(given: Sequence[int]) -> NDArray[np.int64]:
 def _values(design: Design, name: str, given: ArrayLike) -> Array:
     design.loop.places_of(name, "The varied")
     if name in design.measured:
-        raise InputError(f"{name} is measured in flight, so its own value is never used.")
+        raise InputError(f"{name} is measured during the run, so its own value is never used.")
     parameter, rows = design.loop.all_parameters[name], finite_array(given, f"The values of {name}")
     if not rows.ndim or rows.shape[1:] != np.shape(parameter.value):
         wanted = ", ".join(map(str, ("cases", *np.shape(parameter.value))))
@@ -176,7 +176,7 @@ class _Workers:
                 raise
 
     def _stop_if_halted(self, fraction: float = 0.0) -> None:
-        """The progress function of every flight, since only the main thread hears Ctrl-C."""
+        """The progress function of every run, since only the main thread hears Ctrl-C."""
         if self._halt.is_set():
             raise CancelledError
 
@@ -188,7 +188,7 @@ class _Workers:
         return bulk if bulk and bulk.suits(set(self._values)) else None
 
     def _fly(self, numbers: range, bulk: Bulk | None) -> bool:
-        """Return whether flying in bulk still pays. A case that it leaves is flown twice."""
+        """Return whether running in bulk still pays. A case that it leaves is run twice."""
         left = set(numbers)
         if bulk:
             flown = bulk.fly(

@@ -23,11 +23,11 @@ class Batch:
         status: How each run ended, as a `Status` in words, shape (n,). It is "invalid" if the
             case's numbers make no sense, as with gains that make the loop unstable.
         ok: Whether it arrived or completed with no limit broken, shape (n,).
-        violated: Whether it broke a limit, shape (n,). A case that was not flown broke none.
+        violated: Whether it broke a limit, shape (n,). A case that was not run broke none.
         messages: Why each case that is not `ok` is not, by its index.
-        margins: Each constraint's worst margin in its own unit, shape (n,); NaN if not flown.
+        margins: Each constraint's worst margin in its own unit, shape (n,); NaN if not run.
         metrics: Each metric that is a number, shape (n,); NaN where a case has none.
-        final_state: The state at the end, shape (n, states); NaN if not flown.
+        final_state: The state at the end, shape (n, states); NaN if not run.
         trajectories: With `keep`, each Trajectory, or None for a case that was refused.
         compiled_s: The seconds spent in compiled code, summed over the workers.
     """

@@ -1,6 +1,6 @@
-"""Fly the plain cases of a batch with no Python for each.
+"""Run the plain cases of a batch with no Python for each.
 
-Their checks are made on arrays, and compiled code flies them from start to end. A case that fails
+Their checks are made on arrays, and compiled code runs them from start to end. A case that fails
 a check, or does not end well, is left for `simulate`, which explains it.
 """
 

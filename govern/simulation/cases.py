@@ -1,6 +1,6 @@
 """Copies of a Design with another start, target, plant or values of parameters, made cheaply.
 
-Each flies as `dataclasses.replace` would have it fly, but shares the formulas that are traced.
+Each runs as `dataclasses.replace` would have it run, but shares the formulas that are traced.
 """
 
 from collections.abc import Mapping

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..governors.base import Decision, Outcome
+from ..governors.held import NO_LIMIT, NO_TIME
 from ..loop.signals import Array
 
 # The records that are summed over a run, and the metric that each gives.
@@ -39,8 +40,17 @@ class DecisionLog:
         columns = {name: column(name) for name in names}
         for name, value in first_record.items():
             columns[name][0] = value
+        for name, none in (("held_by", NO_LIMIT), ("held_ahead", NO_TIME)):  # a Pilot may not say
+            given = columns.get(name, np.full(len(columns["t"]), np.nan))
+            columns[name] = np.where(np.isnan(given), none, given)
+        columns["held_by"] = as_places(columns["held_by"])
         columns["status"], targets = columns.pop("status"), columns.pop("target")  # so it is last
         return columns, _metrics(columns, targets)
+
+
+def as_places(column: Array) -> Any:
+    """As integers, with which to index `loop.constraints`."""
+    return column.astype(int) if np.all(column == np.round(column)) else column
 
 
 def _metrics(decisions: dict[str, Array], targets: Array) -> dict[str, Any]:

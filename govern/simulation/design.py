@@ -416,7 +416,8 @@ class Design:
     @cached_property
     def true_loop(self) -> TrueLoop:
         scope = self.loop.scope
-        arrival = scope.trace(self.arrival or (lambda s: -1), "The arrival test", margin=True)
+        test = self.arrival or (lambda s: -1)
+        arrival = scope.trace(test, "The arrival test", margin=True, outputs=self.loop._readable)
         return true_loop(self.loop, self.truth, least_of_each(scope, (arrival,)))
 
     @cached_property

@@ -38,7 +38,7 @@ def broken_limits(design: Design, run: Trajectory) -> str:
         for name, m in margins.items()
     ]
     enforced = {c.name for c in design.loop.constraints if not c.advisory}
-    remedy = "Nothing enforces it in flight: change the start, the target or the law, or the limit."
+    remedy = "Nothing enforces it: change the start, the target or the law, or the limit."
     pushed = design.truth or design._is_interrupted
     excused = (name for name in soft & enforced if pushed or run[f"{name}_margin"][0] < 0)
     if design.governor and set(margins) <= set(excused):

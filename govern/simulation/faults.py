@@ -1,4 +1,4 @@
-"""What goes wrong in flight, for a study to meet first."""
+"""What goes wrong in service, for a study to meet first."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,6 +1,7 @@
-"""Add to a run the target that moved, how well it was followed, and the measured parameters."""
+"""Add to a run its target, how well one that moved was followed, and the measured parameters."""
 
 import re
+from collections.abc import Container
 from dataclasses import replace
 
 import casadi as ca
@@ -23,22 +24,23 @@ _NEWTON_STEPS, _SETTLED = 8, 1e-5
 
 
 def with_histories(design: Design, run: Trajectory) -> Trajectory:
-    if not (design.moving or design._requests) or run.status == Status.INFEASIBLE:
-        return run
-    loop, metrics = design.loop, dict(run.metrics)
+    loop, metrics, began = design.loop, dict(run.metrics), run.status != Status.INFEASIBLE
     added: dict[str, list[tuple[str, str, Array]]] = {}
-    if design.measured:
+    if design.measured and began:
         units = {name: parameter.unit for name, parameter in loop.all_parameters.items()}
         added["measured"] = [(n, units[n], h(run.t)) for n, h in design.measurements.items()]
-    if design._requests and (hold := loop.sample_period):
+    if design._requests and began and (hold := loop.sample_period):
         asked = design._requests(hold * np.floor(run.t / hold + 1e-6))
         added["requested"] = [
             (f"requested_{s.name}", s.unit, asked[:, s.span]) for s in loop.plant.input
         ]
-    if design.target_history:
-        target, reference = design.target_history(run.t), loop.law.reference
+    target, reference = design._course(run.t), loop.law.reference
+    taken = {*run.signals.names, *design.measured}
+    added["target"] = [
+        (_free(f"target_{s.name}", taken), s.unit, target[:, s.span]) for s in reference
+    ]
+    if design.target_history and began:
         error = _followers(design, run, target) - target
-        added["target"] = [(f"target_{s.name}", s.unit, target[:, s.span]) for s in reference]
         added["tracking"] = [
             (f"{s.name}_tracking_error", s.unit, error[:, s.span]) for s in reference
         ]
@@ -60,6 +62,11 @@ def with_histories(design: Design, run: Trajectory) -> Trajectory:
         values=np.hstack([run.values, *(values for _, _, values in entries)]),
         metrics=metrics,
     )
+
+
+def _free(name: str, taken: Container[str]) -> str:
+    """A loop may have a signal of that name already."""
+    return _free(f"{name}_", taken) if name in taken else name
 
 
 def _followers(design: Design, run: Trajectory, target: Array) -> Array:

@@ -57,14 +57,17 @@ class Trajectory:
         message: The same in words, with any limit that was broken and what to do next.
         signals: The name, unit and size of each recorded signal. The first is `time`.
         groups: The signals' names under "state", "input" (as commanded), "reference", "memory",
-            "output" and "margin". A true plant adds "applied" and "truth", a moving target adds
-            "target" and "tracking", and measured parameters add "measured".
+            "output", "margin" and "target". A true plant adds "applied" and "truth", a moving
+            target adds "tracking", and measured parameters add "measured".
         values: Every signal side by side, shape (samples, signals.size).
         constraints: The worst `Margin` of each constraint, by name.
         advisories: The same for the margins that are reported but not enforced.
         metrics: Numbers by name, such as `arrival_time_s`. A name ends in its unit.
         decisions: The governor's log, with a row for each update: "t" in s, "outcome", "reference",
             whatever it records itself, such as "kappa", and "status", as exported C numbers it.
+            "held_by" is the place in `loop.constraints` of the limit that stopped the update going
+            further, or -1. "held_ahead" is the seconds until that limit was predicted to bind, or
+            -1 if that is at no one time, as at steady state.
             A governor that keeps a plan logs it as "plan": its references, period by period.
         effort: What the run cost, such as its steps and seconds, and whether it ran compiled.
             Its key "guarantee" names any that the governor has: "admissible set", "certificate" or
@@ -172,6 +175,10 @@ class Trajectory:
             **style: Keywords for Matplotlib's `plot`.
         """
         unit, seconds = self.time_unit
+        self._curve(axes, values, seconds, **style)
+        axes.set_xlabel(f"time ({unit})")
+
+    def _curve(self, axes: "Axes", values: Array, seconds: float, **style: Any) -> None:
         shown = np.arange(len(values))
         if (width := len(values) // (_MOST_POINTS // 2)) > 1:
             whole = len(values) // width * width
@@ -179,7 +186,6 @@ class Trajectory:
             peaks = np.stack([bins.argmin(axis=1), bins.argmax(axis=1)]) + shown[:whole:width]
             shown = np.union1d(peaks, [0, *shown[whole - 1 :]])
         axes.plot(self.t[shown] / seconds, values[shown], **style)
-        axes.set_xlabel(f"time ({unit})")
 
     def plot(self, *names: str, axes: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw signals against time, with their labels and units.

@@ -1,4 +1,4 @@
-"""Let threads fly side by side: they take turns in Python, and overlap only in compiled flight.
+"""Let threads run side by side: they take turns in Python, and overlap only in compiled code.
 
 CasADi's expressions, and govern's caches of them, are for one thread at a time.
 """
@@ -19,7 +19,7 @@ _thread = _Thread()
 
 @contextmanager
 def own_turn() -> Iterator[None]:
-    if _thread.has_turn:  # as when a model's own code flies a batch
+    if _thread.has_turn:  # as when a model's own code runs a batch
         yield
         return
     with _turn:

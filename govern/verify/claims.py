@@ -16,6 +16,7 @@ from .intervals.interval import Array
 from .intervals.proof import Prover
 from .intervals.tape import UnsupportedOperationError
 from .pace import paced
+from .profiles import profile_panels
 from .regions import Region, as_margins, as_rows, points, require_bound
 from .search import Objective, search, symbolic
 from .witness import Witnesses
@@ -100,7 +101,9 @@ class Claim:
         if len(found) == 1:
             return found[0]
         parts = (replace(part, name=f"{self.name}[{k}]") for k, part in enumerate(found))
-        return combine(self.name, statement, parts)
+        whole = combine(self.name, statement, parts)
+        worst = (part.panels for part in whole.parts if part.witness is whole.witness)
+        return replace(whole, panels=next(worst, ()))
 
     def _check(self, blank: Finding, margin: ca.SX, budget: Budget) -> Finding:
         chart = Chart(self.region, used=margin)
@@ -110,7 +113,9 @@ class Claim:
 
         def at(point: Array, verdict: Verdict, *notes: str) -> Finding:
             value, witness = witnesses.margin(point), witnesses.named(point)
-            return replace(blank, verdict=verdict, worst_margin=value, witness=witness, notes=notes)
+            found = replace(blank, worst_margin=value, witness=witness, notes=notes)
+            panels = profile_panels(chart, witnesses, point, self.unit)
+            return replace(found, verdict=verdict, panels=panels)
 
         for value, point in seen.found:
             if value < 0 and witnesses.refutes(point):

@@ -135,7 +135,7 @@ class Finding:
     notes: Sequence[str] = ()
     remedy: Remedy | None = None
     parts: Sequence[Finding] = ()
-    panels: Sequence[Panel] = ()
+    panels: Sequence[Panel] = field(default=(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.verdict not in list(Verdict):

@@ -28,6 +28,12 @@ class Witnesses:
         value = float(self._function(self._chart.place(point))[0][0])
         return None if np.isnan(value) else value
 
+    def margins_inside(self, points: Array) -> Array:
+        """At each row; or NaN, if that is outside the region."""
+        places = np.array([self._chart.place(point) for point in points])
+        margins, *memberships = self._function(places.T)[0].full()
+        return np.where(np.all(np.array([0 * margins, *memberships]) >= 0, axis=0), margins, np.nan)
+
     def named(self, point: Array) -> dict[str, float]:
         values = self._function(self._chart.place(point))[1].full().ravel()
         return dict(zip(self._names, values.tolist(), strict=True))

@@ -108,7 +108,7 @@ class Goal:
 def goal_of(table: TuneTable, untuned: Row) -> Goal:
     """`untuned` tells which metrics the model has."""
     if not untuned["metrics"]:
-        raise InputError(f"The scenario must fly before it can be tuned. {untuned['reason']}")
+        raise InputError(f"The scenario must run before it can be tuned. {untuned['reason']}")
     known = [name for name, v in untuned["metrics"].items() if isinstance(v, int | float | None)]
 
     def metric(written: str) -> tuple[str, float]:

@@ -92,11 +92,16 @@ def _key(tally: Tally, key: str, axis: Any) -> Array:
 
 
 def _marks(tally: Tally, x: Array, y: Array, axes: Any) -> None:
+    counts = dict(tally.endings())
     for index, outcome in enumerate(sorted(tally.outcomes, key=lambda o: (o not in SUCCESSES, o))):
         cases = np.flatnonzero(tally.having(outcome) & ~np.isnan(x + y))
         if cases.size:
             marker, colour = _STYLES.get(outcome, ("s", f"C{4 + index % 6}"))
-            label, cases = f"{outcome} ({cases.size})", cases[:: 1 + cases.size // _MOST_MARKS]
+            of_all = f" of {counts[outcome]}" * (cases.size < counts[outcome])
+            label, cases = (
+                f"{outcome} ({cases.size}{of_all})",
+                cases[:: 1 + cases.size // _MOST_MARKS],
+            )
             size = 5 if len(x) < 400 else 2
             axes.plot(x[cases], y[cases], marker, color=colour, markersize=size, label=label)
     axes.margins(0.05)

@@ -21,6 +21,7 @@ from .sweep_panels import sweep_panels
 from .tally import ROUNDING, Tally
 
 RANGE_HEADER = ("Over the cases", "Least", "Median", "Greatest")
+INFEASIBLE_HEADER = ("Infeasible cases", "The first", "Why that one was")
 
 
 def sweep(
@@ -133,13 +134,13 @@ def _summary(tally: Tally, folder: Path, title: str) -> dict[str, Any]:
         "format": FORMAT,
         "title": f"{title}: sweep",
         "ok": any(status not in (*NOT_FLOWN, CRASHED) for status in counts),
-        "message": f"{len(plan)} cases: "
-        + ", ".join(f"{n} {status}" for status, n in counts.items()),
+        "message": f"{len(plan)} cases: " + ", ".join(f"{n} {how}" for how, n in tally.endings()),
         "cases": len(plan),
         "random": bool(plan.draws),
         "counts": counts,
         "violation_rate": tally.violation_rate(),
         "ranges": tally.ranges(),
+        "infeasible": tally.why_infeasible(),
         "worst": None,
         "warnings": tally.warnings(),
     }
@@ -159,16 +160,20 @@ def _summary(tally: Tally, folder: Path, title: str) -> dict[str, Any]:
 def violation_text(summary: Mapping[str, Any]) -> str:
     rate = summary["violation_rate"]
     if not rate["cases"]:
-        return "No case could be flown. The reasons are in cases.csv."
-    text = f"{rate['violations']} of the {rate['cases']} cases flown violated a constraint."
+        return "No case could be simulated."
+    text = f"{rate['violations']} of the {rate['cases']} cases simulated violated a constraint."
     if rate["unknown"]:
-        text += f" {rate['unknown']} more gave no answer, and count as violations in the bound."
-    bound = (
-        f"the rate is at most {rate['upper_bound']:.2%}, with {rate['confidence']:.0%} confidence"
-    )
-    if summary["random"]:
-        return f"{text} By the exact binomial bound, {bound}."
-    return f"{text} If the grid stands for a random sample, {bound}."
+        counted = ", and count as violations in the bound" * summary["random"]
+        text += f" {rate['unknown']} more gave no answer{counted}."
+    if not summary["random"]:
+        return text
+    bound = f"at most {rate['upper_bound']:.2%}, with {rate['confidence']:.0%} confidence"
+    return f"{text} By the exact binomial bound, the rate is {bound}."
+
+
+def infeasible_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    kinds = summary["infeasible"]
+    return [[str(kind["cases"]), str(kind["first"]), kind["reason"]] for kind in kinds]
 
 
 def range_rows(summary: Mapping[str, Any]) -> list[list[str]]:
@@ -192,6 +197,7 @@ def worst_text(summary: Mapping[str, Any]) -> str:
 def _sections(summary: Mapping[str, Any], tally: Tally) -> list[Section]:
     command = summary["worst"]["command"] if summary["worst"] else ""
     return [
+        Section("Cases that could not start", "", INFEASIBLE_HEADER, infeasible_rows(summary)),
         Section("The band of outcomes", panels=tally.bands.panels()),
         Section("Figures", panels=sweep_panels(tally)),
         Section("The worst case", worst_text(summary), code=command),

@@ -1,5 +1,6 @@
 """What the rows of a sweep add up to."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -16,6 +17,8 @@ from .plan import Plan
 CONFIDENCE = 0.95
 ROUNDING = 1e-14  # of a margin that sits on its limit
 VIOLATED = "violated a limit"
+_NUMBERS = re.compile(r"\[[^\]]*\]|(?<![\w\[])-?\d[\d.,]*(e[-+]?\d+)?")
+_MOST_REASONS = 10
 _OF_EVERY_RUN = ("arrival_time_s", "delta_v_m_s", "reference_reached_s")
 
 
@@ -37,6 +40,7 @@ class Tally:
         self._unknown = 0
         self._remarks: Counter[str] = Counter()
         self._examples: dict[str, str] = {}  # the first of each kind of remark
+        self._infeasible: dict[str, dict[str, Any]] = {}  # by the reason, without its numbers
         for case, row in rows:
             self._note(case, row)
             if "band" in row:
@@ -64,6 +68,9 @@ class Tally:
         remarks = {"gave warnings": " ".join(row.get("warnings", ()))}
         if row["status"] in (INVALID, CRASHED):
             remarks[f"ended as {row['status']}"] = row["reason"]
+        if row["status"] == Status.INFEASIBLE:
+            first = {"cases": 0, "first": case, "reason": row["reason"]}
+            self._infeasible.setdefault(_NUMBERS.sub("", row["reason"]), first)["cases"] += 1
         for kind, text in remarks.items():
             if text:
                 self._remarks[kind] += 1
@@ -74,6 +81,14 @@ class Tally:
             f"{count} of the cases {kind}. {self._examples[kind]}"
             for kind, count in sorted(self._remarks.items())
         ]
+
+    def endings(self) -> list[tuple[str, int]]:
+        """How many cases had each outcome, as the figures mark them, with the commonest first."""
+        counts = zip(self.outcomes, np.bincount(self.outcome).tolist(), strict=True)
+        return sorted(counts, key=lambda count: -count[1])
+
+    def why_infeasible(self) -> list[dict[str, Any]]:
+        return sorted(self._infeasible.values(), key=lambda kind: -kind["cases"])[:_MOST_REASONS]
 
     def having(self, *outcomes: str) -> Any:
         return np.isin(self.outcome, [k for k, o in enumerate(self.outcomes) if o in outcomes])

@@ -105,7 +105,7 @@ def tune(
     best, promised, _ = min(trials, key=lambda trial: trial[2])
     if not promised["metrics"]:
         raise InputError(
-            f"{study.origin}: No case within the bounds could fly. {promised['reason']}"
+            f"{study.origin}: No case within the bounds could run. {promised['reason']}"
         )
     try:
         return _confirmed(study, best, before, knobs, goal, trials, out, report)

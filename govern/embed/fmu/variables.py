@@ -49,6 +49,12 @@ def variables(design: Design, manifest: Mapping[str, Any]) -> list[Variable]:
     first = loop.equations.sensed(loop.point(x=design.x0, p=design.parameters_at(0.0)))
     statuses = ", ".join(f"{CStatus[name].value} {name}" for name in ("OK", *meanings(manifest)))
     arrived = Variable("arrived", "1 if the arrival test held at the last sample", type="Integer")
+    limits = "".join(f", {k} {limit.name}" for k, limit in enumerate(loop.constraints))
+    text = f"The limit that held the last update back: -1 none{limits}"
+    held_by = Variable("held_by", text, type="Integer")
+    text = "From the last update until that limit would bind; -1 at no one time"
+    held_ahead = Variable("held_ahead", text, "s", "controller.held_ahead")
+    governed = manifest["update_period_s"] is not None
     return [
         *_inputs(
             "state", loop._sensors, "The plant's {}, as measured", ca.DM(first.x).full().ravel()
@@ -61,10 +67,12 @@ def variables(design: Design, manifest: Mapping[str, Any]) -> list[Variable]:
         *_margins(design),
         Variable("sample_time", "When the command was computed", "s", "sample_time"),
         Variable("next_sample_time", "When the next sample is due", "s", "next_sample_time"),
+        *[held_ahead] * governed,
         Variable("status", f"Of the last sample and update: {statuses}", type="Integer"),
         Variable("off_time_samples", "How many samples were taken early or late", type="Integer"),
         Variable("missed_samples", "How many samples were never taken", type="Integer"),
         *[arrived] * manifest["tells_arrival"],
+        *[held_by] * governed,
     ]
 
 

@@ -1,7 +1,7 @@
 """How far the truth may be from what a controller believes, where no earlier tube tells.
 
 Both bounds depend on where the loop is: a sensor's gain errs by more at a larger reading, and so
-does the input that was taken to have held the plant at rest. So they are worked out in flight.
+does the input that was taken to have held the plant at rest. So they are worked out on line.
 """
 
 import casadi as ca

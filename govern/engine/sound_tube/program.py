@@ -49,7 +49,8 @@ _GUESSES = 5  # at the box that one substep sweeps
 class SoundTube:
     """It reads `p`, `floor` and `stop_on_violation`. It sets `ending`, `lowest` and `end_margins`.
 
-    A tube that grows without bound, or does not close, ends as LEFT_DOMAIN.
+    It sets `lowest_t` too, in seconds from its origin. A tube that grows without bound, or does not
+    close, ends as LEFT_DOMAIN.
     """
 
     def __init__(
@@ -113,6 +114,8 @@ class SoundTube:
             followed="a count of the holds, for the record",
             holds="how many to follow",
             least=("the least margins in those", limits),
+            least_after=("the holds after which each was", limits),
+            ahead="the holds from the origin to the first of those",
             floor=("the margins at which to stop", limits),
             stopped="whether one went below",
             bounded="whether the tube is finite, and inside the domain",
@@ -180,11 +183,14 @@ class SoundTube:
         longest = ca.fmax(longest, self.plans.holds_in_piece) if self.plans else longest
         arguments = self._given
 
-        def after(section: Expression, margins: Expression, valid: Expression) -> dict[str, Any]:
+        def after(
+            section: Expression, margins: Expression, valid: Expression, holds: Expression
+        ) -> dict[str, Any]:
             limits, edges = ca.vertsplit(margins, [0, model.limits, margins.numel()])
             return {
                 "section": ca.if_else(valid, section, s.section),
                 "least": ca.if_else(valid, ca.fmin(s.least, limits), s.least),
+                "least_after": ca.if_else(valid * (limits < s.least), holds, s.least_after),
                 "bounded": all_of(valid, least(edges) > 0),
             }
 
@@ -192,13 +198,14 @@ class SoundTube:
             s.stopped = any_of(s.least < s.floor)
             m.return_if(any_of(s.stopped, negation(s.bounded)))
 
-        def substep(h: Expression) -> None:
+        def substep(h: Expression, holds: Expression) -> None:
             guess = s.guess + ca.sqrt(given.epsilon) * given.sizes[: self.n]
             with m.repeat(_GUESSES):
                 section, margins, finite, excess = flow_step(model)(*arguments, h, guess)
                 held = all_of(excess < guess)
                 wider = ca.fmax(1.2 * excess, ca.if_else(held, 0.8 * s.guess, 1.6 * excess))
-                s.set(**after(section, margins, all_of(finite, held)), guess=wider, guessed=held)
+                values = after(section, margins, all_of(finite, held), holds)
+                s.set(**values, guess=wider, guessed=held)
                 m.stop_loop_if(s.guessed)
 
         with m.procedure("follow"):
@@ -206,14 +213,15 @@ class SoundTube:
             with m.repeat(longest) as done:
                 m.return_if(any_of(s.holds - done <= SLIVER, negation(s.bounded)))
                 if model.sample:
-                    s.set(**after(*sample_step(model)(*arguments, s.moved, s.first)))
+                    s.set(**after(*sample_step(model)(*arguments, s.moved, s.first), done))
                     leave_if_over()
                 s.followed += 1
                 s.set(z=ca.if_else(s.moved, model.retarget(arguments.fixed), s.z), moved=0, first=0)
                 legs = (model.arrival, 1 - model.arrival) if model.arrival else (1,)
                 for share in legs if model.flow else ():
                     with m.repeat(given.substeps):
-                        substep(share * given.hold * ca.fmin(s.holds - done, 1) / given.substeps)
+                        part = ca.fmin(s.holds - done, 1)
+                        substep(share * given.hold * part / given.substeps, done + part)
                         leave_if_over()
                     s.late = 1 - s.late
                 s.assumed = ca.fmax(s.assumed - 1, 0)
@@ -234,7 +242,7 @@ class SoundTube:
 
         def follow_on(holds: Expression, floor: Expression) -> None:
             self._follow(ca.fmin(holds, s.left), floor)
-            s.left -= s.holds
+            s.set(left=s.left - s.holds, ahead=s.ahead + s.holds)
 
         def judge(holds: Expression) -> None:
             least_allowed = ca.if_else(m["stop_on_violation"], m["floor"], -ca.inf)
@@ -243,7 +251,11 @@ class SoundTube:
                 self.plans.note_least()
             else:
                 follow_on(holds, least_allowed)
-            m.set(lowest=ca.fmin(m["lowest"], s.least))
+            when = (s.ahead - s.holds + s.least_after) * given.hold
+            m.set(
+                lowest=ca.fmin(m["lowest"], s.least),
+                lowest_t=ca.if_else(s.least < m["lowest"], when, m["lowest_t"]),
+            )
             m.return_if(any_of(s.stopped, negation(s.bounded), s.left <= SLIVER))
 
         with m.procedure("enclose_cell"):
@@ -299,7 +311,7 @@ class SoundTube:
             factor = ca.diagcat(spread.factor, factor[count:, count:])
             slopes = ca.vertcat(spread.slopes, slopes[count:, :])
         self._take(Section(y, factor, slopes))
-        s.set(middles=ca.vertcat(ca.SX(0, 1), *lows) + halves, halves=halves, left=s.age)
+        s.set(middles=ca.vertcat(ca.SX(0, 1), *lows) + halves, halves=halves, left=s.age, ahead=0)
         s.set(guess=0, z=origin.z, r=origin.r, moved=0, first=1, closed=0, assumed=origin.assumed)
 
     def _write_cells(self) -> None:

@@ -13,6 +13,7 @@ from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Array, Expression
 from ...loop.tracing import Point
 from ..equilibrium import INSIDE
+from ..held import NO_LIMIT
 from ..parts import Goal
 from ..trim import with_anchor
 from ..update_program import UpdateProgram
@@ -59,6 +60,9 @@ class NearestAdmissible(TheTarget):
         slack = self.margins(*with_anchor(at, self.anchor)) - floor * (1 + needed)
         return all_of(least(slack) >= 0, super().is_reachable(at))
 
+    def limit(self, m: UpdateProgram) -> Expression:
+        return m["goal_limit"]
+
     def write(self, m: UpdateProgram) -> None:
         v, size, limits = m.v, m.v.r.numel(), self.margins.numel_out(0)
         robust = m.prediction.has_tube
@@ -70,6 +74,7 @@ class NearestAdmissible(TheTarget):
             needed="the least slack with which a target is taken as it is",
             reserve=("what an uncertainty takes from each margin at rest", limits * robust),
             slack=("by how many times its floor each margin is above it, at rest", limits),
+            limit="that which last kept a reference from being admissible",
             reference=("the goal", size),
             outside=("a reference near the goal that is not admissible", size),
             known="whether a goal has been found",
@@ -80,11 +85,14 @@ class NearestAdmissible(TheTarget):
         with m.procedure("admit"):
             margins = m.steady_margins(self.margins, self.reads_target)
             s.slack = (margins - (s.reserve if robust else 0)) / s.floor - 1
+            # A tube that does not close takes all of every margin, which singles out none.
+            limit, lowest = m.held.least(ca.if_else(s.slack > -ca.inf, s.slack, ca.inf))
+            s.limit = ca.if_else(lowest < INSIDE, limit, s.limit)
         if robust:
             self._write_reserve(m, s)
         super().write(m)
         if self.reads_target:
-            v.candidate = v.target
+            v.candidate, s.limit = v.target, NO_LIMIT
             m.run("admit")
             v.blocked = any_of(v.blocked, negation(least(s.slack) >= s.needed))
             return
@@ -93,7 +101,7 @@ class NearestAdmissible(TheTarget):
         same = all_of(self.time_invariant, s.known, v.target == s.target, p == s.p)
         rounds = _SOUND_ROUNDS if m.tube else _RESERVE_ROUNDS
         with m.when(negation(same)):
-            s.set(known=1, target=v.target, p=p, reserve=0, rounds_left=rounds)
+            s.set(known=1, target=v.target, p=p, reserve=0, rounds_left=rounds, limit=NO_LIMIT)
             m.run("nearest")
             if m.tube:
                 m.declare(goal_fits=("the furthest reference whose tube at rest fits", size))

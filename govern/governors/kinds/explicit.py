@@ -5,6 +5,7 @@ Control of Constrained Nonlinear Systems".
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -12,9 +13,7 @@ from numpy.typing import ArrayLike
 
 from ...engine.prediction_model import PredictionModel
 from ...errors import InputError, ModelError
-from ...loop.affine import is_quadratic
 from ...loop.closed_loop import ClosedLoop
-from ...loop.equations import definite
 from ...loop.parts import Formula, require_positive
 from ...loop.signals import Expression
 from ...loop.small_matrices import solve_discrete_lyapunov
@@ -25,8 +24,9 @@ from ..recipe import Recipe, equilibrium_for, first_reference, update_period
 from ..routine import Routine
 from ..safety.steady_state import Level, SteadyState
 from ..searches.formulas import ShareOfRoom
-from ..sets.levels import LevelSolver, LevelTable, quadratic_level
-from ..sets.linear_model import LinearModel, is_added, linear_model, margin_pieces
+from ..sets.levels import LevelSolver, LevelTable
+from ..sets.limiting_level import closed_form_level, nearest_limit
+from ..sets.linear_model import LinearModel, is_added, linear_model
 from ..specification import Specification
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .reference import by_prediction
@@ -71,7 +71,7 @@ class ExplicitGovernor(Governor):
             raise InputError("The explicit governor's gain must be above 0 and at most 1.")
         if isinstance(self.level, LevelSolver):
             raise InputError(
-                "This governor does not optimise in flight. Give it level.tabulated(...)."
+                "This governor does not optimise on line. Give it level.tabulated(...)."
             )
         if self.level is not None and self.lyapunov is None:
             raise InputError("A level needs the lyapunov function that it is a level of.")
@@ -90,7 +90,8 @@ class ExplicitGovernor(Governor):
         follows = not linear or is_added(loop, specification.measured)
         measured = specification.measured if follows else ()
         model = linear_model(loop, period, equilibrium.floor, measured=measured) if linear else None
-        lyapunov, level = self._sets(equilibrium, model)
+        lyapunov, level, limit = self._sets(equilibrium, model)
+        in_set = partial(Level, lyapunov=lyapunov, level=level, limit=limit)
         fixed = isinstance(self.level, float | int | LevelTable)
         frozen = unmeasured(specification) if fixed or model else ()
         tuned_to = frozenset({"parameters"})
@@ -101,7 +102,7 @@ class ExplicitGovernor(Governor):
         if unfit or (specification.measured and (fixed or not follows)):
             recipe = by_prediction(specification, self, equilibrium)
             at_rest, predicted = recipe.tests
-            tests = at_rest, Level(lyapunov=lyapunov, level=level, when_held=False), predicted
+            tests = at_rest, in_set(when_held=False), predicted
             return assemble(
                 replace(recipe, tests=tests, frozen=frozen, tuned_to=recipe.tuned_to | tuned_to)
             )
@@ -111,14 +112,13 @@ class ExplicitGovernor(Governor):
             rest=equilibrium.found.anchored,
             settings={"room_gain": self.gain},
         )
-        in_set = Level(lyapunov=lyapunov, level=level, when_held=True)
         return assemble(
             Recipe(
                 specification=specification,
                 period=period,
                 start=first_reference(loop, self.start),
                 search=search,
-                tests=(SteadyState.of(equilibrium, when_held=True), in_set),
+                tests=(SteadyState.of(equilibrium, when_held=True), in_set(when_held=True)),
                 prediction=PredictionModel.of(loop, specification.solver),
                 equilibrium=equilibrium,
                 record={"kappa": "kappa"},
@@ -127,10 +127,8 @@ class ExplicitGovernor(Governor):
             )
         )
 
-    def _sets(
-        self, equilibrium: Equilibrium, model: LinearModel | None
-    ) -> tuple[ca.Function, ca.Function]:
-        """The Lyapunov function and its level, as Functions of a Point."""
+    def _sets(self, equilibrium: Equilibrium, model: LinearModel | None) -> tuple[ca.Function, ...]:
+        """Functions of a Point: the Lyapunov function, its level, and the limit that sets it."""
         loop, level = equilibrium.loop, self.level
         if self.lyapunov:
             value = loop.scope.evaluate(self.lyapunov, "The Lyapunov function", 1, ["u"])
@@ -139,10 +137,12 @@ class ExplicitGovernor(Governor):
         else:
             raise ModelError("The loop is not linear, so give the explicit governor its lyapunov.")
         if level is None:
-            level = _closed_form_level(equilibrium, value, model)
-        elif callable(level):
+            level, limit = closed_form_level(equilibrium, value, model)
+        else:
+            limit = nearest_limit(equilibrium, value)
+        if callable(level):
             level = loop.scope.evaluate(level, "The level", 1, ["x", "z", "u"])
-        return loop.scope.function(value), loop.scope.function(level)
+        return tuple(map(loop.scope.function, (value, level, limit)))
 
 
 def _linear_lyapunov(loop: ClosedLoop, model: LinearModel) -> Expression:
@@ -157,42 +157,3 @@ def _linear_lyapunov(loop: ClosedLoop, model: LinearModel) -> Expression:
     shifted = ca.sparsify(ca.DM(loop._running.projection)) @ ca.vertcat(at.x, at.z)
     error = (shifted - rest[:size]) / units
     return ca.dot(error, P @ error) / 2
-
-
-def _closed_form_level(
-    equilibrium: Equilibrium, value: Expression, model: LinearModel | None
-) -> Expression:
-    loop, at = equilibrium.loop, equilibrium.loop.scope.point
-    whole, running = ca.vertcat(at.x, at.z), loop._running
-    kept, others = (np.flatnonzero(flags).tolist() for flags in (running.resting, ~running.resting))
-
-    def shifted(expression: Expression) -> Expression:
-        """What runs on changes neither the function nor the limits, so it is taken to be 0."""
-        return ca.substitute(expression, whole[others, 0], ca.SX.zeros(len(others)))
-
-    y, rest, value = whole[kept], shifted(equilibrium.rest(*at))[kept], shifted(value)
-    advice = "Give the explicit governor its level: LevelSolver.tabulated finds it ahead of time."
-    gradient = ca.gradient(value, y)
-    if not is_quadratic(value, y) or ca.depends_on(rest, y):
-        raise ModelError(f"The Lyapunov function is not quadratic about a point of rest. {advice}")
-    P = ca.densify(ca.jacobian(gradient, y))
-    if not float(definite(equilibrium.dynamics.value(P + P.T, loop.point()))):
-        raise ModelError("The Lyapunov function is not positive definite in the whole state.")
-    if model:
-        w, spare = (
-            ca.vertcat(whole, at.r, at.p[model.measured, 0], 1),
-            equilibrium.clearance[model.entries] + model.allowances,
-        )
-        margins = ca.DM(model.rows) @ w - spare
-        if len(model.errors):
-            margins = ca.vertcat(margins, ca.DM(model.errors) @ w)
-    else:
-        pieces = margin_pieces(loop, loop.equations.sample(at), y, advice)
-        cleared = zip(pieces, equilibrium.clearance, strict=True)
-        margins = ca.vertcat(*(piece - spare for entry, spare in cleared for piece in entry))
-    margins = shifted(margins)
-    # The set lies about the function's own least point, wherever the loop rests.
-    covariance = ca.ldl_solve(ca.densify(ca.SX.eye(y.numel())), *ca.ldl(P, False))
-    centre = rest - covariance @ ca.substitute(gradient, y, rest)
-    level = quadratic_level(covariance, ca.substitute(margins, y, centre), ca.jacobian(margins, y))
-    return ca.if_else(level > 0, level + ca.substitute(value, y, centre), 0)

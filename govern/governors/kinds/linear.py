@@ -13,6 +13,7 @@ from ..base import Pilot
 from ..governor import Governor
 from ..recipe import Recipe, equilibrium_for, update_period
 from ..routine import Routine
+from ..sets.inequalities import EmptySetError
 from ..sets.linear_model import ANY_LOOP, is_added, linear_model
 from ..specification import Specification, specification_for
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
@@ -68,7 +69,11 @@ class LinearGovernor(Governor):
             return exact
         plain = is_added(loop, specification.measured) or self.disturbance is not None
         if plain and suits_set(specification) and not specification.bounds:
-            return exactly(specification, self, self.disturbance, advice)
+            try:
+                return exactly(specification, self, self.disturbance, advice)
+            except EmptySetError:  # by prediction, the run ends as infeasible and says why
+                if self.disturbance is not None:
+                    raise
         equilibrium = equilibrium_for(specification, self.steady_margin)
         if equilibrium.dynamics.linear or not equilibrium.dynamics.linear_in_each_phase:
             linear_model(

@@ -66,7 +66,7 @@ class ReferenceGovernor(ScalarGovernor):
         period = update_period(loop, self.period)
         if self.terminal is None and self.horizon and self.horizon < period:
             raise InputError(
-                "The horizon is shorter than the period, so part of the flight is never predicted. "
+                "The horizon is shorter than the period, so part of the run is never predicted. "
                 "Make it outlast the loop's transient."
             )
         if self.horizon and self.horizon <= loop.plant.input_delay and not self.terminal:

@@ -11,6 +11,7 @@ from ...loop.logic import all_of, any_of, first_of, negation
 from ...loop.signals import Expression
 from ...loop.tracing import Point
 from ..base import Outcome
+from ..held import NO_LIMIT
 from ..parts import Goal, OwnUpdate, SafetyTest, StartSearch
 from ..update_program import UpdateProgram
 from .problem import Axis
@@ -33,12 +34,18 @@ class NearestOnGrid(Goal):
         entries = zip(cycle(axes_of(m)), ca.vertsplit(reference))
         return ca.vertcat(*(axis.nearest(value) for axis, value in entries))
 
+    def limit(self, m: UpdateProgram) -> Expression:
+        return m.held.first(self._at_rest(m) < 0) if self.margins else NO_LIMIT
+
+    def _at_rest(self, m: UpdateProgram) -> Expression:
+        assert self.margins
+        return m.at_rest(self.margins, m.now._replace(r=m.v.target))
+
     def write(self, m: UpdateProgram) -> None:
         m.v.target = self.allowed(m, m.v.target)
         m.v.blocked = any_of(m.v.target != m.v.asked)
         if self.margins:  # the cost then stops the reference short of the target
-            at_rest = m.at_rest(self.margins, m.now._replace(r=m.v.target))
-            m.v.blocked = any_of(m.v.blocked, at_rest < 0)
+            m.v.blocked = any_of(m.v.blocked, self._at_rest(m) < 0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,7 +116,9 @@ class Optimum(Rotation):
         self._declare(m)
         m.declare(proposed="whether Python found one", quality="its gap, or if its NLP converged")
         m.set(candidate=m.v.r, proposed=1, quality=math.nan, trial_passed=0)
-        with m.when(_is_under_way(m)):
+        m.declare(moving="whether any member may move in this update")
+        m.set(moving=_is_under_way(m))
+        with m.when(m["moving"]):
             m.ask("optimum")
         with m.when(m["proposed"]):
             m.run("test")
@@ -118,6 +127,18 @@ class Optimum(Rotation):
             self._rotate(m)
         with m.otherwise():
             _take_candidate_if(m, m.trial.passed)
+            with m.when(m["moving"]):
+                self._look_for_limit(m)
+
+    def _look_for_limit(self, m: UpdateProgram) -> None:
+        """One that refuses some member a cheaper neighbour of the optimum."""
+        m.declare(recorded=("the cost and the count of predictions, meanwhile", 2))
+        m.set(recorded=ca.vertcat(m["cost"], m.v.predictions))
+        with m.repeat(self.members) as turn:
+            m.stop_loop_if(any_of(m.held.s.by >= 0, all_of(m.v.r == m.v.aim)))
+            m.set(free=1, turn=turn, candidate=m.v.r)
+            m.run("turn")
+        m.set(cost=m["recorded"][0], predictions=m["recorded"][1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

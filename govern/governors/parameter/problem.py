@@ -16,6 +16,7 @@ from ...loop.parts import Constraint, Formula, require_positive
 from ...loop.signals import Array, Expression, finite_array
 from ...loop.tracing import Point
 from ..base import Situation
+from ..held import NO_LIMIT
 from .fleet import Fleet
 
 ON_GRID = 1e-6  # of a step
@@ -120,6 +121,8 @@ class MemberModel:
     step: ca.Function  # (member, common) -> next state, cost, own slacks
     pair: ca.Function  # (state, state, common) -> slacks
     floors: int
+    own_limits: tuple[int, ...]  # for each own slack, its place among the loop's constraints
+    pair_limits: tuple[int, ...]  # and for each of a pair's
 
     @property
     def width(self) -> int:
@@ -181,12 +184,15 @@ class Problem:
         column = ca.vertcat(y, at.r, at.target, *own)
         after = ca.vertcat(eq.advance(*fresh), eq.update(*fresh))
         results = [ca.densify(value) for value in (after, cost, alone)]
+        places = {c.name: k for k, c in enumerate((*member.constraints, *fleet.pairs))}
         model = MemberModel(
             y.numel(),
             at.r.numel(),
             ca.Function("member", [column, common], results, {"cse": True}),
             ca.Function("pair", [y, other, common], [paired if fleet.count > 1 else ca.SX(0, 1)]),
             len(self.limits),
+            (*(places[c.name] for c, _ in slacks[False][:-1]), NO_LIMIT),
+            tuple(places[c.name] for c, _ in slacks[True]) * (fleet.count > 1),
         )
         return model, [c for c, _ in slacks[False]], [c for c, _ in slacks[True]]
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from itertools import product
 
 import casadi as ca
+import numpy as np
 
 from ...engine.prediction_program import scheduled_row
 from ...loop.equations import least
 from ...loop.logic import all_of, any_of, first_of, negation
 from ...loop.signals import Expression
+from ..held import NO_LIMIT
 from ..update_program import UpdateProgram
 from .problem import Axis, MemberModel, unpacked
 
@@ -35,18 +37,25 @@ def _advance(model: MemberModel, count: int) -> ca.Function:
     """One step of the mover's trials and of all the others, as loops in the generated code.
 
     It gives the next states, the cost and the number of broken limits of each trial, and those two
-    for the others together.
+    for the others together. Last comes a limit that each trial breaks.
     """
     member, common = (ca.SX.sym("v", model.step.numel_in(i)) for i in range(2))
     x, other = ca.SX.sym("x", model.states), ca.SX.sym("other", model.states)
     after, cost, slacks = model.step(member, common)
     step = ca.Function("one_member", [member, common], [after, cost, least(slacks) < 0])
-    clash = ca.Function("one_pair", [x, other, common], [least(model.pair(x, other, common)) < 0])
+    own = zip(ca.vertsplit(slacks < 0), model.own_limits, strict=True)
+    results = [after, cost, least(slacks) < 0, first_of(*own, otherwise=NO_LIMIT)]
+    tried = ca.Function("one_trial", [member, common], results)
+    apart, kinds = model.pair(x, other, common), sorted(set(model.pair_limits))
+    clash = ca.Function("one_pair", [x, other, common], [least(apart) < 0])
+    rows = (np.flatnonzero(np.equal(model.pair_limits, kind)).tolist() for kind in kinds)
+    results = [least(apart) < 0, *(least(apart[own]) < 0 for own in rows)]
+    each_clash = ca.Function("each_pair", [x, other, common], [ca.vertcat(*results)])
 
     trials = ca.MX.sym("trials", model.width, len(_moves(model.references)))
     members, now = ca.MX.sym("members", model.width, count), ca.MX.sym("common", common.numel())
-    states, costs, broken = map(
-        list, zip(*(step(t, now) for t in ca.horzsplit(trials)), strict=True)
+    states, costs, broken, limits = map(
+        list, zip(*(tried(t, now) for t in ca.horzsplit(trials)), strict=True)
     )
     moved, rest_cost, rest_broken = members[: model.states, :], ca.MX(0), ca.MX(0)
     if count > 1:
@@ -54,9 +63,12 @@ def _advance(model: MemberModel, count: int) -> ca.Function:
         ahead, rest_cost, rest_broken = together(members[:, 1:], now)
         others, moved = members[: model.states, 1:], ca.horzcat(moved[:, 0], ahead)
     if model.coupled:
-        against = clash.map(count - 1, [True, False, True], [True])
+        against = each_clash.map(count - 1, [True, False, True], [True])
         for k, trial in enumerate(ca.horzsplit(trials)):
-            broken[k] += against(trial[: model.states], others, now)
+            clashes, *of_kind = ca.vertsplit(against(trial[: model.states], others, now))
+            broken[k] += clashes
+            for kind, found in zip(kinds, of_kind, strict=True):
+                limits[k] = ca.if_else(ca.logic_and(limits[k] < 0, found > 0), kind, limits[k])
         for k in range(min(WATCHED - 1, count - 2)):
             against = clash.map(count - 2 - k, [True, False, True], [True])
             rest_broken += against(others[:, k], others[:, k + 1 :], now)
@@ -65,6 +77,7 @@ def _advance(model: MemberModel, count: int) -> ca.Function:
         ca.vertcat(moved, members[model.states :, :]),
         ca.vertcat(*costs, rest_cost),
         ca.vertcat(*broken, rest_broken),
+        ca.vertcat(*limits),
     ]
     results = [ca.densify(value) for value in results]
     return ca.Function("advance", [trials, members, now], results, {"never_inline": True})
@@ -97,6 +110,8 @@ def write_turn(m: UpdateProgram, model: RotationModel) -> None:
         seeking="1 or 2 in those stages of the search for a first reference, and else 0",
         costs=("the cost of each trial, and then that of all the others", len(moves) + 1),
         broken=("how often each trial, and then the others, broke a limit", len(moves) + 1),
+        refusals=("the limit that each trial broke first", len(moves)),
+        refused_at=("and at which step", len(moves)),
         cost="the cost J of the reference that was chosen",
         found="whether that is feasible",
     )
@@ -127,7 +142,12 @@ def write_turn(m: UpdateProgram, model: RotationModel) -> None:
         with m.repeat(s.lookahead + 1) as k:
             shared = [v.p[place] for place in model.shared]
             common = ca.vertcat(v.t + k * period, *shared, v.scheduled, s.floors)
-            tried, moved, costs, broken = _advance(one, count)(trials, members, common)
+            tried, moved, costs, broken, limits = _advance(one, count)(trials, members, common)
+            unbroken = s.broken[:-1] == 0
+            s.set(
+                refusals=ca.if_else(unbroken, limits, s.refusals),
+                refused_at=ca.if_else(unbroken, k, s.refused_at),
+            )
             s.set(trials=tried, members=moved, costs=s.costs + costs, broken=s.broken + broken)
             fetch(ca.if_else(k < s.lookahead, k + 1, 0))
 
@@ -141,6 +161,14 @@ def write_turn(m: UpdateProgram, model: RotationModel) -> None:
             better = all_of(passed, any_of(negation(found), s.costs[index] < lowest))
             best = ca.if_else(better, one.reference(trial), best)
             lowest, found = ca.if_else(better, s.costs[index], lowest), any_of(found, passed)
+        # What held it back is what refused the cheapest trial, if that is not the one it takes.
+        limit, step, cheapest = ca.SX(NO_LIMIT), ca.SX(0), ca.if_else(found, lowest, ca.inf)
+        for index in range(len(moves)):
+            cheaper = s.costs[index] < cheapest
+            limit = ca.if_else(cheaper, s.refusals[index], limit)
+            step = ca.if_else(cheaper, s.refused_at[index], step)
+            cheapest = ca.fmin(cheapest, s.costs[index])
+        m.held.note(limit, m.snapshot.delay + step * period, limit >= 0)
         old = ca.vertsplit(v.candidate, entries)
         v.candidate = ca.vertcat(*(ca.if_else(s.turn == i, best, old[i]) for i in range(count)))
         s.set(found=found, cost=lowest + s.costs[-1])

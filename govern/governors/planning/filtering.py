@@ -18,8 +18,9 @@ from ..parts import PlanSearch
 from ..safety.own_command import keeps_own_limits
 from ..update_program import UpdateProgram
 from .planner import CONVERGED, TOLERANCE, Planner
-from .rollout import Horizon
+from .rollout import ACTIVE, Horizon
 
+_NUDGE = 1e-3  # of the way from a command to the request
 _MOST_TESTS = 2  # of the request itself
 _ROUNDS, _BARRIER, _LIGHTEST = 12, 3e-3, 1e-5  # its weight halves with each round
 
@@ -66,9 +67,23 @@ class Filtering(PlanSearch):
                 with m.when(rollout.s.worst > rollout.s.give_up), m.spending("filter_tests_left"):
                     m.run("test_trial")
                     s.changed = negation(m["planned"])
+                    m.held.clear(m["planned"])
                     m.return_if(m["planned"])
             converged = any_of(negation(newton.s.improved), newton.s.used < CONVERGED)
             m.stop_loop_if(all_of(rollout.s.mu <= _LIGHTEST, converged))
         with m.when(s.drafted):
             m.run("roll_out_draft")
             m.run("test_trial")
+        self._note_limit(m, planner)
+
+    def _note_limit(self, m: UpdateProgram, planner: Planner) -> None:
+        """That on the command alone, if the request is clipped to one; or else the draft's."""
+        command, s = planner.newton.draft.command, planner.rollout.s
+        limit, ahead = ca.vertsplit(planner.newton.s.active)
+        m.held.note(limit, ahead, limit >= 0)
+        given, asked = (
+            m.prediction.margins(*m.now._replace(u=u))
+            for u in (command, command + _NUDGE * (m["feed"] - command))
+        )
+        clipped = ca.DM(self.horizon.shape.on_command) * (asked < given) * (given < ACTIVE * s.room)
+        m.held.note(m.held.first(clipped), m.snapshot.delay, any_of(clipped))

@@ -87,6 +87,7 @@ class Newton:
             merit="that of the draft",
             worst="its least slack",
             arrival="its arrival",
+            active=("and the first limit that it comes up against", 2),
             improved="whether the last step was taken",
         )
         with m.procedure("roll_out_draft"):
@@ -138,7 +139,8 @@ class Newton:
             self._note()
 
     def _note(self) -> None:
-        self.s.set(worst=self.rollout.s.worst, arrival=self.rollout.s.arrival)
+        rolled = self.rollout.s
+        self.s.set(worst=rolled.worst, arrival=rolled.arrival, active=rolled.active)
 
     def _step_to_trial(self) -> None:
         m, s, draft, row = self.m, self.s, self.draft, self.rollout.s.row

@@ -17,6 +17,7 @@ from ...loop.algebra import jacobian
 from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Expression
 from ...loop.tracing import Point
+from ..held import NO_LIMIT, NO_TIME
 from ..parts import Part
 from ..update_program import UpdateProgram
 from .costs import Cost, Term
@@ -25,6 +26,8 @@ from .stage import Rows, Stage
 BACK_OFF = 5e-4
 THINNEST = 2e-5  # slack, below which the barrier goes on as a straight line
 _WIDEST = 1e6
+ACTIVE = 0.02  # slack, which is about a share of a limit's size: with less, a plan is on the limit
+_RECEDING = 1.05  # times its last slack, beyond which a plan is leaving a limit
 _IN_A_PRODUCT = 6  # rows, which even a float can hold
 
 
@@ -119,6 +122,9 @@ class Rollout:
             arrival="the stages until it has arrived for good, or infinity",
             dearest="the most that a stage cost",
             cheapest="and the least",
+            slacks=("the least of each margin in the last stage", margins),
+            earlier=("and in the stage before", margins),
+            active=("the first limit that it comes up against, and the seconds until then", 2),
         )
         self._write_rest()
         self._write_rollout()
@@ -210,6 +216,10 @@ class Rollout:
             first += horizon.cost.of_command(self.costing, trial.command).value
             s.set(cost=first, barrier=barrier_of(s.rest_slacks), worst=ca.mmin(s.rest_slacks))
             s.set(y=ca.vertcat(m.v.x, m.v.z), r=m.v.r, arrival=0, dearest=0, cheapest=ca.inf)
+            # At first only a limit on the command or the reference can be the plan's doing.
+            limits = horizon.stage.limits
+            steered = np.bincount(limits.margins, limits.jumps) > 0
+            s.set(earlier=np.where(steered, np.inf, -np.inf), active=np.array([NO_LIMIT, NO_TIME]))
             with m.repeat(horizon.stages) as k:
                 self._write_stage(k)
                 m.stop_loop_if(negation(s.worst > s.give_up))
@@ -233,9 +243,11 @@ class Rollout:
         if shape.inputs:
             own = ca.DM(shape.on_command)[stage.rows.margins]
             slacks = ca.if_else(all_of(commands, s.exact) * own, 1, slacks)
+        chosen = [np.flatnonzero(np.equal(stage.rows.margins, j)) for j in range(s.slacks.numel())]
+        least, each = (
+            ca.vertcat(*(ca.mmin(own[k.tolist()]) for k in chosen)) for own in (values, slacks)
+        )
         if self.tightens:
-            chosen = (np.flatnonzero(np.equal(stage.rows.margins, j)) for j in range(s.low.numel()))
-            least = ca.vertcat(*(ca.mmin(values[rows.tolist()]) for rows in chosen))
             begins = any_of(k == 0, self.piece_of(k) != self.piece_of(k - 1))
             s.low = ca.if_else(begins, least, ca.fmin(s.low, least))
         s.set(
@@ -244,7 +256,8 @@ class Rollout:
             r=s.row,
             cost=s.cost + cost,
             barrier=s.barrier + barrier_of(slacks),
-            worst=ca.fmin(s.worst, ca.mmin(slacks)),
+            worst=ca.fmin(s.worst, ca.mmin(each)),
+            slacks=each,
             arrival=ca.if_else(far, k + 1, s.arrival),
             dearest=ca.fmax(s.dearest, cost),
             cheapest=ca.fmin(s.cheapest, cost),
@@ -252,6 +265,17 @@ class Rollout:
         m.store("planner_path", k, "planner_point")
         if self.tightens:
             m.store("planner_lows", self.piece_of(k), "planner_low")
+        with m.when(s.active[0] < 0):
+            self._note_active(k)
+
+    def _note_active(self, k: Expression) -> None:
+        m, s = self.m, self.s
+        # A filter's backup may brake as hard as it can, but it does so for another limit's sake.
+        counted = ca.DM(np.logical_not(self.horizon.shape.on_command or False).astype(float))
+        nearing = (s.earlier > -ca.inf) * (s.slacks <= _RECEDING * ca.fabs(s.earlier))
+        limit, slack = m.held.least(ca.if_else(counted * nearing, s.slacks, ca.inf))
+        found = ca.vertcat(limit, m.snapshot.delay + k * s.seconds)
+        s.set(active=ca.if_else(slack < ACTIVE, found, s.active), earlier=s.slacks)
 
     def _wanted(self, k: Expression) -> Expression:
         """By the end of a stage. It is empty with no preview."""

@@ -26,6 +26,12 @@ class Smoother:
 
     def __init__(self, varying: Expression, number: Callable[[Expression], float]) -> None:
         self._varying, self._number = varying, number
+        self.squares_norms = True
+
+    def offset(self, row: Expression) -> tuple[Expression, bool]:
+        """What does not vary in a row, and whether the first thing that does is subtracted."""
+        constant, terms = self._terms(ca.SX(row), ca.SX(1), _DEEPEST)
+        return constant, bool(terms) and self._number(terms[0][0]) < 0
 
     def rows(self, margin: Expression, splits: bool = True, most: int = _MOST_ROWS) -> list[Row]:
         """Unless it `splits`, the absolute value of a lone term is squared, as a norm is."""
@@ -34,7 +40,7 @@ class Smoother:
             others = constant + sum(c * term for c, term in terms[:k] + terms[k + 1 :])
             falls, operation = self._number(factor) < 0, node.op()
             square = _square_of(node, splits) if falls and len(terms) == 1 else None
-            if square is not None and self._number(constant) > 0:
+            if square is not None and self.squares_norms and self._number(constant) > 0:
                 return self.rows((others**2 - factor**2 * square) / (2 * others), splits, most)
             if operation == ca.OP_FABS and falls:
                 sides = node.dep(0), -node.dep(0)

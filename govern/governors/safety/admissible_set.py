@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 
 from ...loop.closed_loop import ClosedLoop
 from ...loop.equations import finite
-from ...loop.logic import all_of, any_of
+from ...loop.logic import all_of, any_of, negation
 from ...loop.signals import Array, Expression
 from ..base import Situation
 from ..equilibrium import Equilibrium
+from ..held import NO_LIMIT, NO_TIME
 from ..parts import SafetyTest
 from ..sets.admissible_set import MaximalSet, maximal_set
+from ..sets.inequalities import NOWHERE
 from ..sets.linear_model import LinearModel, linear_model
 from ..specification import Specification
 from ..update_program import UpdateProgram
@@ -29,7 +31,7 @@ class Table:
     A reference in force may use a row's `clearance`. The true point is known to be inside the set,
     so the sensed one may also lie outside by `doubt`. For each sample of a delay, a disturbance can
     take `drift` more from the predicted point. The commands from before the start, which are only
-    assumed, can take `assumed`.
+    assumed, can take `assumed`. `origins` tells which limit a row keeps, and at which step.
     """
 
     normals: Array
@@ -38,6 +40,7 @@ class Table:
     doubt: Array
     drift: Array
     assumed: Array
+    origins: Array
 
     @classmethod
     def of(
@@ -63,7 +66,13 @@ class Table:
         )
         offsets = np.append(safe.offsets, np.ones(2 * len(within)))
         assumed = np.abs(normals) @ unsent
-        return cls(normals[:, model.known], offsets - taken, clearance, 2 * taken, drift, assumed)
+        # One number for both, since the table is most of an export.
+        count = len(loop.constraints)
+        places = np.repeat(np.arange(count), loop._enforced_counts)
+        entries, steps = np.array(found.origins + [NOWHERE] * 2 * len(within)).T
+        origins = np.where(entries < 0, NO_LIMIT, places[entries] + count * (steps + 1))
+        columns = offsets - taken, clearance, 2 * taken, drift, assumed
+        return cls(normals[:, model.known], *columns, origins)
 
 
 def _largest_push(model: LinearModel, found: MaximalSet) -> Array:
@@ -119,7 +128,7 @@ class InAdmissibleSet(SafetyTest):
             model=model,
             found=found,
             table=table,
-            settings={"set_rows": len(table.offsets)},
+            settings={"set_rows": len(table.offsets), "set_step": model.period},
         )
 
     @property
@@ -130,7 +139,7 @@ class InAdmissibleSet(SafetyTest):
     def rows(self) -> Array:
         """For the Machine's table."""
         table = self.table
-        columns = [table.normals, table.offsets, table.clearance, table.doubt]
+        columns = [table.normals, table.offsets, table.clearance, table.doubt, table.origins]
         return np.column_stack(
             columns + [table.drift] * self.disturbed + [table.assumed] * self.assumes
         )
@@ -142,11 +151,14 @@ class InAdmissibleSet(SafetyTest):
         s = m.state(
             "set",
             rows="how many rows the table has",
-            row=("one of them", size + 3 + self.disturbed + self.assumes),
+            step="the seconds in one of the set's steps",
+            origin="that of the row that binds",
+            row=("one of them", size + 4 + self.disturbed + self.assumes),
             trusted="whether the true point is known to be inside the set",
             distance="that of the candidate from the nearest row that it can affect",
         )
-        normal, (offset, clearance, doubt, *drift) = s.row[:size], ca.vertsplit(s.row[size:])
+        normal = s.row[:size]
+        offset, clearance, doubt, origin, *drift = ca.vertsplit(s.row[size:])
         slack = offset - ca.dot(normal, point)
         if self.disturbed:
             unseen = drift[0] * m.snapshot.delay / m.equations.period(*m.now)
@@ -167,10 +179,17 @@ class InAdmissibleSet(SafetyTest):
         m.load(set_row=0)
         with m.repeat(s.rows) as index:
             limit = ca.if_else(whole_step > room + rounding, room / whole_step, 1)
+            limit = ca.if_else(inside, limit, -1)
+            s.origin = ca.if_else(limit < m.line.offer, origin, s.origin)
             m.line.offer = ca.fmin(m.line.offer, limit)
             trial.passed = all_of(trial.passed, finite(whole_step), inside)
             s.distance = ca.fmin(s.distance, distance)
             m.load(set_row=ca.if_else(index + 1 < s.rows, index + 1, 0) * s.row.numel())
+        count = len(m.prediction.entries)
+        steps = ca.floor((s.origin + 0.5) / count) - 1
+        ahead = ca.if_else(steps < 0, NO_TIME, m.snapshot.delay + steps * s.step)
+        limit = ca.if_else(s.origin < 0, NO_LIMIT, s.origin - count * (steps + 1))
+        m.held.note(limit, ahead, all_of(m.line.offer < 1, negation(trial.thorough)))
         return s.distance
 
     def known(self, now: Situation, r: Array) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from ...loop.equations import least
-from ...loop.logic import all_of, any_of, negation
+from ...loop.logic import any_of, negation
 from ...loop.signals import Expression
 from ..parts import SafetyTest
 from ..update_program import UpdateProgram
@@ -21,10 +21,14 @@ class OwnCommand(SafetyTest):
         m.declare(command_rounding=("what each margin keeps for that", m.v.floor.numel()))
         given = m.prefix.shape.commands(m.prefix.left)
         kept = any_of(negation(given), keeps_own_limits(m, m.prefix.command))
-        m.trial.passed = all_of(m.trial.passed, kept)
+        m.require(kept, m.held.first(_own_margins(m, m.prefix.command) < 0), m.snapshot.delay)
         return ca.SX(0, 1)
 
 
 def keeps_own_limits(m: UpdateProgram, command: Expression) -> Expression:
+    return least(_own_margins(m, command)) >= 0
+
+
+def _own_margins(m: UpdateProgram, command: Expression) -> Expression:
     margins = m.prediction.margins(*m.now._replace(u=command)) - m["command_rounding"]
-    return least(ca.if_else(ca.DM(m.prefix.shape.on_command), margins, 0)) >= 0
+    return ca.if_else(ca.DM(m.prefix.shape.on_command), margins, 0)

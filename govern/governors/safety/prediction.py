@@ -118,11 +118,12 @@ class Prediction(SafetyTest):
                 m.predict(nominal)
             v.predictions += all_of(negation(trial.holding), m.probing.s.spent if m.probing else 1)
             v.failures += v.ending == int(Ending.FAILED)
-            trial.passed = all_of(trial.passed, completed)
+            with m.when(negation(completed)):
+                m.require(0, *m.predicted_violation)
 
         def require_terminal() -> None:
             s.terminal_value = v.end_value
-            trial.passed = all_of(trial.passed, v.level > 0, v.end_value <= v.level)
+            m.require(all_of(v.level > 0, v.end_value <= v.level))
             slacks.append(v.level - s.terminal_value)
 
         with m.when(any_of(trial.passed, trial.thorough)):
@@ -153,5 +154,6 @@ class Prediction(SafetyTest):
                 require_terminal()
             if model.robust and self.settles:  # or else the next check could fail
                 slacks.append(ca.if_else(m.waived, ca.inf, v.end_margins - s.room_at_rest))
-                trial.passed = all_of(trial.passed, any_of(trial.holding, least(slacks[-1]) >= 0))
+                settled = any_of(trial.holding, least(slacks[-1]) >= 0)
+                m.require(settled, m.held.first(slacks[-1] < 0))
         return ca.if_else(v.ending <= int(Ending.VIOLATED), ca.vertcat(*slacks), -ca.inf)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from ...loop.logic import first_of
+from ...loop.logic import all_of, first_of
+from ..held import NO_TIME
 from ..parts import Search
 from ..update_program import UpdateProgram
 
@@ -45,3 +46,4 @@ class ShareOfRoom(Search):
             m.try_step(m.line.kappa)
             m.stop_loop_if(m.trial.passed)
             m.line.kappa /= 2
+        m.held.note(m["level_limit"], NO_TIME, all_of(m.line.longest < 1, m.held.s.by < 0))

@@ -19,7 +19,12 @@ _SMALLEST_KAPPA = 2.0**-20
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tracking(Search):
     def write(self, m: UpdateProgram) -> None:
-        s = m.state("tracking", stride="the length of step to try first, or 0 before any")
+        s = m.state(
+            "tracking",
+            stride="the length of step to try first, or 0 before any",
+            refusal=("the last, by which that was set", 2),
+        )
+        m.held.note(*ca.vertsplit(s.refusal), s.stride > 0)
         line, passed = m.line, m.trial.passed
         way = ca.norm_2(line.end - m.v.r)
         following = ca.if_else(passed, ca.fmin(_LONGER * line.kappa, 1), _SHORTER * line.kappa)
@@ -34,6 +39,8 @@ class Tracking(Search):
             )
             line.kappa = following
             m.stop_loop_if(line.longest == 1)
+        m.held.clear(line.longest == 1)
+        s.refusal = ca.vertcat(m.held.s.by, m.held.s.ahead)
 
     def kept_for_recovery(self, references: int) -> int:
         return references + 1  # it is chosen for its small bound on work

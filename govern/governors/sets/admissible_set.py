@@ -6,10 +6,12 @@ Computation of Disturbance Invariant Sets for Discrete-Time Linear Systems".
 """
 
 import hashlib
+from collections.abc import Container
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ...errors import ModelError
 from ...loop.closed_loop import ClosedLoop
@@ -19,7 +21,7 @@ from ..base import Situation
 from ..equilibrium import Equilibrium
 from ..steady_margin import DEFAULT_MARGIN, SteadyMargin
 from .disturbance import Disturbance
-from .inequalities import REACH, Inequalities, highest
+from .inequalities import AT_REST, REACH, EmptySetError, Inequalities, Origin, highest
 from .linear_model import LinearModel, linear_model
 from .step_check import require_true_to_responses
 
@@ -127,6 +129,7 @@ class MaximalSet:
     floor: Array  # the steady margins, raised by what the disturbance can take
     at_rest: Array  # the model's rows at rest, less what it can take from each
     disturbance: Disturbance  # of one period
+    origins: list[Origin]  # of its rows
 
 
 def maximal_set(
@@ -157,13 +160,13 @@ def _maximal_set(
         kept.add(-unknown, 1.0, 0.0)
     at_rest = np.hstack([np.zeros((len(model.rows), model.states)), model.rows @ model.rest])
     at_rest[:, -1] -= taken
-    for row, entry in zip(at_rest, model.entries, strict=True):
-        kept.add(-row[:-1], row[-1] - floor[entry], 0.0)
+    _add_at_rest(kept, loop, model, at_rest, floor, bool(taken.any()))
     spare = clearance[model.entries] + model.allowances
-    steps = _add_for_all_time(kept, model.rows, spare, model.step, pushes)
+    steps = _add_for_all_time(kept, model.rows, spare, model.entries, model.step, pushes)
     # These come last, when the set is bounded and nearly always implies them.
+    none = np.zeros(len(model.errors), np.intp)
     steps = max(
-        steps, _add_for_all_time(kept, model.errors, 0 * model.errors[:, 0], model.step, pushes)
+        steps, _add_for_all_time(kept, model.errors, 0.0 * none, none - 1, model.step, pushes)
     )
     kept.require_nonempty()
     # Between samples few rows are redundant, and finding them costs more than all the rest.
@@ -171,18 +174,60 @@ def _maximal_set(
         kept.prune()
     safe = AdmissibleSet(kept.normals, kept.offsets, steps, REACH * kept.scale)
     require_true_to_responses(model, safe.normals, safe.offsets, safe.reach, steps)
-    return MaximalSet(safe, kept.rows[:, -1], raised, at_rest, pushes)
+    return MaximalSet(safe, kept.rows[:, -1], raised, at_rest, pushes, kept.origins)
+
+
+def _add_at_rest(
+    kept: Inequalities,
+    loop: ClosedLoop,
+    model: LinearModel,
+    rows: Array,
+    floor: Array,
+    disturbed: bool,
+) -> None:
+    """If these leave no reference, the error names the fewest limits that do so."""
+
+    def add(to: Inequalities, names: Container[str]) -> bool:
+        try:
+            for row, entry in zip(rows, model.entries.tolist(), strict=True):
+                if limits[entry].name in names:
+                    to.add(-row[:-1], row[-1] - floor[entry], 0.0, (entry, AT_REST))
+            to.require_nonempty()
+        except EmptySetError:
+            return False
+        return True
+
+    limits, before = loop.enforced_entries, deepcopy(kept)
+    names = list(dict.fromkeys(limit.name for limit in limits))
+    if add(kept, names):
+        return
+    for name in list(names):
+        if not add(deepcopy(before), fewer := [other for other in names if other != name]):
+            names = fewer
+    asked = {c.name: f"{f:.3g} {c.unit}".strip() for c, f in zip(limits, floor, strict=True)}
+    those = "that limit" if len(names) == 1 else "one of those limits"
+    raise EmptySetError(
+        f"The admissible set is empty: no reference leaves {' and '.join(names)} the steady margin "
+        f"of {' and '.join(asked[name] for name in names)}{', once disturbed' * disturbed}. Lower "
+        f"{'the disturbance or ' * disturbed}the governor's steady_margin, or relax {those}."
+    )
 
 
 def _add_for_all_time(
-    kept: Inequalities, rows: Array, spare: Array, step: Array, pushes: Disturbance
+    kept: Inequalities,
+    rows: Array,
+    spare: Array,
+    entries: NDArray[np.intp],
+    step: Array,
+    pushes: Disturbance,
 ) -> int:
     """Require rows w >= spare at every step. Return the step from which that adds nothing."""
     push = np.zeros(len(rows))
     for steps in range(_MOST_STEPS):
         # A row that is implied at one step is implied at every later one.
-        new = np.array(list(map(kept.add, -rows[:, :-1], rows[:, -1] - push - spare, spare)), bool)
-        rows, push, spare = rows[new], push[new], spare[new]
+        offsets, origins = rows[:, -1] - push - spare, ((k, steps) for k in entries.tolist())
+        new = np.array(list(map(kept.add, -rows[:, :-1], offsets, spare, origins)), bool)
+        rows, push, spare, entries = rows[new], push[new], spare[new], entries[new]
         if not new.any():
             return steps
         if len(kept.rows) > _MOST_ROWS:

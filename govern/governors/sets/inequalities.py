@@ -1,6 +1,7 @@
 """A growing list of linear inequalities, with none that the others imply."""
 
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from ...loop.signals import Array
 REACH = 1e6
 _ROUNDING, _CLEARLY_OUTSIDE = 1e-14, 1e-11  # distances of a unit row from the sums of the others
 _AT_A_TIME = 24
+Origin: TypeAlias = tuple[int, int]
+NOWHERE = (-1, -1)  # the origin of a row that keeps no limit
+AT_REST = -1  # in place of a step
 
 
 def highest(direction: Array, normals: Array, offsets: Array, scale: Array) -> Array | None:
@@ -36,19 +40,26 @@ def highest(direction: Array, normals: Array, offsets: Array, scale: Array) -> A
     return np.array(found.x * scale) if found.success else None
 
 
-def _empty() -> InfeasibleError:
-    return InfeasibleError(
-        "The admissible set is empty: no reference keeps the limits at rest. Relax them, or lower "
-        "the disturbance or steady_margin."
+class EmptySetError(InfeasibleError):
+    """No point keeps all the rows."""
+
+
+def _empty() -> EmptySetError:
+    return EmptySetError(
+        "The admissible set is empty: no reference leaves each limit its steady margin. Relax the "
+        "limits, or lower the disturbance or steady_margin."
     )
 
 
 class Inequalities:
-    """Rows normal @ v <= offset, each with the clearance that its offset holds back."""
+    """Rows normal @ v <= offset, each with the clearance that its offset holds back.
+
+    Each has an origin too: the entry of the enforced margins that it keeps, and at which step.
+    """
 
     def __init__(self, scale: Array) -> None:
         self.scale = scale
-        self.rows = np.empty((0, scale.size + 2))
+        self.rows, self.origins = np.empty((0, scale.size + 2)), list[Origin]()
         # As unit vectors (normal, offset) in scaled coordinates: 0 <= 1, the box, then the rows.
         faces = np.vstack([np.zeros(scale.size), np.eye(scale.size), -np.eye(scale.size)])
         self._cone = np.column_stack([faces / REACH, np.ones(len(faces))])
@@ -63,7 +74,7 @@ class Inequalities:
     def offsets(self) -> Array:
         return self.rows[:, -2]
 
-    def add(self, normal: Array, offset: float, clearance: float) -> bool:
+    def add(self, normal: Array, offset: float, clearance: float, origin: Origin = NOWHERE) -> bool:
         """Return True if the row was added, and False if the others already imply it."""
         if np.abs(normal) @ self.scale * REACH <= abs(offset):
             if offset < 0:
@@ -75,6 +86,7 @@ class Inequalities:
             return False
         self.rows = np.vstack([self.rows, [*normal + 0.0, offset, clearance]])
         self._cone = np.vstack([self._cone, unit])
+        self.origins.append(origin)
         return True
 
     def require_nonempty(self) -> None:
@@ -86,7 +98,7 @@ class Inequalities:
         for _ in range(len(self.rows)):
             first, self.rows = self.rows[0], self.rows[1:]
             self._cone = np.delete(self._cone, self._fixed, axis=0)
-            self.add(first[:-2], *first[-2:])
+            self.add(first[:-2], first[-2], first[-1], self.origins.pop(0))
 
     def _implied(self, normal: Array, offset: float, unit: Array) -> bool:
         """By Farkas's lemma, a row is implied if it is a sum of the others with weights >= 0.

@@ -39,9 +39,14 @@ def quadratic_level(covariance: Expression, slack: Expression, normals: Expressi
     Returns:
         The level, as an expression. It is 0 if a margin at the centre is not above 0.
     """
+    return ca.fmax(0, least(each_level(covariance, slack, normals)))
+
+
+def each_level(covariance: Expression, slack: Expression, normals: Expression) -> Expression:
+    """The level at which the sublevel sets reach each of those limits."""
     normals, slack = ca.SX(normals), ca.SX(slack)
     spread = ca.sum2((normals @ covariance) * normals)
-    return ca.fmax(0, least(ca.if_else(slack > 0, slack**2 / (2 * spread), 0)))
+    return ca.if_else(slack > 0, slack**2 / (2 * spread), 0)
 
 
 @dataclass(frozen=True, eq=False)

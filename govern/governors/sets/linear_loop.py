@@ -1,6 +1,10 @@
 """A closed loop from the matrices of a linear system."""
 
+import keyword
 import math
+import re
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from ...errors import ModelError
 from ...loop.closed_loop import ClosedLoop
-from ...loop.parts import Constraint, Law, Plant, require_positive
+from ...loop.parts import Constraint, Law, Output, Plant, require_positive
 from ...loop.signals import Array, Expression, Signals, finite_array
+from ...loop.tracing import Point
 from ...loop.values import Values
 from .realisation import Polynomial, exact, realised, with_roots
 
@@ -36,13 +41,16 @@ def linear_loop(
 
     Returns:
         The loop. Its signals are `x`, `r` and `u`, which equals `r`. Its constraints are `y0`, `y1`
-        and so on, one for each output that has a finite bound.
+        and so on, one for each output that has a finite bound. Each output is recorded, and an
+        arrival test may read it, under its name in python-control or else as `y0`, `y1` and so on.
+        So is each state that python-control has a name for.
 
     Raises:
         ModelError: The shapes disagree, a transfer function is improper or constant, a lower bound
             is not below its upper one, `period` contradicts the object's own, or a discrete
             denominator is too ill conditioned to fix the static gain.
     """
+    named = {kind: getattr(system, f"{kind}_labels", None) or () for kind in ("output", "state")}
     system, period = _with_timebase(system, period)
     if hasattr(system, "gain") and hasattr(system, "zeros"):  # SciPy's own to_tf drops a tiny gain
         zeros = np.atleast_2d(system.zeros)
@@ -77,9 +85,12 @@ def linear_loop(
     if not np.all(low < high):
         raise ModelError("Each lower bound must be below its upper bound.")
 
+    def output(row: int, s: Values) -> Expression:
+        return s.C[row, :] @ s.x + (s.D[row, :] @ s.r if D.size else 0)
+
     def limit(row: int) -> Constraint:
         def margin(s: Values) -> Expression:
-            y = s.C[row, :] @ s.x + (s.D[row, :] @ s.r if D.size else 0)
+            y = output(row, s)
             sides = zip((y - s.lower[row], s.upper[row] - y), (low[row], high[row]), strict=True)
             return [side for side, bound in sides if np.isfinite(bound)]
 
@@ -90,6 +101,12 @@ def linear_loop(
 
     matrices = {"A": A, "B": B, "C": C, "D": D}
     bounds = {"lower": low, "upper": high}
+    taken = {*Point._fields, "time", "period", *matrices, *bounds}
+    taken |= {f"y{k}{end}" for k in range(len(C)) for end in ("", "_margin")}
+    names = _names(named["output"], taken)
+    outputs = [Output(names.get(k, f"y{k}"), partial(output, k)) for k in range(len(C))]
+    names = _names(named["state"], taken)
+    outputs += [Output(name, partial(_state, k)) for k, name in names.items()]
     state, inputs = Signals(x=("", n)), B.shape[1]
     u, r = (Signals(**{name: ("", inputs)} if inputs else {}) for name in "ur")
     return ClosedLoop(
@@ -98,7 +115,24 @@ def linear_loop(
         [limit(row) for row in np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()],
         parameters={name: matrix for name, matrix in matrices.items() if matrix.size}
         | {name: np.where(np.isfinite(bound), bound, 0) for name, bound in bounds.items()},
+        outputs=outputs,
     )
+
+
+def _state(entry: int, s: Values) -> Expression:
+    return s.x[entry]
+
+
+def _names(labels: Sequence[str], taken: set[str]) -> dict[int, str]:
+    """By place, those that the user chose and that can be a signal's. They are added to `taken`."""
+    names = {}
+    for k, label in enumerate(labels):
+        name = re.sub(r"\W+", "_", label, flags=re.ASCII).strip("_")
+        default = re.fullmatch(r"[xy]\[\d+\]", label)
+        if name.isidentifier() and not (default or keyword.iskeyword(name) or name in taken):
+            names[k] = name
+            taken.add(name)
+    return names
 
 
 def _depth(polynomials: Any) -> int:

@@ -206,7 +206,7 @@ def _linear_model(
     motion = read(ca.vertcat(eq.advance(*true), memory))
     if not is_affine(ca.vertcat(motion, seen.u), ca.vertcat(signals, own.symbols)):
         raise ModelError(
-            f"A parameter that changes in flight is not simply added to the loop. {advice}"
+            f"A parameter that changes during a run is not simply added to the loop. {advice}"
         )
 
     # A sampled law holds its error for a period, so that is a state. Otherwise it is a disturbance.

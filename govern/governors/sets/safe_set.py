@@ -5,8 +5,8 @@ the Lyapunov equation of the linearised loop. Two things are shown, both by inte
 
 - ahead of time, that one hold never lengthens L d, for s up to some radius and a range of
   references. So the loop stays in the set;
-- in flight, that the margins hold all over the set through the present point, widened by as much
-  as the state can bulge during a hold. So the limits may change in flight.
+- on line, that the margins hold all over the set through the present point, widened by as much
+  as the state can bulge during a hold. So the limits may change on line.
 
 If a parameter of the dynamics changes, or the reference leaves that range, the sets are not used.
 """

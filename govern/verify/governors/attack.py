@@ -1,9 +1,9 @@
 """Search the bounds of an uncertainty for the plant on which a design does worst.
 
-It flies corners and random switching signals first. Then it improves the worst plant for each
+It runs corners and random switching signals first. Then it improves the worst plant for each
 limit. Along that run the loop is linearised, and its adjoint, run backward from a moment when the
 margin is low, tells which sign each signal should have had. The governor reacts to the new signals,
-so each proposal is flown, and kept only if the margin fell.
+so each proposal is run, and kept only if the margin fell.
 """
 
 from collections.abc import Sequence

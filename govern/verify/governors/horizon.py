@@ -18,7 +18,7 @@ from .linear_horizon import LinearHorizon
 from .replay import LONGER, Replay
 
 _SEARCHED = (
-    f"What passes the governor's prediction keeps the limits {LONGER} times as long, when flown "
+    f"What passes the governor's prediction keeps the limits {LONGER} times as long, when run "
     "more accurately."
 )
 _WIDER = 0.1  # of the box of states, for a remedy: with another horizon the run is another

@@ -1,4 +1,4 @@
-"""Ask the governor whether a case passes, and fly that case on past the horizon."""
+"""Ask the governor whether a case passes, and run that case on past the horizon."""
 
 import math
 from collections.abc import Iterator

@@ -1,0 +1,1 @@
+"""The parts of a run's report that show what its governor did."""
