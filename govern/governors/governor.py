@@ -146,7 +146,27 @@ class Governor:
 
 def pilot_for(governor: Governor, specification: Specification) -> Pilot:
     with in_force(specification):
-        return governor.pilot(specification.loop, specification.solver)
+        pilot = governor.pilot(specification.loop, specification.solver)
+    if isinstance(pilot, RoutinePilot):
+        _kept_tests(governor, specification, lambda: pilot)
+    return pilot
+
+
+def tests_for(governor: Governor, specification: Specification) -> Routine | None:
+    """A Routine to ask only for its safety tests, so that a run's will do. A Pilot has none."""
+    return _kept_tests(governor, specification, lambda: pilot_for(governor, specification))
+
+
+def _kept_tests(
+    governor: Governor, specification: Specification, make: Callable[[], Pilot]
+) -> Routine | None:
+    def made() -> tuple[Routine | None, object]:
+        pilot = make()
+        return pilot.routine if isinstance(pilot, RoutinePilot) else None, (governor, specification)
+
+    given = vars(type(governor)).get("__dataclass_params__")
+    key = "tests", id(governor), specification.identity
+    return (specification.routines.get(key, made) if given and given.frozen else made())[0]
 
 
 def export_for(governor: Governor, specification: Specification) -> Routine:

@@ -40,7 +40,7 @@ class Specification:
     moving_target: bool = False
     uncertified: str = ""  # why it has no sound tube, once that has been found out
     rounding_backoff: Array | None = None  # of each enforced margin, in single precision
-    routines: Recent = field(default_factory=lambda: Recent(4), repr=False)
+    routines: Recent = field(default_factory=lambda: Recent(8), repr=False)
     """What governors have made of it, and of its copies."""
 
     @property

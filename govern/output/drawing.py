@@ -2,8 +2,10 @@
 
 import io
 import math
+import textwrap
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -31,10 +33,10 @@ _STYLE = {
 }
 # A style is set for the whole process. Two threads would each restore the other's, and leave it.
 _drawing = threading.RLock()
-_DPI = 160
+_DPI = 144
 _MARGINS = np.array([0.68, 0.44, 0.12, 0.1])  # inches left of, below, right of and above the axes
 _SHEET_DPI, _SHEET_WIDTH, _CELL_HEIGHT, _KEYS_IN_ROW = 125, 11, 2.15, 5
-_CELL_MARGINS = np.array([0.85, 0.45, 0.2, 0.2])
+_CELL_MARGINS = np.array([0.95, 0.45, 0.15, 0.2])
 _APRON = 0.4  # inches around a figure, into which long labels may reach
 _PAD = 6  # pixels beyond the last ink
 _GAP = 20  # pixels, more than between two labels: with less blank sheet, one may lie beyond it
@@ -55,20 +57,38 @@ class Sheet:
 
 
 def render(panel: Panel | Sheet) -> bytes:
-    """A panel as PNG."""
+    """As PNG."""
+    return _png(*_drawn(panel))
+
+
+def render_all(panels: Iterable[Panel | Sheet]) -> list[bytes]:
+    """Each is compressed on another thread while the next is drawn."""
+    with ThreadPoolExecutor(1) as pool:
+        return [done.result() for done in [pool.submit(_png, *_drawn(panel)) for panel in panels]]
+
+
+def _png(pixels: Any, dpi: float) -> bytes:
+    from PIL import Image
+
+    data = io.BytesIO()
+    Image.fromarray(pixels).convert("RGB").save(data, "png", compress_level=3, dpi=(dpi, dpi))
+    return data.getvalue()
+
+
+def _drawn(panel: Panel | Sheet) -> tuple[Any, float]:
+    """Its pixels, and how many there are to an inch."""
     with _drawing:  # which also keeps two threads from importing Matplotlib at once
         try:
-            return _png(panel, literal=False)
+            return _draw(panel, literal=False)
         except (ValueError, TypeError, RuntimeError, RecursionError):  # a label, taken for maths
-            return _png(panel, literal=True)
+            return _draw(panel, literal=True)
 
 
-def _png(panel: Panel | Sheet, literal: bool) -> bytes:
+def _draw(panel: Panel | Sheet, literal: bool) -> tuple[Any, float]:
     from matplotlib import style
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from matplotlib.text import Text
-    from PIL import Image
 
     size = np.array((11, 5.6) if panel.wide else (5.4, 3.3))
     with style.context(["default", _STYLE, {"text.parse_math": not literal}]):
@@ -84,11 +104,7 @@ def _png(panel: Panel | Sheet, literal: bool) -> bytes:
         pixels = _with_fixed_margins(figure, size) if _is_plain(figure, panel) else None
         if pixels is None:
             pixels = _pixels(canvas)
-    data = io.BytesIO()
-    Image.fromarray(pixels).convert("RGB").save(
-        data, "png", compress_level=3, dpi=(figure.dpi,) * 2
-    )
-    return data.getvalue()
+    return pixels, figure.dpi
 
 
 def lay_out(figure: Any, sheet: Sheet) -> None:
@@ -109,10 +125,12 @@ def lay_out(figure: Any, sheet: Sheet) -> None:
         corner = cell * (k % columns, rows - 1 - k // columns) + _CELL_MARGINS[:2]
         inner = cell - _CELL_MARGINS[:2] - _CELL_MARGINS[2:]
         axes = figure.add_axes([*corner / size, *inner / size])
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+        axes.ticklabel_format(axis="y", scilimits=(-4, 6))
         draw(axes)
         axes.xaxis.set_label_coords(0.5, -0.24 / inner[1])
+        axes.set_ylabel(textwrap.fill(axes.get_ylabel(), round(14 * inner[1])))
         axes.yaxis.set_label_coords(-0.62 / inner[0], 0.5)
     if sheet.legend:
         keys = [Line2D([], [], label=label, **style) for label, style in sheet.legend.items()]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..scenario.study import Study
 from ..simulation.design import Panel
-from .drawing import Sheet, render
+from .drawing import Sheet, render_all
 from .folder import Content
 from .results import versions
 
@@ -44,12 +44,13 @@ def report_files(
     import jinja2
 
     files: dict[str, Content] = {}
+    images = iter(render_all(panel for section in sections for panel in section.panels))
 
     def image(panel: Panel | Sheet) -> str:
         name = stem = re.sub(r"[^\w-]+", "-", panel.name, flags=re.ASCII)[:80]
         while f"figures/{name}.png" in files:
             name = f"{stem}-{len(files)}" if name == stem else f"{name}-"
-        files[f"figures/{name}.png"] = data = render(panel)
+        files[f"figures/{name}.png"] = data = next(images)
         return "data:image/png;base64," + base64.b64encode(data).decode()
 
     template = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")

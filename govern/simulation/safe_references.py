@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..governors.base import Situation
-from ..governors.governor import pilot_for
+from ..governors.governor import tests_for
 from ..governors.preparation import restarted
-from ..governors.routine import Routine, RoutinePilot
 from ..governors.runner import Runner
 from ..loop.signals import Array, finite_array
 from .design import Design, Vector
@@ -72,16 +71,14 @@ class Judge:
     def __init__(self, design: Design) -> None:
         if not design.governor:
             raise InputError("The design has no governor, so it has no safe set.")
-        pilot = pilot_for(design.governor, design.specification)
-        if not isinstance(pilot, RoutinePilot):
+        if not (routine := tests_for(design.governor, design.specification)):
             raise InputError(
                 f"{type(design.governor).__name__} has a `pilot` of its own, whose tests govern "
                 "cannot see. Write its update as a `program`."
             )
-        self._design, self.routine = design, pilot.routine
-        self._runner, self._memory = Runner(pilot.machine, pilot.routine.answers), pilot.fresh
-
-    routine: Routine
+        self._design, self.routine = design, routine
+        self._runner = Runner(routine.machine(), routine.answers)
+        self._memory = self._runner.machine.memory.copy()
 
     def situation(self, t: float, x: Array, z: Array, r: Array) -> Situation:
         return Situation(t, x, z, r, self._design.target_at(t), self._design.parameters_at(t))

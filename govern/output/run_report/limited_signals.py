@@ -9,6 +9,7 @@ from collections.abc import Callable, Container, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 
 import casadi as ca
 import numpy as np
@@ -132,12 +133,10 @@ class _Reader:
         smoother.squares_norms = False
         pieces = [row.value for entry in margin(*at).nonzeros() for row in smoother.rows(entry)]
         values = partial(evaluated, loop.scope.function(ca.vertcat(*pieces)))
-        along, t = values(self.points(run, self.rows)), run.t[self.rows]
-        given = run[f"{limit.name}_margin"][self.rows]
-        if not np.allclose(along.min(axis=1), given, rtol=0, atol=1e-6 * np.abs(along).max()):
-            return None
-        known, found = list(self.candidates(probes)), []
-        for piece, probed, seen in zip(pieces, values(probes).T, along.T, strict=True):
+        points, t = self.points(run, self.rows), run.t[self.rows]
+        known, found, again = list(self.candidates(probes)), [], []
+        modelled = {trace.label: own for trace, own in self.candidates(points)}
+        for piece, probed, seen in zip(pieces, values(probes).T, values(points).T, strict=True):
             if not (match := _matching(probed, known)):
                 offset, falls = smoother.offset(piece)
                 if ca.SX(offset).is_zero() or known[-1][0].label == limit.name:
@@ -145,32 +144,31 @@ class _Reader:
                 own = loop.scope.function(offset - piece if falls else piece - offset)
                 trace = Trace(limit.name, limit.unit, partial(self._along, own), loop.discrete)
                 known.append((trace, evaluated(own, probes)[:, 0]))
-                match = trace, -1.0 if falls else 1.0, False
-            trace, slope, squared = match
-            signal = trace.of(run)[self.rows]
-            bounds = [signal - seen / slope]
-            if squared:
-                root = np.sqrt(np.maximum(signal**2 - seen / slope, 0))
-                bounds = [root] if trace.label.startswith("size of") else [root, -root]
-            found.append(replace(trace, bounds=[(limit.name, t, bound) for bound in bounds]))
-        return found
+                modelled[limit.name], match = (
+                    evaluated(own, points)[:, 0],
+                    (trace, 1 - 2.0 * falls, 1),
+                )
+            trace, slope, power = match
+            bound = modelled[trace.label] ** power - seen / slope
+            again.append(slope * (trace.of(run)[self.rows] ** power - bound))
+            bounds = [bound] if power == 1 else [np.sqrt(np.maximum(bound, 0))]
+            bounds += [-bounds[0]] if power == 2 and not trace.label.startswith("size of") else []
+            found.append(replace(trace, bounds=[(limit.name, t, own) for own in bounds]))
+        given, allowed = run[f"{limit.name}_margin"][self.rows], 1e-6 * np.abs(again).max()
+        return found if np.allclose(np.min(again, axis=0), given, rtol=0, atol=allowed) else None
 
     def _along(self, function: ca.Function, run: Trajectory) -> Array:
         return evaluated(function, self.points(run))[:, 0]
 
 
-def _matching(piece: Array, known: list[tuple[Trace, Array]]) -> tuple[Trace, float, bool] | None:
-    """The signal in which a piece is affine, its slope, and whether that is in the square."""
-    for squared in (False, True):
-        for trace, values in known:
-            with np.errstate(all="ignore"):
-                a, b = (
-                    piece - piece.mean(),
-                    values ** (1 + squared) - np.mean(values ** (1 + squared)),
-                )
-                slope = a @ b / (b @ b)
-                if np.abs(a - slope * b).max() < 1e-7 * np.abs(a).max():
-                    return trace, float(slope), squared
+def _matching(piece: Array, known: list[tuple[Trace, Array]]) -> tuple[Trace, float, int] | None:
+    """The signal in a power of which a piece is affine, the slope, and that power."""
+    for power, (trace, values) in product((1, 2), known):
+        with np.errstate(all="ignore"):
+            a, b = piece - piece.mean(), values**power - np.mean(values**power)
+            slope = a @ b / (b @ b)
+            if np.abs(a - slope * b).max() < 1e-7 * np.abs(a).max():
+                return trace, float(slope), power
     return None
 
 
@@ -181,7 +179,7 @@ def with_followers(design: Design, run: Trajectory, limited: list[Trace]) -> lis
         return [*(rest.pop(t.label, t) for t in recorded(design, run, "input")), *rest.values()]
     targets = run.group("target")
     entries = np.arange(len(references))
-    if len(entries) > _MOST_FOLLOWERS:  # those that have the furthest to go
+    if len(entries) > (2 if design.figures else _MOST_FOLLOWERS):  # its own figures have the rest
         entries = np.sort(np.argsort(-np.abs(targets - run.r).max(axis=0), kind="stable")[:2])
     followers, first = _followers(design, run, rest), []
     for k in entries.tolist():

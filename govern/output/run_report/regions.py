@@ -5,7 +5,7 @@ neighbours differ. So a piece that falls between the points is missed, unless a 
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 Intervals: TypeAlias = list[tuple[float, float]]
 Region: TypeAlias = dict[float, Intervals]  # by the place of each line
 Test: TypeAlias = Callable[[float, float], bool]
+FEW_LINES = 12  # with no more, each is drawn, to show how coarse the picture is
 
 
 class Effort(NamedTuple):
@@ -84,8 +85,10 @@ def in_plane(
 
 
 def draw_region(axes: Any, region: Region, colour: str) -> None:
-    """Neighbouring lines are joined only if they have as many intervals."""
-    from matplotlib.collections import LineCollection, PolyCollection
+    """Where a piece begins or ends between two lines, only what they have in common is filled."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
 
     faces, edges = [], []
     for (a, first), (b, second) in pairwise(region.items()):
@@ -94,7 +97,11 @@ def draw_region(axes: Any, region: Region, colour: str) -> None:
                 faces.append([(a, p), (b, r), (b, s), (a, q)])
                 edges += [[(a, p), (b, r)], [(a, q), (b, s)]]
         else:
+            common = ((max(p, r), min(q, s)) for (p, q), (r, s) in product(first, second))
+            faces += [[(a, p), (b, p), (b, q), (a, q)] for p, q in common if p < q]
+        if len(region) <= FEW_LINES or not (first and second):
             edges += [[(x, p), (x, q)] for x, own in ((a, first), (b, second)) for p, q in own]
-    style = {"alpha": 0.25, "linewidths": 0, "antialiaseds": False}
-    axes.add_collection(PolyCollection(faces, facecolors=colour, **style), autolim=False)
+    if faces:  # as one path, which shows no seams
+        path = Path.make_compound_path_from_polys(np.array(faces))
+        axes.add_artist(PathPatch(path, facecolor=colour, alpha=0.25, linewidth=0))
     axes.add_collection(LineCollection(edges, colors=colour, linewidths=0.8), autolim=False)

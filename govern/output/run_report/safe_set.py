@@ -18,16 +18,16 @@ from ..drawing import Sheet
 from ..panels import time_axis, with_unit
 from ..report import Section
 from ..wording import seconds_text
-from .regions import Effort, along_line, draw_region, in_plane
+from .regions import FEW_LINES, Effort, along_line, draw_region, in_plane
 from .view import GOVERNED, RunView
 
 Plane: TypeAlias = tuple[int, int]  # places in the state, the memory and the reference together
 
 SAFE = "#2a9d8f"
 _MOMENTS = ("#8ecae6", "#c77dff", SAFE)
-_SECONDS = 0.12  # to spend on the tests for one sheet, unless the coarsest picture takes more
+_SECONDS = 0.08  # to spend on the tests for one sheet, unless the coarsest picture takes more
 _MOST_TESTS, _FEW_TESTS = 1000, 250  # for one region
-_MOST_REFERENCES, _MOST_OPERATIONS = 3, 3000
+_MOST_REFERENCES, _MOST_LINES, _MOST_OPERATIONS = 2, 48, 3000
 
 
 def coordinates(design: Design) -> Signals:
@@ -53,11 +53,17 @@ def safe_set_section(view: RunView, plane: Plane | None = None) -> Section:
         return Section("The safe set", f"It is not drawn. {view.no_judge}")
     text = "The states and constant references that pass the governor's tests."
     routine = view.judge.routine
-    if routine.prediction.plan:
+    if not routine.prediction.margins.numel_out(0) and routine.recipe.distance:
+        text += " This governor asks only that the loop converge, and leaves the limits to the law."
+    elif routine.prediction.plan:
         text += " This governor applies plans, so its reference may lie outside."
     elif view.design.specification.bounds or view.design.specification.delay:
         text += " A reference in force may lie outside, if it passed at an earlier update."
     return Section("The safe set", text, panels=[SafeSet(view, plane).sheet()])
+
+
+def _point(now: Situation) -> Array:
+    return np.concatenate([now.x, now.z, now.r])
 
 
 class SafeSet:
@@ -84,23 +90,45 @@ class SafeSet:
         return self.view.design.loop._sizes
 
     def _default_plane(self) -> Plane:
-        """The state that follows the reference, and the limited one that held it back the most."""
-        view, labels = self.view, self.signals.labels[: self.view.run.x.shape[1]]
-        held = {name: np.diff(spells).sum() for name, spells in view.held_spells()}
-        limited = sorted(view.traces, key=lambda t: -sum(held.get(b[0], 0) for b in t.bounds[:1]))
-        wanted = [t.label for t in view.traces if t.follows == self.moving[0]]
-        wanted += [t.label for t in limited if t.bounds]
-        places = [labels.index(label) for label in wanted if label in labels]
-        places += np.flatnonzero(np.ptp(view.run.x, axis=0)).tolist()
-        places += [*range(len(labels)), self.first_reference + self.moving[0]]
-        first, second, *_ = dict.fromkeys(places)
+        """The state that follows the reference, and that which the holding limits feel the most."""
+        labels = self.signals.labels[: self.view.run.x.shape[1]]
+        followers = (trace.label for trace in self.view.traces if trace.follows == self.moving[0])
+        places = [labels.index(label) for label in followers if label in labels]
+        still = np.ptp(self.view.run.x, axis=0) == 0
+        places += np.lexsort([-self._influences(), still]).tolist()
+        first, second, *_ = dict.fromkeys([*places, self.first_reference + self.moving[0]])
         return first, second
+
+    def _influences(self) -> Array:
+        """For each state, how much it moves the margins, by the time that each limit held."""
+        view, ranges = self.view, np.ptp(self.view.run.x, axis=0)
+        total = np.zeros(ranges.size)
+        for name, spells in view.held_spells() if self._margins_are_cheap else ():
+            now = self.at(spells[np.diff(spells).argmax()].mean())
+            points = np.tile(_point(now), (ranges.size + 1, 1))
+            points[1:, : ranges.size] += np.diag(0.05 * ranges)
+            margins = self._margins(now, points)[:, view.limits.index(name)]
+            changes = np.nan_to_num(np.abs(margins[1:] - margins[0]), posinf=0)
+            total += np.diff(spells).sum() * changes / (changes.max() or 1)
+        return total
+
+    @property
+    def _margins_are_cheap(self) -> bool:
+        return bool(self.view.design.loop.equations.margins.n_instructions() <= _MOST_OPERATIONS)
+
+    def _margins(self, now: Situation, points: Array) -> Array:
+        """For each row, those of the constraints under the law's command, with their tolerances."""
+        loop = self.view.design.loop
+        x, z, r = np.split(points, [now.x.size, self.first_reference], axis=1)
+        at = loop.point(t=now.t, x=x, z=z, r=r, target=now.target, p=now.p)
+        at = at._replace(u=evaluated(loop.equations.command, at))
+        return evaluated(loop.equations.margins, at) + [c.tolerance for c in loop.constraints]
 
     def _seconds_in_test(self) -> float:
         now, seconds = self.at(self.busy_until / 2), []
         for _ in range(2):  # the first may have to compile
             began = time.perf_counter()
-            self.judge.passes(now, now.r)
+            self._passes(now, [self.first_reference], now.r[0])
             seconds.append(time.perf_counter() - began)
         return min(seconds)
 
@@ -111,7 +139,7 @@ class SafeSet:
         return self.judge.situation(float(run.t[row]), run.x[row], run.z[row], run.r[row])
 
     def sheet(self) -> Sheet:
-        thorough = self.tests > 4 * _FEW_TESTS
+        thorough = self.tests > 3 * _FEW_TESTS
         entries = sorted(self.moving[: _MOST_REFERENCES if thorough else 1])
         end = float(self.view.run.t[-1])
         times = (
@@ -132,6 +160,8 @@ class SafeSet:
             "slice: the states from which the reference of one moment would pass, with all else as "
             "it was then. A dot marks the state at that moment, and the line is the whole run."
         )
+        if Effort.of(tests, _MOST_LINES).lines <= FEW_LINES:
+            caption += " Each test is slow, so the sets were found only along the vertical lines."
         legend: dict[str, dict[str, Any]] = {
             "safe references": {"color": SAFE, "linewidth": 7, "alpha": 0.35},
             "the run": {"color": GOVERNED},
@@ -143,7 +173,7 @@ class SafeSet:
 
     def _passes(self, now: Situation, places: Sequence[int], *values: float) -> bool:
         """With these entries of the state, the memory and the reference changed."""
-        point = np.concatenate([now.x, now.z, now.r])
+        point = _point(now)
         point[list(places)] = values
         x, z, r = point[: now.x.size], point[now.x.size : -now.r.size], point[-now.r.size :]
         if isinstance(goal := self.judge.routine.goal, NearestOnGrid):
@@ -161,7 +191,11 @@ class SafeSet:
         return with_unit(self.signals.labels[place], self.signals.units[place])
 
     def _draw_references(self, entry: int, tests: float, axes: Any) -> None:
-        run, place, effort = self.view.run, self.first_reference + entry, Effort.of(tests, 48)
+        run, place, effort = (
+            self.view.run,
+            self.first_reference + entry,
+            Effort.of(tests, _MOST_LINES),
+        )
         seconds, target = time_axis(axes, run), run.group("target")[:, entry]
         span, busy = self._span(place, target), min(1.2 * self.busy_until, run.t[-1])
         later = max(effort.lines // 4, 2) * (busy < run.t[-1])
@@ -182,8 +216,8 @@ class SafeSet:
         self, moments: dict[str, Situation], tests: float, path: Array | None, axes: Any
     ) -> None:
         """Through each of these situations. `path` is drawn beside the run's."""
-        plane, effort = list(self.plane), Effort.of(tests, 24)
-        points = np.array([np.concatenate([now.x, now.z, now.r]) for now in moments.values()])
+        plane, effort = list(self.plane), Effort.of(tests, _MOST_LINES // 2)
+        points = np.array(list(map(_point, moments.values())))
         shown = points if path is None else np.vstack([points, path])
         box = [self._span(k, shown[:, k], *self._bounds_of(k)) for k in plane]
         colours = _MOMENTS[-len(moments) :]
@@ -210,17 +244,14 @@ class SafeSet:
         self, axes: Any, moments: list[Situation], box: Sequence[Sequence[float]]
     ) -> None:
         """Each that lies at the same place in all these slices."""
-        loop = self.view.design.loop
-        if loop.equations.margins.n_instructions() > _MOST_OPERATIONS:
+        if not self._margins_are_cheap:
             return
-        mesh, layers = np.meshgrid(*(np.linspace(low, high, 50) for low, high in box)), []
+        loop, layers = self.view.design.loop, []
+        mesh = np.meshgrid(*(np.linspace(low, high, 50) for low, high in box))
         for now in moments:
-            points = np.tile(np.concatenate([now.x, now.z, now.r]), (mesh[0].size, 1))
+            points = np.tile(_point(now), (mesh[0].size, 1))
             points[:, list(self.plane)] = np.reshape(mesh, (2, -1)).T
-            x, z, r = np.split(points, [now.x.size, self.first_reference], axis=1)
-            at = loop.point(t=now.t, x=x, z=z, r=r, target=now.target, p=now.p)
-            at = at._replace(u=evaluated(loop.equations.command, at))
-            layers.append(evaluated(loop.equations.margins, at).T.reshape(-1, *mesh[0].shape))
+            layers.append(self._margins(now, points).T.reshape(-1, *mesh[0].shape))
         for limit, (first, *others) in zip(
             loop.constraints, zip(*layers, strict=True), strict=True
         ):

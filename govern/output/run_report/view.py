@@ -74,14 +74,19 @@ class RunView:
 
     def shade(self, axes: Any) -> float:
         """Lay out a time axis, coloured by the limit that held the governor back."""
-        seconds, place = time_axis(axes, self.run), axes.get_xaxis_transform()
+        from matplotlib.collections import PolyCollection
+        from matplotlib.colors import to_rgba
+
+        seconds, boxes, colours = time_axis(axes, self.run), [], []
         for name, spells in self.held_spells():
-            bars = np.column_stack([spells[:, 0], np.diff(spells)]) / seconds
-            style = {"transform": place, "facecolor": self.colour(name), "linewidth": 0}
-            for bottom, height, alpha in ((0, 1, 0.11), (1, 0.045, 0.9)):
-                drawn = axes.broken_barh(bars, (bottom, height), alpha=alpha, **style)
-                drawn.set(clip_on=False, zorder=0)
-        axes.ignore_existing_data_limits = True
+            for bottom, top, alpha in ((0, 1, 0.11), (1, 1.045, 0.9)):
+                boxes += [
+                    [(a, bottom), (b, bottom), (b, top), (a, top)] for a, b in spells / seconds
+                ]
+                colours += [to_rgba(self.colour(name), alpha)] * len(spells)
+        bars = PolyCollection(boxes, facecolors=colours, linewidths=0, zorder=0, clip_on=False)
+        bars.set_transform(axes.get_xaxis_transform())
+        axes.add_collection(bars, autolim=False)
         return seconds
 
     def held_spells(self) -> Iterator[tuple[str, Array]]:

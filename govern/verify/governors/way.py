@@ -40,7 +40,7 @@ def admissible_way(design: Design, run: Trajectory, pilot: RoutinePilot, budget:
         notes.append("The loop varies with time. This holds for when each target is set.")
     if any(legs.replanned for legs in ways):
         notes.append(
-            "The way needs a new route during the run. Exported code does not search for one: give it "
+            "The way needs a new route later on. Exported code does not search for one: give it "
             "the waypoints with set_route."
         )
     parts = [
