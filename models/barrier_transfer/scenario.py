@@ -123,7 +123,8 @@ class Scenario(ThrustingScenario, Comparable):
     law: LawTable
     governor: GovernorTable = GovernorTable()
     arrival: Arrival | None = None
-    """A tolerance that is left out scales with the manoeuvre: see [Arrival](arrival.md)."""
+    """A tolerance that is left out scales with the manoeuvre: see
+    [Arrival](spacecraft/orbits.md#arrival)."""
     truth: TruthTable | None = None
 
     def flown_frame(self) -> Frame | None:

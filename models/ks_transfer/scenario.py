@@ -61,4 +61,5 @@ class Scenario(TransferScenario, Comparable):
     spacecraft: Spacecraft
     law: LawTable = LawTable()
     arrival: Arrival = Arrival()
-    """A tolerance that is left out scales with the manoeuvre: see [Arrival](arrival.md)."""
+    """A tolerance that is left out scales with the manoeuvre: see
+    [Arrival](spacecraft/orbits.md#arrival)."""

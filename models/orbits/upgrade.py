@@ -1,4 +1,4 @@
-"""How a sweep that an earlier release began is taken up. docs/upgrading.md lists what changed."""
+"""How a sweep that an earlier release began is taken up. See docs/spacecraft/upgrading.md."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A2: some eps exists. docs/models/barrier-transfer.md has the proof; these are its premises."""
+"""A2: some eps exists. Premises of the proof in docs/spacecraft/barrier-transfer.md."""
 
 import math
 from dataclasses import replace

@@ -81,4 +81,5 @@ class AimedScenario(TransferScenario):
     """An element that is left out is free. Altitudes stand for a_km and e, and a state for all."""
     spacecraft: Spacecraft
     arrival: Arrival = Arrival()
-    """A tolerance that is left out scales with the manoeuvre: see [Arrival](arrival.md)."""
+    """A tolerance that is left out scales with the manoeuvre: see
+    [Arrival](spacecraft/orbits.md#arrival)."""

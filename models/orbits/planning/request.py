@@ -36,7 +36,7 @@ class Comparable(Table):
 
     compare_with_plan: bool = False
     """Whether to report the time and the delta-v over those of a
-    [plan of least time](models/planned-transfer.md#comparing-another-law)."""
+    [plan of least time](spacecraft/planned-transfer.md#comparing-another-law)."""
 
 
 def default_bounds(surface: float | None, *orbits: Array) -> tuple[float, float]:
