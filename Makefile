@@ -30,7 +30,7 @@ bench-quick: $(VENV)/.has-bench
 
 docs: $(VENV)/.has-core
 	$(BIN)/python tests/support/key_reference.py
-	cd docs && $(abspath $(BIN))/python -m govern.studies.readme_figure
+	cd docs/spacecraft && $(abspath $(BIN))/python -m govern.studies.readme_figure
 	cd docs && $(abspath $(BIN))/python site/first_figure.py
 	cd docs/gallery && $(abspath $(BIN))/python -m govern.studies.gallery.figures
 

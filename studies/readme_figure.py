@@ -1,4 +1,4 @@
-"""Draw the README's figure from a run, as transfer.png in the present folder."""
+"""Draw the spacecraft guide's figure from a run, as transfer.png in the present folder."""
 
 from matplotlib.figure import Figure
 

@@ -116,5 +116,5 @@ def test_each_kind_of_disagreement_is_noticed():
 
 def test_the_api_reference_has_each_public_name_once():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    table = "".join(re.findall(r"^\|.*", page, re.MULTILINE))
+    table = page.partition("## The API")[2].partition("\n## ")[0].partition("| Topic")[2]
     assert sorted(re.findall(r"`(\w+)`", table)) == sorted(set(PUBLIC) - ALIASES)

@@ -52,14 +52,19 @@ def add_contents(page: Path, entries: list[str], caption: str = "") -> None:
         file.write("\n".join(["", "```{toctree}", *options, *entries, "```", ""]))
 
 
+def listed_in(text: str) -> list[str]:
+    """The pages that the first column of its tables links to."""
+    return re.findall(r"^\| \[[^|]*\]\(([^)#]+)\.md\)", text, re.MULTILINE)
+
+
 def add_sidebar() -> None:
-    """A group for each table under "The manual", named by the table's first heading."""
-    home = SOURCE / "index.md"
+    """A group for each table under "The manual". The pages of the last list more of their own."""
+    home, pages = SOURCE / "index.md", list[str]()
     manual = home.read_text("utf-8").partition("\n## The manual\n")[2]
     for table in re.findall(r"(?:^\|.*\n)+", manual, re.MULTILINE):
-        first_cells = [row.split("|")[1].strip() for row in table.splitlines()]
-        pages = re.findall(r"\]\(([^)#]+)\.md\)", " ".join(first_cells))
-        add_contents(home, pages, caption=first_cells[0])
+        add_contents(home, pages := listed_in(table), caption=table.split("|")[1].strip())
+    for page in (SOURCE / f"{name}.md" for name in pages):
+        add_contents(page, list(dict.fromkeys(listed_in(page.read_text("utf-8")))))
 
 
 def directive(name: str) -> str:

@@ -30,7 +30,25 @@ def export_fmu(
     """Export a design as an FMI 2.0 unit, `<prefix>.fmu`, beside all that `export_c` writes.
 
     The unit holds its C sources. By default it also holds a binary for this machine, if one can be
-    built and passes the self-test.
+    built and passes the self-test. That is filed under the platform that the compiler builds for,
+    so `CC` may name a cross compiler. The Windows binary is for x86-64, that for macOS needs
+    version 11, and that for Linux glibc 2.17. The first build for Windows takes some minutes.
+
+    Entries count from 1, as in `state.position[2]`. Values are in the study's units, and the
+    importer's time is the study's. `preview[k]` is the change of the target k updates from now. A
+    route is the one that was found for the study. A unit can be reset, saved and restored.
+
+    In co-simulation, set the state, read the command before `doStep` or after it, and apply it over
+    that step. With steps that miss the sample times, the unit samples at the nearest point, and
+    warns. With steps longer than the hold it misses samples, and the limits are not assured.
+
+    A controller that cannot start is an error. These are warnings in the importer's log, even with
+    logging off: a state that the law refuses, a broken limit, and an update that fails or is
+    blocked. So is a target or a parameter that is refused, which is offered again at each sample.
+
+    To link several units into one program, give each its own prefix. The sources define
+    `FMI2_FUNCTION_PREFIX`; with headers that ignore it, as FMPy's do, define it in the build. For a
+    shared library with the standard's headers, define `FMI2_OVERRIDE_FUNCTION_PREFIX`.
 
     Args:
         source: A `Design`, or a study as for `run`.

@@ -1,7 +1,8 @@
 """The default steady margin: a thousandth of each limit's size, so that units do not matter.
 
 A limit's size is its margin where every signal is 0. That is lowered by powers of ten where the
-design stays much nearer to the limit than that, as in a narrow band far from 0.
+design stays much nearer to the limit than that, as in a narrow band far from 0, and by up to
+three more to admit a target. A limit that passes through 0 takes its size from the others.
 """
 
 from collections.abc import Mapping

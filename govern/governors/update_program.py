@@ -189,6 +189,9 @@ class UpdateProgram(Flow):
         if not v.floor.numel():
             return ca.SX(NO_LIMIT), ca.SX(NO_TIME)
         ahead = ca.fmax(v.lowest_t - (0 if self.tube else self.snapshot.t), 0)
+        if self.prediction.strides:  # whose curve passes between the samples
+            hold = self.equations.period(*self.now)
+            ahead = hold * ca.ceil(ahead / hold - 1e-3)
         limit, ahead = self.held.least(ca.if_else(v.lowest < v.floor, ahead, ca.inf))
         if not self.tube:
             return limit, ahead

@@ -23,6 +23,10 @@ class Constraint:
 
     For a force of at most 2 N, write `Constraint("force", lambda s: 2 - fabs(s.force), "N")`.
 
+    Under continuous feedback, a saturated input is bounded between samples if it is written with
+    `fmin` and `fmax`, `tanh`, `Box.project`, `Ball.project`, or a division by its norm. Any other
+    form, such as `Polytope.project`, is then only sampled.
+
     Args:
         name: The limit's name in results and messages.
         margin: A formula for the distance to the limit, which is negative when it is broken. It may

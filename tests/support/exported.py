@@ -283,6 +283,12 @@ class Controller:
     def arrived(self):
         return bool(self._from_hold()[1 + max(1, len(self.margins)) :].view(np.uint32)[0])
 
+    @property
+    def held(self):
+        """`held_by` and `held_ahead`."""
+        after = self._from_hold()[1 + max(1, len(self.margins)) :]
+        return int(after.view(np.int32)[1]), float(after[1])
+
     def saved(self):
         data = np.zeros(self.export.manifest["saved_bytes"], np.uint8)
         assert self.call("save", self.memory, data, ctypes.c_size_t(data.size)) == OK

@@ -10,8 +10,12 @@ from govern.scenario.keys import inner_table, leaves
 
 INTRODUCTION = """# Key reference
 
-Generated from the schemas by `make docs`. [Scenarios and results](scenarios.md) has the rules for
-units and values. A key with no default is required; "-" means that it may be left out.
+Generated from the schemas by `make docs`. [Studies and files](studies.md#scenario-files) has the
+rules. A key with no default is required; "-" means that it may be left out.
+
+These units stand for one another: `km`, `m`; `s`, `min`, `h`, `d`; `deg`, `rad`; `km_s`, `m_s`;
+`km_s2`, `m_s2`, `mm_s2`; `deg_s`, `rad_s`; `km3_s2`, `m3_s2`; `m2`, `km2`; `kg`, `t`; `n`, `kn`.
+A file has at most 1 MB and 8 levels, and a number's size is 0, or from 1e-30 to 1e30.
 """
 
 

@@ -28,7 +28,9 @@ def linear_loop(
 
     The loop is dx/dt = A x + B r, or x[k+1] = A x[k] + B r[k], with the limits lower <= C x + D r
     <= upper. A transfer function's state has no physical meaning, so start it at rest, with as
-    many zeros as its denominator has roots. A pole that a zero cancels need not be stable.
+    many zeros as its denominator has roots. A pole that a zero cancels need not be stable, so check
+    a law that cancels an unstable pole of its plant in state space. Fast sampling crowds the poles
+    by z = 1, where coefficients no longer fix them: give zeros and poles, or state space.
 
     Args:
         system: (A, B, C, D), with shapes (states, states), (states, references), (outputs, states)

@@ -79,9 +79,10 @@ def holding_section(view: RunView) -> Section:
     timed = np.any(run.decisions["held_ahead"] >= 0)
     cells = [partial(_draw_ahead, view)] if timed else []
     cells += [partial(_shaded, view, panel.draw) for panel in kappa_panels(run)]
-    cells += plan_cells(run)
+    cells += (plans := list(plan_cells(run)))
     captions = ["How long after each update its limit would have bound. " * bool(timed)]
     captions += [f"Kappa: {panel.caption.lower()}" for panel in kappa_panels(run)]
+    captions += ["Each plan ends with the reference that it would then hold."] * bool(plans)
     sheets = [Sheet("updates", "The updates", cells, "".join(captions))] if found and cells else []
     header = (*HELD_HEADER, "What would help")
     return Section(

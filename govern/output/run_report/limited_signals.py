@@ -89,8 +89,9 @@ class _Reader:
     def points(self, run: Trajectory, rows: slice | Array = slice(None)) -> Point:
         design, loop, t = self.design, self.loop, run.t[rows]
         p = np.tile(loop.p, (len(t), 1))
+        read = hold * np.floor(t / hold + 1e-6) if (hold := loop.sample_period) else t
         for name, history in design.measurements.items():
-            p[:, loop.places_of(name, "")] = history(t)
+            p[:, loop.places_of(name, "")] = history(read)
         if loop.schedule:
             steps = np.floor(t / loop.schedule.period + 1e-6).astype(int)
             p = np.hstack([p, loop.schedule_rows[steps % len(loop.schedule_rows)]])

@@ -36,7 +36,7 @@ def along_line(
     """Where the test passes. An end is always a point that was seen to pass."""
     inside = (seed for seed in seeds if span[0] < seed < span[1])
     points = sorted({*np.linspace(span[0], span[1], effort.points).tolist(), *inside})
-    passed = list(map(test, points))
+    passed = [bool(test(point)) for point in points]
     ends = [points[0]] * passed[0]
     for (a, b), (first, second) in zip(pairwise(points), pairwise(passed), strict=True):
         if first != second:

@@ -66,8 +66,8 @@ def test_the_loop_of_the_manual_arrives_whatever_the_update_period(export, tmp_p
     """The pendulum's delay is longer than its period, and the transfer's is shorter."""
     page = (Path(__file__).parents[3] / "docs" / "embedding.md").read_text()
     source = re.search(r"```c\n(.*?)```", page, re.S)[1]
-    source = source.replace("orbit_", f"{export.prefix}_")
-    (tmp_path / "fly.c").write_text(source.replace("ORBIT_", f"{export.prefix.upper()}_"))
+    source = source.replace("arm_", f"{export.prefix}_")
+    (tmp_path / "fly.c").write_text(source.replace("ARM_", f"{export.prefix.upper()}_"))
     export.cc("-shared", "-fPIC", tmp_path / "fly.c", *export.objects, "-lm", "-o", "fly.so")
     each_sample = ctypes.CDLL(str(export.scratch / "fly.so")).each_sample
     flight, hold = started(export), export.manifest["hold_s"]

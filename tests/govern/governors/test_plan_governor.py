@@ -64,7 +64,7 @@ def test_it_arrives_within_three_percent_of_the_closed_form(tmp_path):
     assert run.r.max() > 5.05 and run.r[-1] == 5  # it overshoots to hurry, and then lets go
     plans = govern.load_result(tmp_path).trajectory.decisions["plan"]
     np.testing.assert_array_equal(plans[:, :1], run.decisions["reference"])
-    assert "Plans: goal (m)" in (tmp_path / "report.html").read_text()
+    assert "Each plan ends with the reference" in (tmp_path / "report.html").read_text()
 
 
 @slow

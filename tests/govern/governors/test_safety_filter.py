@@ -77,7 +77,7 @@ def test_a_study_records_what_was_asked_and_what_was_given(tmp_path):
     changed = run["force"][:-1] != run["requested_force"][:-1]
     np.testing.assert_array_equal(run.decisions["command_changed"], changed)
     assert result.ok and 0 < run.metrics["changed_commands"] == changed.sum() < 30
-    assert "Asked and given: force (N)" in (tmp_path / "report.html").read_text()
+    assert "The governor changed the request for" in (tmp_path / "report.html").read_text()
 
 
 def test_a_command_that_has_missed_its_sample_is_never_given():

@@ -19,6 +19,7 @@ import govern
 from govern.embed.controller import controller_of
 from govern.engine.sound_tube.model import NoCertificateError
 from govern.governors.base import CStatus
+from govern.output.run_report.view import RunView
 
 REFUSED = {
     ("rotate", "route"): "cannot follow a route: it picks grid points",
@@ -83,13 +84,14 @@ class PythonFlight:
 
     def __init__(self, make, features):
         self.make, self.features, self.controller = make, features, make()
-        self.references, self.statuses = [], []
+        self.references, self.statuses, self.held = [], [], []
 
     def __call__(self, k, x):
         if k == gantry.reset_at(self.features) and "resets" in self.features:
             self.controller = self.make()
         command = self.controller.step(HOLD * k, x)
         self.references.append(self.controller.reference)
+        self.held.append((self.controller.held_by, self.controller.held_ahead))
         self.statuses.append(CStatus[self.controller.status.upper()])
         return command
 
@@ -99,7 +101,7 @@ class CFlight:
 
     def __init__(self, export, design, features):
         self.c, self.design, self.features = exported.Controller(export), design, features
-        self.references, self.statuses = [], []
+        self.references, self.statuses, self.held = [], [], []
 
     def __call__(self, k, x):
         c, t, features = self.c, HOLD * k, self.features
@@ -122,6 +124,7 @@ class CFlight:
         updated = self.update(t, np.array(x))
         stepped = c.step(t, x)
         self.references.append(c.reference)
+        self.held.append(c.held)
         broken = not stepped and min(c.margins) < 0 and "soft" in features
         self.statuses.append(INFEASIBLE if broken else stepped or updated)
         return c.command.copy()
@@ -191,8 +194,27 @@ def fed(flight, states):
 
 def assert_agree(flight, commands, other, other_commands):
     assert flight.statuses == other.statuses
+    np.testing.assert_allclose(flight.held, other.held, rtol=0, atol=1e-6)
     np.testing.assert_allclose(flight.references, other.references, rtol=0, atol=1e-9)
     np.testing.assert_allclose(commands, other_commands, rtol=0, atol=1e-9)
+
+
+def assert_held_and_safe(design, governor, features, run, held):
+    """The Controller names the run's limits, and the governor's tests can be asked and drawn."""
+    decisions = run.decisions
+    for k in np.flatnonzero(np.isin(decisions["status"], [CStatus.OK, CStatus.BLOCKED])):
+        assert held[round(decisions["t"][k] / HOLD)][0] == decisions["held_by"][k], k
+    if governor not in ("pilot", "convergence", "terminal"):  # which no limit holds
+        assert np.any(decisions["held_by"] >= 0)
+    if "inadmissible target" in features and governor not in ("pilot", "convergence"):
+        assert design.loop.constraints[decisions["held_by"][-1]].name == "wall"
+    assert {"force", "speed", "position"} <= {
+        trace.label.removeprefix("applied_") for trace in RunView(design, run).traces
+    }
+    if governor != "pilot":
+        x, z, t = run.x[-2].copy(), run.z[-2], run.t[-2]
+        here, there = govern.safe_references(design, x, [run.r[-2], [1.8, 0.4]], t=t, memory=z)
+        assert not there and (here or governor == "filter" or "inadmissible target" in features)
 
 
 def assert_feature_acted(governor, features, run, statuses):
@@ -258,6 +280,7 @@ def test_every_shell_flies_the_same_and_keeps_the_limits(kind, governor, feature
     for t, status in zip(run.decisions["t"], run.decisions["status"], strict=True):
         if (k := round(t / HOLD)) < SAMPLES and k not in gantry.lost_samples(features):
             assert python.statuses[k] == status, t
+    assert_held_and_safe(design, governor, features, run, python.held)
     assert_feature_acted(governor, features, run, python.statuses)
 
     if governor in gantry.NOT_EXPORTED:

@@ -44,6 +44,8 @@ def test_it_equals_the_plain_c_through_a_new_target_and_limit(pendulum, tmp_path
         command = unit.exchange(t, HOLD, x)
         np.testing.assert_array_equal(command, plain.fly(t, x))
         np.testing.assert_array_equal(unit["reference"], plain.reference)
+        assert (unit["held_by"], unit["held_ahead"]) == plain.held
+        assert plain.held[0] == {0: 0, 30: 1, 200: -1}.get(k, plain.held[0])  # torque, speed, none
         limits = [12, 1.5 if k < 252 else 0.9]
         np.testing.assert_array_equal(unit["margins"], limits - np.abs([command[0], x[1]]))
         x = advance(arm, t, t + HOLD, x, command)[:, -1]
