@@ -75,7 +75,7 @@ def test_its_orbit_program_builds_and_runs(release, tmp_path):
 
 @with_an_orbit
 def test_its_scenarios_keep_every_value(release):
-    for path in sorted((release / "scenarios").iterdir()):
+    for path in sorted((release / "scenarios").glob("*.toml")):
         now = tomllib.loads(govern.load_study(path).files()["scenario.toml"])
         for key, stored in tomllib.loads(path.read_text()).items():
             assert (

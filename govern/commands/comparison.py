@@ -83,7 +83,8 @@ def compare(
         return Result(summary)
     panel = Panel("comparison", "Responses and margins", partial(_draw, runs), wide=True)
     good = sum(run.ok for run in runs.values())
-    headline = f"{good} of {len(runs)} arrived with no constraint violated"
+    verb = "completed" if design.arrival is None else "arrived"
+    headline = f"{good} of {len(runs)} {verb} with no constraint violated"
     advice = "An update's time is the median on this machine, while the reference is under way."
     sections = [Section("Comparison", "", header, rows, panels=[panel])]
     verdict = (bool(summary["ok"]), headline, advice)

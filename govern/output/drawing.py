@@ -112,7 +112,7 @@ def lay_out(figure: Any, sheet: Sheet) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.ticker import MaxNLocator
 
-    columns = min(len(sheet.cells), 2)
+    columns = 2
     cell = np.array([_SHEET_WIDTH / columns, _CELL_HEIGHT * (1.4 if sheet.tall else 1)])
     rows, legend = (
         math.ceil(len(sheet.cells) / columns),

@@ -109,13 +109,13 @@ def _spells_text(spells: Sequence[Sequence[float]]) -> str:
     unit, size = time_unit(ends[-1])
     shown = zip(begins[np.append(0, cuts + 1)], ends[np.append(cuts, -1)], strict=True)
     text = ", ".join(f"{_rounded(a / size)} to {_rounded(b / size)}" for a, b in shown)
-    return f"{'off and on in ' * (len(spells) > _MOST_SPELLS)}{text} {unit}"
+    return f"{'for part of ' * (len(spells) > _MOST_SPELLS)}{text} {unit}"
 
 
 def _binding_text(row: Mapping[str, Any]) -> str:
     if row["ahead_s"] is None:
         return "at steady state" if row["blocks_target"] else "at steady state, or on a level set"
-    return f"{seconds_text(row['ahead_s'])} later" if row["ahead_s"] else "at once"
+    return f"typically {seconds_text(row['ahead_s'])} ahead" if row["ahead_s"] else "at once"
 
 
 def headline(summary: Mapping[str, Any]) -> str:

@@ -26,7 +26,7 @@ from .stage import Rows, Stage
 BACK_OFF = 5e-4
 THINNEST = 2e-5  # slack, below which the barrier goes on as a straight line
 _WIDEST = 1e6
-ACTIVE = 0.02  # slack, which is about a share of a limit's size: with less, a plan is on the limit
+ACTIVE = 0.02  # of the room that a margin usually has: with less, a plan is on the limit
 _RECEDING = 1.05  # times its last slack, beyond which a plan is leaving a limit
 _IN_A_PRODUCT = 6  # rows, which even a float can hold
 
@@ -216,9 +216,9 @@ class Rollout:
             first += horizon.cost.of_command(self.costing, trial.command).value
             s.set(cost=first, barrier=barrier_of(s.rest_slacks), worst=ca.mmin(s.rest_slacks))
             s.set(y=ca.vertcat(m.v.x, m.v.z), r=m.v.r, arrival=0, dearest=0, cheapest=ca.inf)
-            # At first only a limit on the command or the reference can be the plan's doing.
+            # At first a plan of references can reach only a limit on the command or the reference.
             limits = horizon.stage.limits
-            steered = np.bincount(limits.margins, limits.jumps) > 0
+            steered = np.bincount(limits.margins, limits.jumps) + horizon.shape.inputs > 0
             s.set(earlier=np.where(steered, np.inf, -np.inf), active=np.array([NO_LIMIT, NO_TIME]))
             with m.repeat(horizon.stages) as k:
                 self._write_stage(k)
@@ -273,9 +273,10 @@ class Rollout:
         # A filter's backup may brake as hard as it can, but it does so for another limit's sake.
         counted = ca.DM(np.logical_not(self.horizon.shape.on_command or False).astype(float))
         nearing = (s.earlier > -ca.inf) * (s.slacks <= _RECEDING * ca.fabs(s.earlier))
-        limit, slack = m.held.least(ca.if_else(counted * nearing, s.slacks, ca.inf))
+        shares = s.slacks * s.units / s.room
+        limit, share = m.held.least(ca.if_else(counted * nearing, shares, ca.inf))
         found = ca.vertcat(limit, m.snapshot.delay + k * s.seconds)
-        s.set(active=ca.if_else(slack < ACTIVE, found, s.active), earlier=s.slacks)
+        s.set(active=ca.if_else(share < ACTIVE, found, s.active), earlier=s.slacks)
 
     def _wanted(self, k: Expression) -> Expression:
         """By the end of a stage. It is empty with no preview."""

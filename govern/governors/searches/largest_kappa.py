@@ -24,13 +24,22 @@ class ProposedBisection(Bisection):
             m.v.predictions_left, m.trial.thorough = ca.inf, 1
             m.set(predictions=0, failures=0)
             m.run("try_step")
+        with m.entry("refuse"):  # which notes the limit that a step breaks
+            m.v.predictions_left = ca.inf
+            if m.probing:
+                m.probing.try_step(m.line.kappa, m.probing.whole)
+            else:
+                m.run("try_step")
         m.ask("top")
         super().write(m)
 
 
 def propose_top(terminal: bool, runner: Runner) -> None:
     slack, machine = _Slack(runner, terminal), runner.machine
-    machine.set(bisection_top=slack.maximise_kappa())
+    machine.set(bisection_top=(top := slack.maximise_kappa()))
+    if beyond := [kappa for kappa in slack.failed if top < kappa <= 1]:
+        refused = runner.aside("refuse", line_kappa=min(beyond))
+        machine.set(held_by=refused["held_by"], held_ahead=refused["held_ahead"])
     machine.set(**{name: machine.scalar(name) + count for name, count in slack.counts.items()})
 
 
@@ -41,6 +50,7 @@ class _Slack(ca.Callback):  # type: ignore[misc]
         super().__init__()
         self._runner, self._terminal, self._best = runner, terminal, 0.0
         self._known: dict[float, float] = {}
+        self.failed: list[float] = []
         self.counts = {"predictions": 0.0, "failures": 0.0}
         steps = {"h": 1e-5, "h_iter": 0}
         self.construct("slack", {"enable_fd": True, "fd_method": "forward", "fd_options": steps})
@@ -64,7 +74,9 @@ class _Slack(ca.Callback):  # type: ignore[misc]
             machine = self._runner.aside("measure", line_kappa=kappa)
             for name in self.counts:
                 self.counts[name] += machine.scalar(name)
-            if machine.scalar("trial_passed") and kappa <= 1:
+            if not machine.scalar("trial_passed"):
+                self.failed.append(kappa)
+            elif kappa <= 1:
                 self._best = max(self._best, kappa)
             slacks = [*(machine["lowest"] - machine["floor"])]
             if "steady_floor" in machine.code.layout.spans:

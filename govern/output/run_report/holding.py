@@ -18,7 +18,7 @@ from ..drawing import Sheet
 from ..panels import kappa_panels, plan_cells
 from ..report import Section
 from ..wording import HELD_HEADER, held_rows, seconds_text
-from .view import RunView, spells_of
+from .view import RunView, spells_of, under_way
 
 _ON_LIMIT = 0.1  # of a limit's range: with less to spare, the signal is using all of it
 _SOON = 0.2  # of the time for which a limit holds: if it binds later, the governor is waiting
@@ -66,6 +66,7 @@ def _groups(design: Design, run: Trajectory) -> dict[tuple[str | None, bool], ND
         for blocks in (False, True)
     }
     groups[None, False] = (held == NO_LIMIT) & short
+    groups = {key: chosen & under_way(run) for key, chosen in groups.items()}
     return {key: chosen for key, chosen in groups.items() if chosen.any()}
 
 
@@ -82,6 +83,9 @@ def holding_section(view: RunView) -> Section:
     cells += (plans := list(plan_cells(run)))
     captions = ["How long after each update its limit would have bound. " * bool(timed)]
     captions += [f"Kappa: {panel.caption.lower()}" for panel in kappa_panels(run)]
+    captions += [" On a route, the next waypoint stands for the target."] * bool(
+        design.route and kappa_panels(run)
+    )
     captions += ["Each plan ends with the reference that it would then hold."] * bool(plans)
     sheets = [Sheet("updates", "The updates", cells, "".join(captions))] if found and cells else []
     header = (*HELD_HEADER, "What would help")
@@ -99,17 +103,20 @@ def _account(view: RunView, found: list[Holding]) -> str:
     sentences = [f"The governor {what} for {total} of the run's {seconds_text(view.run.t[-1])}."]
     if (first := found[0]).limit:
         sentences.append(
-            f"The limit that cost the most was {first.limit}: {first.share:.0%} of that."
+            f"The limit that held it longest was {first.limit}: {first.share:.0%} of that. "
+            "Relaxing a limit saves less than its share if another then takes its place."
         )
     reached, arrived = metrics.get("reference_reached_s"), metrics.get("arrival_time_s")
     if reached is not None and arrived and arrived > reached and not design._requests:
         sentences.append(
             f"The reference reached the target at {seconds_text(reached)}, and the loop arrived "
-            f"{seconds_text(arrived - reached)} later. That part is the law's own settling."
+            f"{seconds_text(arrived - reached)} later. That part is the feedback law's own "
+            "settling, which a faster law would shorten"
+            + (", or a PlanGovernor." if "plan" not in view.run.decisions else ".")
         )
     if design.route:
         sentences.append(
-            "The reference follows a route, and what its detour costs is not counted apart."
+            "The reference goes by way of a route's waypoints, so a shorter route may help too."
         )
     return " ".join(sentences)
 
@@ -128,7 +135,7 @@ def _remedy(view: RunView, holding: Holding) -> str:
     relax, spare = f"Relax this limit{' or narrow the bounds' * uncertain}", _spare(view, holding)
     if spare < _ON_LIMIT and (holding.ahead_s or 0) <= _SOON * holding.seconds:
         return f"{relax}. The loop runs along it, so it uses all that the limit allows."
-    unused = f"{spare:.0%} of its range went unused meanwhile"
+    unused = f"on average it was {spare:.0%} of its size away meanwhile"
     if any(isinstance(test, Level) for test in tests):
         return f"{relax}, or use a ReferenceGovernor: {unused}, since a level set is cautious."
     if not routine or routine.prediction.plan:
@@ -136,8 +143,8 @@ def _remedy(view: RunView, holding: Holding) -> str:
     if not holding.ahead_s:
         return f"{relax}, or update more often: each step reaches it at once, but {unused}."
     return (
-        f"{relax}, or try a PlanGovernor. This governor must wait until it is safe to hold the new "
-        "reference for good, where a plan can move on now and correct later."
+        f"{relax}, or try a PlanGovernor. This governor moves the reference only if it could stay "
+        "there for ever, where a plan can move on now and correct later."
     )
 
 
@@ -165,4 +172,4 @@ def _draw_ahead(view: RunView, axes: Any) -> None:
             t = decisions["t"][chosen] / seconds
             axes.plot(t, ahead[chosen] / size, ".", color=view.colour(limit.name), markersize=4)
     top = ahead.max() / size or 1
-    axes.set(ylabel=f"predicted ahead ({unit})", ylim=(-0.05 * top, 1.1 * top))
+    axes.set(ylabel=f"it would bind in ({unit})", ylim=(-0.05 * top, 1.1 * top))

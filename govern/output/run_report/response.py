@@ -22,7 +22,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "ungoverned": {"color": UNGOVERNED, "linewidth": 1.4},
     "reference": {"color": GOVERNED, "linestyle": (0, (1, 1)), "linewidth": 1.5, "zorder": 4},
     "target": {"color": "k", "linestyle": "-.", "linewidth": 0.9},
-    "requested": {"color": "k", "linestyle": "-.", "linewidth": 0.9},
+    "requested": {"color": "k", "linestyle": "-.", "linewidth": 0.9, "zorder": 6},
     "limit": {"color": "0.3", "linestyle": "--", "linewidth": 1.1, "zorder": 5},
 }
 
@@ -80,6 +80,8 @@ def _draw(view: RunView, plain: Trajectory | None, trace: Trace, axes: Any) -> N
 
     def curve(kind: str, values: Array, held: bool, of: Trajectory = run) -> Array:
         steps = "steps-post" if held else "default"
+        if held and len(values) > 1 and not design.loop.discrete:  # the last is held for no time
+            values = np.append(values[:-1], values[-2])
         of._curve(axes, values, seconds, drawstyle=steps, **_STYLES[kind])
         return values
 

@@ -59,6 +59,8 @@ def safe_set_section(view: RunView, plane: Plane | None = None) -> Section:
         text += " This governor applies plans, so its reference may lie outside."
     elif view.design.specification.bounds or view.design.specification.delay:
         text += " A reference in force may lie outside, if it passed at an earlier update."
+    if view.design.route:
+        text += " The reference heads for the route's next waypoint, so it may leave room unused."
     return Section("The safe set", text, panels=[SafeSet(view, plane).sheet()])
 
 
@@ -156,15 +158,16 @@ class SafeSet:
             len(self.moving) > 1
         )
         caption = (
-            f"Against time: the references that would pass from the run's state.{others} In the "
-            "slice: the states from which the reference of one moment would pass, with all else as "
-            "it was then. A dot marks the state at that moment, and the line is the whole run."
+            "Against time: the line is the reference, and the band holds those that were safe."
+            f"{others} The band is found at a few times and joined by straight lines, so it can "
+            "cut a corner. In the plane: the line is the state's path. Each region holds the "
+            "states from which the reference of one moment was safe, and its dot is the state then."
         )
         if Effort.of(tests, _MOST_LINES).lines <= FEW_LINES:
             caption += " Each test is slow, so the sets were found only along the vertical lines."
         legend: dict[str, dict[str, Any]] = {
             "safe references": {"color": SAFE, "linewidth": 7, "alpha": 0.35},
-            "the run": {"color": GOVERNED},
+            "the run's reference, or state": {"color": GOVERNED},
             "target": {"color": "k", "linestyle": "-.", "linewidth": 0.9},
         }
         return Sheet(
@@ -200,6 +203,7 @@ class SafeSet:
         span, busy = self._span(place, target), min(1.2 * self.busy_until, run.t[-1])
         later = max(effort.lines // 4, 2) * (busy < run.t[-1])
         times = [
+            self.busy_until,
             *np.linspace(0, busy, effort.lines - later),
             *np.linspace(busy, run.t[-1], later + 1),
         ]
@@ -207,7 +211,7 @@ class SafeSet:
         for now in {now.t: now for now in map(self.at, times)}.values():
             test = partial(self._passes, now, [place])
             region[now.t / seconds] = along_line(test, span, [now.r[entry]], effort)
-        draw_region(axes, region, SAFE)
+        draw_region(axes, dict(sorted(region.items())), SAFE)
         run._curve(axes, target, seconds, color="k", linestyle="-.", linewidth=0.9)
         run._curve(axes, run.r[:, entry], seconds, color=GOVERNED, drawstyle="steps-post")
         axes.set(ylabel=self._label(place), ylim=span)
@@ -232,9 +236,8 @@ class SafeSet:
         axes.set(
             xlabel=self._label(plane[0]), ylabel=self._label(plane[1]), xlim=box[0], ylim=box[1]
         )
-        axes.legend(
-            loc="lower center", ncols=3, borderpad=0.2, columnspacing=0.8, handletextpad=0.1
-        )
+        style = {"borderpad": 0.2, "columnspacing": 0.8, "handletextpad": 0.1, "framealpha": 0.5}
+        axes.legend(loc="lower center", ncols=3, **style)
 
     def _bounds_of(self, place: int) -> list[Array]:
         traces = (trace for trace in self.view.traces if trace.label == self.signals.labels[place])

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...governors.held import NO_LIMIT
 from ...governors.routine import Routine
 from ...loop.signals import Array
 from ...simulation.design import Design
@@ -90,7 +91,9 @@ class RunView:
         return seconds
 
     def held_spells(self) -> Iterator[tuple[str, Array]]:
-        held = self.run.decisions.get("held_by", np.empty(0))
+        if not self.run.decisions:
+            return
+        held = np.where(under_way(self.run), self.run.decisions["held_by"], NO_LIMIT)
         for place, limit in enumerate(self.design.loop.constraints):
             if np.any(held == place):
                 yield limit.name, spells_of(self.run, held == place)
@@ -99,6 +102,13 @@ class RunView:
     def held_legend(self) -> dict[str, dict[str, Any]]:
         style = {"linewidth": 7, "solid_capstyle": "butt"}
         return {f"held by {n}": {"color": self.colour(n), **style} for n, _ in self.held_spells()}
+
+
+def under_way(run: Trajectory) -> NDArray[np.bool_]:
+    """For each update. Once the loop has arrived, a plan may still trim it, but nothing waits."""
+    t, arrival = run.decisions["t"], run.metrics.get("arrival_time_s")
+    over = arrival and run.status == "arrived" and "plan" in run.decisions
+    return np.array(t < (arrival if over and "requested" not in run.groups else np.inf))
 
 
 def spells_of(run: Trajectory, chosen: NDArray[np.bool_]) -> Array:

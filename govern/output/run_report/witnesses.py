@@ -50,7 +50,7 @@ def witness_sheets(view: RunView, finding: Finding) -> list[Sheet]:
         return []
     safe, (times, path, margins) = SafeSet(view), _response(view, now)
     cells = [partial(safe.draw_slice, {"the witness": now}, min(safe.tests, _TESTS), path)]
-    if margins.size:
+    if margins.size and np.ptp(path, axis=0).max() > 1e-9 * np.abs(path).max():  # not at rest
         cells.append(partial(_draw_margins, view, finding.limit, times, margins))
     caption = (
         "The safe set under the witness's reference, with the limits dashed. From the witness, the "

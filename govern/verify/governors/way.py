@@ -153,10 +153,12 @@ class _Lines:
                 equilibrium.dynamics.allowed_drift(equilibrium.found.point(r, now), now)
                 for r in (start, (start + end) / 2, end)
             ]
-        text = "On the way, the loop rests at the state that its equilibrium formula gives."
+        text = "On the way, the loop rests at the steady state that was given or solved for."
         margin = 1 - ca.mmax(ca.vertcat(drift, -drift) / np.tile(np.max(drifts, axis=0), 2))
         for prove in (False,) if equilibrium.found.trim else (True, False):
-            finding = self._checked("rest", text, margin, "of the allowed drift", prove, budget)
+            finding = self._checked(
+                "rest", text, margin, "(the share of the allowed drift that is left)", prove, budget
+            )
             if finding.verdict != Verdict.UNKNOWN:
                 break
         wrong = "Correct the loop's equilibrium formula."

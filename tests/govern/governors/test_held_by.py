@@ -71,6 +71,7 @@ ALONG_LINE = {
     "linear": govern.LinearGovernor(steady_margin=STEADY),
     "reference": predicting(govern.ReferenceGovernor),
     "scan": predicting(govern.ReferenceGovernor, method="scan"),
+    "nlp": predicting(govern.ReferenceGovernor, method="nlp"),
     "tracking": predicting(govern.ReferenceGovernor, method="tracking"),
     "tube": govern.ReferenceGovernor(steady_margin=STEADY, clearance={"wall": 1e-9}),
     "command": govern.CommandGovernor(steady_margin=STEADY),
@@ -203,6 +204,19 @@ def test_a_filter_is_held_only_while_it_changes_the_request():
     held = run.decisions["held_by"]
     assert spells(run) == [-1, SPEED] and np.argmax(held >= 0) in (19, 20)  # 0.1 m/s, at 0.05 m/s^2
     np.testing.assert_array_equal(held >= 0, run.decisions["command_changed"] > 0)
+
+
+@pytest.mark.slow
+def test_a_filter_that_rides_a_limit_of_a_continuous_plant_is_held_by_it():
+    plant = govern.Plant(
+        LOOP.plant.state, LOOP.plant.input, rate=lambda s: [s.speed, s.push - 0.1 * s.speed]
+    )
+    loop = govern.ClosedLoop(plant, replace(LOOP.law, hold=HOLD), LOOP.constraints[2:])
+    design = replace(design_with(OTHERS["filter"], requested=[0.05]), loop=loop)
+    decisions = govern.simulate(design).decisions
+    changed = decisions["command_changed"] > 0
+    assert changed.sum() > 100
+    np.testing.assert_array_equal(decisions["held_by"], np.where(changed, 0, -1))
 
 
 def test_a_rotation_is_held_where_the_next_point_of_the_grid_is_not_safe():

@@ -62,7 +62,7 @@ def test_a_report_names_the_governor_and_what_held_it(tmp_path):
     result = govern.run(CART, out=tmp_path)
     words, held = words_of(tmp_path), result.summary["held_back"]
     assert "The governor is ReferenceGovernor" in words and "horizon 5 s" in words
-    assert "The limit that cost the most was speed" in words and not SPACE_WORDS.search(words)
+    assert "The limit that held it longest was speed" in words and not SPACE_WORDS.search(words)
     assert [row["limit"] for row in held] == ["speed", "force"]
     counts = np.bincount(result.trajectory.decisions["held_by"] + 1)[:0:-1]
     np.testing.assert_allclose([row["share"] for row in held], counts / counts.sum())

@@ -204,7 +204,10 @@ def assert_held_and_safe(design, governor, features, run, held):
     decisions = run.decisions
     for k in np.flatnonzero(np.isin(decisions["status"], [CStatus.OK, CStatus.BLOCKED])):
         assert held[round(decisions["t"][k] / HOLD)][0] == decisions["held_by"][k], k
-    if governor not in ("pilot", "convergence", "terminal"):  # which no limit holds
+    # Steps of a fixed length may reach no limit, if a delay or the target's own pace spaces them.
+    strides = governor == "program" or isinstance(GOVERNORS[governor], govern.ParameterGovernor)
+    unhurried = strides and {"delay", "moving target"} & set(features)
+    if governor not in ("pilot", "convergence", "terminal") and not unhurried:
         assert np.any(decisions["held_by"] >= 0)
     if "inadmissible target" in features and governor not in ("pilot", "convergence"):
         assert design.loop.constraints[decisions["held_by"][-1]].name == "wall"
