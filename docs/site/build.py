@@ -91,7 +91,8 @@ def add_reference() -> None:
     overview = SOURCE / "docs" / "api.md"
     text, pages = overview.read_text("utf-8"), []
     (SOURCE / "docs" / "api").mkdir()
-    for topic, names in re.findall(r"^\| (\w[^|]*) \| (`.*) \|$", text, re.MULTILINE):
+    section = text.partition("\n## The API\n")[2].partition("\n## ")[0]
+    for topic, names in re.findall(r"^\| (\w[^|]*) \| (`.*) \|$", section, re.MULTILINE):
         pages.append("api/" + re.sub(r"\W+", "-", topic.lower()))
         parts = [f"{topic}\n{'=' * len(topic)}\n", *map(directive, re.findall(r"`(\w+)`", names))]
         (SOURCE / "docs" / f"{pages[-1]}.rst").write_text("\n".join(parts), "utf-8")

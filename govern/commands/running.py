@@ -88,7 +88,7 @@ def run_sections(
         Section("Constraints", text, MARGIN_HEADER, margin_rows(summary)),
         *([_truth_section(design, run)] if design.truth and view else []),
         Section("Results", rows=metric_rows(summary["metrics"])),
-        governor_section(design, run, view and view.routine),
+        governor_section(design, run, view.routine if view else None),
     ]
     if not view:
         return tables

@@ -213,7 +213,8 @@ class SoundTube:
             with m.repeat(longest) as done:
                 m.return_if(any_of(s.holds - done <= SLIVER, negation(s.bounded)))
                 if model.sample:
-                    s.set(**after(*sample_step(model)(*arguments, s.moved, s.first), done))
+                    section, margins, valid = sample_step(model)(*arguments, s.moved, s.first)
+                    s.set(**after(section, margins, valid, done))
                     leave_if_over()
                 s.followed += 1
                 s.set(z=ca.if_else(s.moved, model.retarget(arguments.fixed), s.z), moved=0, first=0)

@@ -72,7 +72,7 @@ class Quickest(PlanSearch):
         with m.when(all_of(s.plain <= ca.inf, any_of(sooner, hurried))):
             self._aim_as_trial(m, planner)
             m.run("test_trial")
-        m.held.note(*ca.vertsplit(newton.active), negation(m["planned"]))
+        m.held.note(newton.active[0], newton.active[1], negation(m["planned"]))
         with m.when(all_of(s.changed, negation(m["planned"]))):
             if planner.rollout.tightens:
                 m.run("roll_out_draft")

@@ -24,7 +24,7 @@ class Tracking(Search):
             stride="the length of step to try first, or 0 before any",
             refusal=("the last, by which that was set", 2),
         )
-        m.held.note(*ca.vertsplit(s.refusal), s.stride > 0)
+        m.held.note(s.refusal[0], s.refusal[1], s.stride > 0)
         line, passed = m.line, m.trial.passed
         way = ca.norm_2(line.end - m.v.r)
         following = ca.if_else(passed, ca.fmin(_LONGER * line.kappa, 1), _SHORTER * line.kappa)

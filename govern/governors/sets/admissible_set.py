@@ -165,9 +165,8 @@ def _maximal_set(
     steps = _add_for_all_time(kept, model.rows, spare, model.entries, model.step, pushes)
     # These come last, when the set is bounded and nearly always implies them.
     none = np.zeros(len(model.errors), np.intp)
-    steps = max(
-        steps, _add_for_all_time(kept, model.errors, 0.0 * none, none - 1, model.step, pushes)
-    )
+    spare, entries = np.zeros(none.size), none - 1
+    steps = max(steps, _add_for_all_time(kept, model.errors, spare, entries, model.step, pushes))
     kept.require_nonempty()
     # Between samples few rows are redundant, and finding them costs more than all the rest.
     if loop.discrete or len(kept.rows) <= _WORTH_PRUNING:

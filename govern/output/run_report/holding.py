@@ -1,5 +1,6 @@
 """What held a governor back: each limit's share of the time, when that was, and what would help."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -78,7 +79,7 @@ def holding_section(view: RunView) -> Section:
     rows = held_rows(map(asdict, found))
     rows = [[*row, _remedy(view, holding)] for row, holding in zip(rows, found, strict=True)]
     timed = np.any(run.decisions["held_ahead"] >= 0)
-    cells = [partial(_draw_ahead, view)] if timed else []
+    cells: list[Callable[[Any], None]] = [partial(_draw_ahead, view)] if timed else []
     cells += [partial(_shaded, view, panel.draw) for panel in kappa_panels(run)]
     cells += (plans := list(plan_cells(run)))
     captions = ["How long after each update its limit would have bound. " * bool(timed)]

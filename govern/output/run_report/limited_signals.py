@@ -13,6 +13,7 @@ from itertools import product
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...governors.planning.stage import smoother_for
@@ -86,7 +87,7 @@ class _Reader:
         self.design, self.loop, self.run, self.inputs = design, design.loop, run, inputs
         self.rows = np.unique(np.linspace(0, len(run.t) - 2, _CHECKED_ROWS).astype(int))
 
-    def points(self, run: Trajectory, rows: slice | Array = slice(None)) -> Point:
+    def points(self, run: Trajectory, rows: slice | NDArray[np.intp] = slice(None)) -> Point:
         design, loop, t = self.design, self.loop, run.t[rows]
         p = np.tile(loop.p, (len(t), 1))
         read = hold * np.floor(t / hold + 1e-6) if (hold := loop.sample_period) else t

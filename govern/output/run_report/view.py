@@ -107,8 +107,8 @@ class RunView:
 def under_way(run: Trajectory) -> NDArray[np.bool_]:
     """For each update. Once the loop has arrived, a plan may still trim it, but nothing waits."""
     t, arrival = run.decisions["t"], run.metrics.get("arrival_time_s")
-    over = arrival and run.status == "arrived" and "plan" in run.decisions
-    return np.array(t < (arrival if over and "requested" not in run.groups else np.inf))
+    plans = "plan" in run.decisions and "requested" not in run.groups
+    return np.array(t < (arrival if arrival and plans and run.status == "arrived" else np.inf))
 
 
 def spells_of(run: Trajectory, chosen: NDArray[np.bool_]) -> Array:

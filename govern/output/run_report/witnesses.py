@@ -92,7 +92,7 @@ def _response(view: RunView, now: Situation) -> tuple[Array, Array, Array]:
         t, x, z = end.t, end.x, end.z
         points.append([*x, *z, *now.r])
         margins.append(end.lowest)
-    return piece * np.arange(len(points)), np.array(points), np.array(margins)
+    return np.array(piece * np.arange(len(points)), float), np.array(points), np.array(margins)
 
 
 def _draw_margins(view: RunView, name: str | None, times: Array, margins: Array, axes: Any) -> None:
