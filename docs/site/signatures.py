@@ -72,11 +72,11 @@ def _signature(app: Sphinx, what: str, name: str, value: Any, *_: Any) -> tuple[
 def _add_types(app: Sphinx, what: str, name: str, value: Any, _: Any, lines: list[str]) -> None:
     if what == "property":
         return
-    types, typed = _types(value), []
+    # Without the backslash, np.bool_ would be a link.
+    types, typed = {k: re.sub(r"_\b", r"\\_", text) for k, text in _types(value).items()}, []
     for line in lines:
         if argument := re.match(r":param ((?:\\\*)*(\w+)):", line):
-            written = re.sub(r"_\b", r"\\_", types[argument[2]])  # or np.bool_ would be a link
-            typed.append(f":type {argument[1]}: {written}")
+            typed.append(f":type {argument[1]}: {types[argument[2]]}")
         elif line.startswith(":returns:"):
             typed.append(f":rtype: {types['return']}")
         typed.append(line)
