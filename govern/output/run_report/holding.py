@@ -136,7 +136,7 @@ def _remedy(view: RunView, holding: Holding) -> str:
     relax, spare = f"Relax this limit{' or narrow the bounds' * uncertain}", _spare(view, holding)
     if spare < _ON_LIMIT and (holding.ahead_s or 0) <= _SOON * holding.seconds:
         return f"{relax}. The loop runs along it, so it uses all that the limit allows."
-    unused = f"on average it was {spare:.0%} of its size away meanwhile"
+    unused = f"between steps its margin averaged {spare:.0%} of the limit"
     if any(isinstance(test, Level) for test in tests):
         return f"{relax}, or use a ReferenceGovernor: {unused}, since a level set is cautious."
     if not routine or routine.prediction.plan:

@@ -14,6 +14,7 @@ Intervals: TypeAlias = list[tuple[float, float]]
 Region: TypeAlias = dict[float, Intervals]  # by the place of each line
 Test: TypeAlias = Callable[[float, float], bool]
 FEW_LINES = 12  # with no more, each is drawn, to show how coarse the picture is
+_FINER = 3  # more bisections, for each end of a thin piece
 
 
 class Effort(NamedTuple):
@@ -37,16 +38,23 @@ def along_line(
     inside = (seed for seed in seeds if span[0] < seed < span[1])
     points = sorted({*np.linspace(span[0], span[1], effort.points).tolist(), *inside})
     passed = [bool(test(point)) for point in points]
-    ends = [points[0]] * passed[0]
+
+    def narrowed(good: float, bad: float, bisections: int) -> tuple[float, float]:
+        for _ in range(bisections * (good != bad)):
+            middle = (good + bad) / 2
+            good, bad = (middle, bad) if test(middle) else (good, middle)
+        return good, bad
+
+    ends = [(points[0], points[0])] * passed[0]
     for (a, b), (first, second) in zip(pairwise(points), pairwise(passed), strict=True):
         if first != second:
-            good, bad = (a, b) if first else (b, a)
-            for _ in range(effort.bisections):
-                middle = (good + bad) / 2
-                good, bad = (middle, bad) if test(middle) else (good, middle)
-            ends.append(good)
-    ends += [points[-1]] * passed[-1]
-    return list(zip(ends[::2], ends[1::2], strict=True))
+            ends.append(narrowed(a if first else b, b if first else a, effort.bisections))
+    ends += [(points[-1], points[-1])] * passed[-1]
+    pieces = []
+    for low, high in zip(ends[::2], ends[1::2], strict=True):
+        thin = high[0] - low[0] < (high[1] - low[1]) / 2  # so most of its width is in doubt
+        pieces.append((narrowed(*low, _FINER * thin)[0], narrowed(*high, _FINER * thin)[0]))
+    return pieces
 
 
 def in_plane(

@@ -80,7 +80,7 @@ def _draw(view: RunView, plain: Trajectory | None, trace: Trace, axes: Any) -> N
 
     def curve(kind: str, values: Array, held: bool, of: Trajectory = run) -> Array:
         steps = "steps-post" if held else "default"
-        if held and len(values) > 1 and not design.loop.discrete:  # the last is held for no time
+        if held and design._requests:  # the run ends before its last request is filtered
             values = np.append(values[:-1], values[-2])
         of._curve(axes, values, seconds, drawstyle=steps, **_STYLES[kind])
         return values

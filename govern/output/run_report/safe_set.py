@@ -162,6 +162,7 @@ class SafeSet:
             f"{others} The band is found at a few times and joined by straight lines, so it can "
             "cut a corner. In the plane: the line is the state's path. Each region holds the "
             "states from which the reference of one moment was safe, and its dot is the state then."
+            " A dashed line is a limit, as it lay at the middle moment."
         )
         if Effort.of(tests, _MOST_LINES).lines <= FEW_LINES:
             caption += " Each test is slow, so the sets were found only along the vertical lines."
@@ -236,8 +237,8 @@ class SafeSet:
         axes.set(
             xlabel=self._label(plane[0]), ylabel=self._label(plane[1]), xlim=box[0], ylim=box[1]
         )
-        style = {"borderpad": 0.2, "columnspacing": 0.8, "handletextpad": 0.1, "framealpha": 0.5}
-        axes.legend(loc="lower center", ncols=3, **style)
+        style = {"borderpad": 0.2, "columnspacing": 0.8, "handletextpad": 0.1, "borderaxespad": 0}
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, **style)
 
     def _bounds_of(self, place: int) -> list[Array]:
         traces = (trace for trace in self.view.traces if trace.label == self.signals.labels[place])
@@ -246,7 +247,7 @@ class SafeSet:
     def _draw_limits(
         self, axes: Any, moments: list[Situation], box: Sequence[Sequence[float]]
     ) -> None:
-        """Each that lies at the same place in all these slices."""
+        """Each that lies at nearly the same place in all these slices, as in the middle one."""
         if not self._margins_are_cheap:
             return
         loop, layers = self.view.design.loop, []
@@ -255,17 +256,12 @@ class SafeSet:
             points = np.tile(_point(now), (mesh[0].size, 1))
             points[:, list(self.plane)] = np.reshape(mesh, (2, -1)).T
             layers.append(self._margins(now, points).T.reshape(-1, *mesh[0].shape))
-        for limit, (first, *others) in zip(
-            loop.constraints, zip(*layers, strict=True), strict=True
-        ):
-            if (
-                (first < 0).any()
-                and (first > 0).any()
-                and all(np.allclose(first, o) for o in others)
-            ):
+        for limit, own in zip(loop.constraints, np.swapaxes(layers, 0, 1), strict=True):
+            sides, middle = (own < 0, own > 0), own[len(own) // 2]
+            if all(side.all(axis=0).sum() > 0.6 * side.any(axis=0).sum() for side in sides):
                 style = {
                     "colors": self.view.colour(limit.name),
                     "linewidths": 1.1,
                     "linestyles": "--",
                 }
-                axes.contour(*mesh, first, [0], **style)
+                axes.contour(*mesh, middle, [0], **style)

@@ -23,7 +23,7 @@ from govern import Constraint, Output, Signals
 from govern.cli import main
 from govern.output.drawing import lay_out
 from govern.output.run_report.limited_signals import limited_signals
-from govern.output.run_report.regions import Effort, in_plane
+from govern.output.run_report.regions import Effort, along_line, in_plane
 from govern.output.run_report.response import response_sheet
 from govern.output.run_report.safe_set import SafeSet
 from govern.output.run_report.view import RunView
@@ -139,6 +139,34 @@ def test_a_limit_that_the_true_plant_has_otherwise_is_drawn_as_its_margin():
     assert [t.label for t in limited_signals(design, govern.simulate(design))] == [
         "margin of speed"
     ]
+
+
+def test_a_thin_piece_is_drawn_at_its_width_even_with_few_tests():
+    (piece,) = along_line(lambda y: abs(y - 1.5) <= 0.025, (-0.5, 2), [1.5], Effort(5, 5, 4))
+    assert piece == pytest.approx((1.475, 1.525), abs=0.004)
+
+
+@pytest.mark.slow
+def test_no_limit_is_blamed_once_a_plan_has_arrived():
+    """The plan goes on offsetting the law's integrator for long after that."""
+    law = govern.Law(
+        LAW.reference,
+        lambda s: 4 * (s.goal - s.position) - 3 * s.speed + s.integral,
+        hold=0.1,
+        memory=Signals(integral="N"),
+        update=lambda s: s.integral + 0.1 * (s.goal - s.position),
+    )
+    design = replace(
+        CART,
+        loop=govern.ClosedLoop(PLANT, law, LIMITS),
+        governor=govern.PlanGovernor(horizon=5),
+        arrival=lambda s: 0.05 - ca.fabs(s.position - s.target),
+    )
+    result = govern.run(design)
+    run, held = result.trajectory, result.summary["held_back"]
+    arrival = run.metrics["arrival_time_s"]
+    assert np.any(run.r[run.t > arrival + 1] != 5)
+    assert max(row["spells_s"][-1][1] for row in held) == pytest.approx(arrival, abs=0.1)
 
 
 def test_a_region_is_found_with_its_holes_and_its_thin_parts():
