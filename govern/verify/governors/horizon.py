@@ -19,7 +19,7 @@ from .replay import LONGER, Replay
 
 _SEARCHED = (
     f"What passes the governor's prediction keeps the limits {LONGER} times as long, when run "
-    "more accurately."
+    "more accurately. The margin is the least after the horizon."
 )
 _WIDER = 0.1  # of the box of states, for a remedy: with another horizon the run is another
 _LARGE = 100.0  # scales: how far the programs must hold, if no witness from beyond can be replayed
