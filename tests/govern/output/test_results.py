@@ -71,7 +71,8 @@ def test_the_report_sets_the_true_plant_beside_the_design_model():
     _, design = resolve("rendezvous-tundra", weak)
     run = govern.simulate(design)
     sections = run_sections(design, run, run_summary(design, run))
-    rows = {name: cells for name, *cells in sections[1].rows}
+    (truth,) = (section for section in sections if "true plant" in section.title.lower())
+    rows = {name: cells for name, *cells in truth.rows}
     commanded, applied = (
         [float(cell.removesuffix(" m/s")) for cell in rows[f"{kind} delta-v"]]
         for kind in ("commanded", "applied")
